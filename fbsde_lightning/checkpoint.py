@@ -1,0 +1,1 @@
+def stamp(*a): pass

@@ -1,0 +1,171 @@
+"""The one reader of CSV input, and the one writer of CSV output."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import InputError, shown
+from .text import read_text, write_text
+
+MAX_TABLE_BYTES = 128 * 2**20
+_DELIMITERS = "\t;|,"
+_SNIFFED_LINES = 200
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_COMMA_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][+-]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_POINT_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)\.\d+([eE][+-]?\d+)?")
+_DATA = re.compile(r"[+\-.,]?\d[\d\s.,:/+\-'ehtzapm]*", re.IGNORECASE)
+_MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "-"}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+@dataclass
+class Table:
+    """Rows of equal length, and the header above them if there is one."""
+
+    path: Path
+    header: list[str] | None
+    rows: list[Row]
+    delimiter: str
+
+    @property
+    def names(self) -> list[str] | None:
+        """The header in lower case and without spaces."""
+        return None if self.header is None else [re.sub(r"\s", "", _tidy(cell)).lower() for cell in self.header]
+
+    def error(self, row: Row, message: str) -> InputError:
+        return InputError(f"{self.path}, line {row.line}: {message}")
+
+    def numbers(self, column: int) -> list[float]:
+        """A column as finite numbers, with the decimal mark that the file uses."""
+        mark, values = None, []
+        for row in self.rows:
+            text = _tidy(row.cells[column])
+            if "," in text or " " in text or "'" in text or (self.delimiter != "," and _GROUPED["."].fullmatch(text)):
+                mark = mark or self._decimal_mark(row, text)
+                text = _without_grouping(text, mark)
+            if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
+                found = f"{shown(row.cells[column])} is not a number" if text else "a value is missing"
+                raise self.error(row, found)
+            values.append(float(text))
+        return values
+
+    def _decimal_mark(self, row: Row, text: str) -> str:
+        """The mark that some cell shows beyond doubt: 0,5 does, and 1,234 does not."""
+        cells = [_tidy(cell).replace(" ", "") for other in self.rows for cell in other.cells]
+        for mark, pattern in ((",", _COMMA_DECIMAL), (".", _POINT_DECIMAL)):
+            if any(pattern.fullmatch(cell) and not _GROUPED[mark].fullmatch(cell) for cell in cells):
+                return mark
+        if _GROUPED[","].fullmatch(text) or (self.delimiter == ";" and _GROUPED["."].fullmatch(text)):
+            raise self.error(row, f"{shown(text)} may hold a decimal mark or a thousands mark; write 1234 or 1.2340")
+        return "."
+
+
+def _tidy(cell: str) -> str:
+    if cell.isascii():
+        return cell
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").strip("\u200b ")
+
+
+def _without_grouping(text: str, mark: str) -> str:
+    integer, point, fraction = text.partition(mark)
+    if re.fullmatch(r"[+-]?[1-9]\d{0,2}([ ',.]\d{3})+", integer):
+        integer = re.sub(r"[ ',.]", "", integer)
+    return integer + "." * bool(point) + fraction
+
+
+def _is_data(cell: str) -> bool:
+    return bool(_DATA.fullmatch(_tidy(cell))) or cell.lower() in _MISSING
+
+
+def _split(text: str, delimiter: str, path: Path) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+    # A header may be commented, as numpy writes it.
+    comments = [row for row in rows if row.cells and row.cells[0].startswith("#") and not _is_data(row.cells[0])]
+    skipped = {row.line for row in comments}
+    rows = [row for row in rows if any(row.cells) and row.line not in skipped]
+    above = [row for row in comments if rows and row.line < rows[0].line]
+    if above and len(above[-1].cells) == len(rows[0].cells) and any(map(_is_data, rows[0].cells)):
+        rows.insert(0, Row(above[-1].line, [above[-1].cells[0].lstrip("# "), *above[-1].cells[1:]]))
+    return rows
+
+
+def _delimiter(text: str, path: Path) -> str:
+    lines = text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES]
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
+        return declared[1]
+    numeric = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line) and not line.startswith("#")]
+    for delimiter in _DELIMITERS:
+        if 2 * sum(delimiter in line for line in numeric) > len(numeric):
+            break
+    else:
+        spaced = 2 * sum(len(line.split()) > 1 and all(map(_is_data, line.split())) for line in numeric) > len(numeric)
+        return " " if spaced else ","
+    # Lines like 0,25 are one column with decimal commas, unless a header names two.
+    digits = [re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) is not None for line in lines]
+    above = [line for line in lines[: digits.index(True)] if line.strip()] if any(digits) else []
+    if delimiter == "," and 2 * sum(digits) > len(numeric) and not (above and "," in above[-1]):
+        return ";"
+    return delimiter
+
+
+def read_table(path: Path) -> Table:
+    """Read a CSV file with any usual encoding and delimiter, skipping titles, comments and empty rows."""
+    text = read_text(path, MAX_TABLE_BYTES)
+    delimiter = _delimiter(text, path)
+    rows = _split(text, delimiter, path)
+    used = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell})
+    rows = [Row(row.line, [row.cells[index] for index in used if index < len(row.cells)]) for row in rows]
+
+    def filled(row: Row) -> int:
+        return max(index for index, cell in enumerate(row.cells) if cell) + 1
+
+    numeric = [row for row in rows if any(map(_is_data, row.cells))]
+    if not numeric:
+        raise InputError(f"{path}: no rows of numbers")
+    usual = Counter(map(filled, numeric[:_SNIFFED_LINES])).most_common(1)[0][0]
+    first = rows.index(numeric[0])
+    # Above the data, the last full row of words is the header. Anything else there is a title.
+    for index, row in enumerate(rows[:20]):
+        words = not any(map(_is_data, row.cells)) and sum(map(bool, row.cells)) >= max(usual - 1, min(usual, 2))
+        if index > first and words and all(filled(title) < usual or not _is_data(title.cells[0]) for title in rows[:index]):
+            first = index + 1
+            break
+    header = rows[first - 1] if first and filled(rows[first - 1]) >= usual else None
+    width = usual if header is None else filled(header)
+    table = Table(path, None if header is None else header.cells[:width], [], delimiter)
+    for row in rows[first:]:
+        if filled(row) > width:
+            raise table.error(row, f"{filled(row)} cells, where the other rows have {width}")
+        table.rows.append(Row(row.line, [*row.cells, *[""] * width][:width]))
+    if not table.rows:
+        raise InputError(f"{path}: no rows of numbers")
+    return table
+
+
+def _as_text(cell: object) -> object:
+    """Stop a spreadsheet from running a user's text as a formula."""
+    risky = isinstance(cell, str) and _tidy(cell).lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r", "\n"))
+    return f"'{cell}" if risky and not _PLAIN.fullmatch(str(cell)) else cell
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Write UTF-8 with commas. None becomes an empty cell."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([_as_text(cell) for cell in row] for row in (header, *rows))
+    write_text(path, buffer.getvalue())

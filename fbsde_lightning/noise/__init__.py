@@ -1,0 +1,1 @@
+"""Increments and their compensators, drawn from a given generator."""

@@ -1,0 +1,82 @@
+"""What every kind of jump noise provides."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..parts import Part
+from .source import Source
+
+
+class JumpStep(NamedTuple):
+    """The jumps inside one time step, for n paths. Marks have q components.
+
+    The sum of h(e) over a path's jumps is the sum of weights * h(marks) over its slots. A process with infinitely
+    many jumps has one slot, which holds its increment.
+    """
+
+    total: Tensor
+    """(n, q): the sum of the marks."""
+    count: Tensor
+    """(n, 1): the number of jumps."""
+    expected: Tensor
+    """(n, 1): the mean of `count`, given the state before the step."""
+    marks: Tensor
+    """(n, slots, q)"""
+    weights: Tensor
+    """(n, slots): 0 for an empty slot."""
+
+
+def map_jumps(change: Callable[[Tensor], Tensor], jumps: JumpStep) -> JumpStep:
+    return JumpStep(*map(change, jumps))
+
+
+def single_jumps(marks: Tensor) -> JumpStep:
+    """Exactly one jump on each path, from marks (..., q)."""
+    one = marks.new_ones(1).expand(*marks.shape[:-1], 1)
+    return JumpStep(marks, one, one, marks.unsqueeze(-2), one)
+
+
+class Jumps(Part):
+    """A jump measure nu. The defaults suit a process that is known by its increment over a step."""
+
+    mark_dim = 1
+    # Whether a step's count is Poisson, and so can be zero.
+    _counted = False
+    # Whether the intensity depends on the state. Then nu, below, is per unit of intensity.
+    _state_dependent = False
+    # Whether `_exponent` is known, which lets the jump network use waves in the step's total.
+    _has_exponent = True
+
+    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+        """The jumps of whole paths: each field has the leading shape (steps, batch)."""
+        raise NotImplementedError
+
+    def _at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
+        """Complete drawn marks with counts, once the state has set their mean `expected` (n, 1)."""
+        raise NotImplementedError
+
+    def _given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
+        """Fresh steps conditioned on holding a jump, one for each row of `expected`, and that event's chance."""
+        drawn = self._sample(source, 1, len(expected), dt)
+        return map_jumps(lambda field: field[0], drawn), torch.ones_like(expected)
+
+    def _exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """log E exp(z J(1)) for the sum J of the marks, under the law that is sampled."""
+        raise NotImplementedError
+
+    def _typical_size(self, dt: float) -> float:
+        """The root mean square of a step's total, among the steps that jump."""
+        raise NotImplementedError
+
+    def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        """Nodes (Q, q) and weights (Q,) for integrals against nu."""
+        raise NotImplementedError
+
+    def _slots(self, dt: float) -> int:
+        """How many marks a step has room for."""
+        return 1

@@ -1,0 +1,141 @@
+"""The law of one jump's mark, in a form that can be sampled on any device and integrated."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import InputError, shown
+from ..parts import Part
+from .source import Source
+
+Array = NDArray[np.float64]
+
+_ATOMS = 8192
+# Uniforms have 23 bits, so no draw lies beyond this many standard deviations.
+_LARGEST_SCORE = 5.4
+_BIN_EDGES = special.ndtr(np.linspace(-4.2, 4.2, 15))
+_VECTOR_NODES = 256
+_CPU = torch.device("cpu")
+
+
+def normal_scores(count: int) -> tuple[Array, Array]:
+    """An even grid for a standard normal, with its probabilities."""
+    scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, count)
+    density = np.exp(-(scores**2) / 2)
+    return scores, density / density.sum()
+
+
+class ScalarMarks(Part):
+    """A law on the line, held as some thousands of atoms.
+
+    Draws and means come from the same atoms, so a compensated sum has mean zero whatever the law.
+    """
+
+    dim = 1
+
+    def __init__(self, atoms: Array, masses: Array) -> None:
+        order = np.argsort(atoms[masses > 0])
+        self.atoms, self.masses = atoms[masses > 0][order], masses[masses > 0][order] / masses.sum()
+        self._values = torch.from_numpy(self.atoms)
+        self._cumulative = torch.from_numpy(np.cumsum(self.masses)[:-1])
+
+    def sample(self, source: Source, uniforms: Tensor) -> Tensor:
+        """Marks (..., 1) at the quantiles `uniforms`."""
+        return self._values[torch.searchsorted(self._cumulative, uniforms.contiguous())].unsqueeze(-1)
+
+    def moment(self, power: int) -> float:
+        return float(self.masses @ self.atoms**power)
+
+    @cached_property
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """Two-point Gauss rules on 16 quantile bins: exact for cubics, and tolerant of kinks."""
+        bins = np.searchsorted(_BIN_EDGES, np.cumsum(self.masses) - self.masses / 2)
+        nodes, weights = [], []
+        for index in np.unique(bins):
+            atoms, masses = self.atoms[bins == index], self.masses[bins == index]
+            mean = np.average(atoms, weights=masses)
+            deviation = math.sqrt(np.average((atoms - mean) ** 2, weights=masses))
+            if deviation <= 1e-12 * abs(mean):
+                nodes.append(mean)
+                weights.append(masses.sum())
+                continue
+            skew = np.average(((atoms - mean) / deviation) ** 3, weights=masses)
+            low, high = skew / 2 + np.array([-1, 1]) * math.sqrt(1 + skew**2 / 4)
+            nodes += [mean + deviation * low, mean + deviation * high]
+            weights += [masses.sum() * high / (high - low), -masses.sum() * low / (high - low)]
+        return torch.tensor(np.array(nodes))[:, None], torch.tensor(np.array(weights))
+
+
+class VectorMarks(Part):
+    """A law with several components, drawn by torch.distributions on the CPU."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        self.distribution = distribution
+        self.dim = (distribution.batch_shape + distribution.event_shape).numel()
+
+    def sample(self, source: Source, uniforms: Tensor) -> Tensor:
+        return source.draw(self.distribution, *uniforms.shape).reshape(*uniforms.shape, self.dim)
+
+    @cached_property
+    def quadrature(self) -> tuple[Tensor, Tensor]:
+        """A small sample, moved to have the law's mean and covariance: exact for quadratics."""
+        count = max(_VECTOR_NODES, 4 * self.dim)
+        many = Source(0, _CPU, torch.float64).draw(self.distribution, max(count, 2**22 // self.dim))
+        many = many.reshape(len(many), self.dim)
+        try:
+            mean = self.distribution.mean.double().reshape(self.dim)
+        except NotImplementedError:
+            mean = many.mean(0)
+        few = many[:count] - many[:count].mean(0)
+        whitened = few @ torch.linalg.pinv(_root(few.T.cov(correction=0)), rtol=1e-6)
+        return mean + whitened @ _root(many.T.cov()), torch.full((count,), 1 / count, dtype=torch.float64)
+
+
+def _root(covariance: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh(covariance)
+    return vectors * values.clamp(min=0).sqrt() @ vectors.T
+
+
+def mark_law(marks: Distribution | ScalarMarks | float) -> ScalarMarks | VectorMarks:
+    if isinstance(marks, ScalarMarks):
+        return marks
+    if isinstance(marks, int | float) and math.isfinite(marks):
+        return ScalarMarks(np.array([float(marks)]), np.ones(1))
+    if not isinstance(marks, Distribution):
+        raise InputError(f"marks must be a torch distribution or a number, got {shown(marks)}")
+    if (marks.batch_shape + marks.event_shape).numel() > 1:
+        return VectorMarks(marks)
+    try:
+        scores, masses = normal_scores(_ATOMS)
+        return ScalarMarks(marks.icdf(torch.from_numpy(special.ndtr(scores))).double().numpy().ravel(), masses)
+    except NotImplementedError:
+        return _from_density(marks)
+
+
+def _from_density(marks: Distribution) -> ScalarMarks:
+    """Atoms placed by a large sample. The density weighs them, which removes the sample's noise."""
+    sample = np.sort(Source(0, _CPU, torch.float64).draw(marks, 2**21).numpy().ravel())
+    ranks = (special.ndtr(normal_scores(_ATOMS)[0]) * len(sample)).astype(int)
+    atoms, counted = np.unique(sample, return_counts=True)
+    discrete = len(atoms) <= _ATOMS
+    if discrete:
+        widths = np.ones_like(atoms)
+    else:
+        edges = np.unique(sample[ranks])
+        counted, _ = np.histogram(sample, edges)
+        atoms, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    observed = counted / counted.sum()
+    try:
+        points = torch.from_numpy(atoms).reshape(-1, *marks.batch_shape, *marks.event_shape)
+        masses = marks.log_prob(points).double().exp().numpy().ravel() * widths
+    except (NotImplementedError, ValueError):
+        return ScalarMarks(atoms, observed)
+    # A cell across a gap or a pole of the density is weighed better by its count.
+    plausible = np.abs(masses - observed) <= 6 * np.sqrt(observed / len(sample))
+    return ScalarMarks(atoms, np.where(plausible, masses, observed))

@@ -1,0 +1,141 @@
+"""Jumps that can be counted: compound Poisson at a constant intensity, and Cox at one set by the state."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy import special
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..errors import real, whole
+from .jumps import Jumps, JumpStep
+from .marks import ScalarMarks, mark_law
+from .source import Source
+
+# Rows of marks shared by the draws of one compensator estimate.
+_POOL = 1024
+
+
+@lru_cache(maxsize=64)
+def _capacity(mean: float) -> int:
+    """A count that a Poisson variable exceeds with a chance under 1e-9. Fixed shapes need no host sync."""
+    counts = int(mean) + np.arange(1, int(8 * math.sqrt(mean)) + 16)
+    return int(counts[np.argmax(special.pdtrc(counts, mean) < 1e-9)])
+
+
+@lru_cache(maxsize=16)
+def _poisson_cdf(mean: float, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return torch.from_numpy(special.pdtr(np.arange(_capacity(mean)), mean)).to(device, dtype)
+
+
+def _fill_slots(marks: Tensor, count: Tensor, expected: Tensor) -> JumpStep:
+    """Use the first `count` of marks (n, slots, q). Where slots run short they are weighed up, to keep the mean."""
+    slots = marks.shape[-2]
+    if slots == 1:
+        return JumpStep(marks.squeeze(-2) * count, count, expected, marks, count)
+    weights = (torch.arange(slots, device=count.device) < count) * (count / slots).clamp(min=1)
+    return JumpStep((marks * weights.unsqueeze(-1)).sum(-2), count, expected, marks, weights)
+
+
+class _CountedJumps(Jumps):
+    _counted = True
+
+    def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float) -> None:
+        self._intensity = intensity
+        self._law = mark_law(marks)
+        self.mark_dim = self._law.dim
+        self._has_exponent = isinstance(self._law, ScalarMarks) and len(self._law.atoms) > 1
+        self._constant_mark = isinstance(self._law, ScalarMarks) and not self._has_exponent
+        self._nodes, self._masses = self._law.quadrature
+
+    def _given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
+        chance = -torch.expm1(-expected)
+        # After the first arrival, the rest of the step holds a Poisson number more.
+        remaining = expected + torch.log1p(-chance * source.uniform(*expected.shape))
+        count = 1 + source.poisson(remaining.clamp(min=0))
+        quantiles = source.uniform(_POOL, self._slots(dt))
+        quantiles[:, 0] = (torch.arange(_POOL, device=source.device) + quantiles[:, 0]) / _POOL
+        marks = self._law.sample(source, quantiles).index_select(0, source.integers(_POOL, len(count)))
+        return _fill_slots(marks, count, expected), chance
+
+    def _exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        assert isinstance(self._law, ScalarMarks)
+        return self._intensity * (np.expm1(z[:, None] * self._law.atoms) @ self._law.masses)
+
+    def _typical_size(self, dt: float) -> float:
+        assert isinstance(self._law, ScalarMarks)
+        return math.sqrt(self._law.moment(2) * (1 + self._intensity * dt))
+
+    def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        return self._nodes, self._intensity * self._masses
+
+
+class CompoundPoisson(_CountedJumps):
+    """Jumps at a constant rate, with independent marks: nu(de) = intensity * P(mark in de).
+
+    Args:
+        intensity: The mean number of jumps in a unit of time (lambda). A step may hold several.
+        marks: Any torch distribution, scalar or vector, or a number for jumps of one size.
+    """
+
+    def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float = 1.0) -> None:
+        super().__init__(real("intensity", intensity, least=0, most=1e12), marks)
+
+    def _slots(self, dt: float) -> int:
+        return _capacity(self._intensity * dt)
+
+    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+        # A path's count and first marks decide most of where it ends, so they are drawn first, and then dated.
+        cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
+        room, slots = len(cdf), self._slots(dt)
+        quantiles = source.spread(batch, 1 + room)
+        order = torch.arange(room, device=source.device)
+        happens = order < torch.searchsorted(cdf, quantiles[:, :1].contiguous())
+        dates, shuffle = torch.where(happens, source.integers(steps, batch, room), steps).sort(stable=True)
+        slot = (order - torch.searchsorted(dates, dates)).clamp(max=slots - 1)
+        path = torch.arange(batch, device=source.device)[:, None]
+        drawn = self._law.sample(source, quantiles[:, 1:].gather(1, shuffle))
+
+        # Jumps that do not happen land on a spare last date.
+        marks = self._nodes[len(self._nodes) // 2].repeat(steps + 1, batch, slots, 1)
+        weights = drawn.new_zeros(steps + 1, batch, slots)
+        marks[dates, path, slot] = drawn
+        weights[dates, path, slot] = drawn.new_ones(())
+        total = drawn.new_zeros(steps + 1, batch, self.mark_dim)
+        total.scatter_add_(0, dates.T[..., None].expand(-1, -1, self.mark_dim), drawn.transpose(0, 1))
+        count = drawn.new_zeros(steps + 1, batch).scatter_add_(0, dates.T, drawn.new_ones(room, batch))
+        expected = drawn.new_full((1,), self._intensity * dt).expand(steps, batch, 1)
+        return JumpStep(total[:steps], count[:steps, :, None], expected, marks[:steps], weights[:steps])
+
+
+class Cox(_CountedJumps):
+    """Jumps at the rate `Problem.intensity(t, x)`, held constant over each step, with independent marks.
+
+    Args:
+        marks: Any torch distribution, or a number for jumps of one size.
+        marks_per_step: How many random marks a step has room for. The count itself is not limited.
+    """
+
+    _state_dependent = True
+
+    def __init__(self, marks: Distribution | float = 1.0, marks_per_step: int = 8) -> None:
+        super().__init__(1.0, marks)
+        self._room = whole("marks_per_step", marks_per_step, least=2, most=100_000)
+
+    def _slots(self, dt: float) -> int:
+        return 1 if self._constant_mark else self._room
+
+    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+        if self._constant_mark:
+            marks = self._nodes.expand(steps, batch, 1, 1)
+        else:
+            marks = self._law.sample(source, source.uniform(steps, batch, self._room))
+        pending = marks.new_zeros(1).expand(steps, batch, 1)
+        return JumpStep(pending, pending, pending, marks, pending)
+
+    def _at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
+        # A diverged state must reach the loss as NaN, not stop the sampler with an error of its own.
+        return _fill_slots(drawn.marks, source.poisson(expected.nan_to_num(0.0, 0.0)), expected)

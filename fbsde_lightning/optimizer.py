@@ -1,0 +1,77 @@
+"""The optimiser and its learning-rate schedule."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_MOMENTUM, _MEMORY = 0.9, 0.99
+_REFRESH_EVERY = 10
+# A longer side of a matrix is left unrotated, so that the work stays linear in the dimension.
+_LONGEST_SIDE = 128
+_WARM_UP = 0.03
+
+
+class Soap(torch.optim.Optimizer):
+    """Adam in the eigenbasis of each weight matrix's gradient covariance (SOAP: Vyas et al., 2024).
+
+    These losses are ill-conditioned least squares on small matrices, where the rotation is cheap and saves
+    most of Adam's steps. Vectors get plain Adam.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        loss = None if closure is None else closure()
+        with torch.no_grad():
+            for group in self.param_groups:
+                for parameter in group["params"]:
+                    if parameter.grad is not None:
+                        parameter.sub_(_direction(self.state[parameter], parameter.grad), alpha=group["lr"])
+        return loss
+
+
+def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
+    sides = [side for side, size in enumerate(gradient.shape) if gradient.ndim == 2 and 1 < size <= _LONGEST_SIDE]
+    if not state:
+        state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+        for side in sides:
+            identity = torch.eye(gradient.shape[side], device=gradient.device, dtype=gradient.dtype)
+            state[f"basis{side}"], state[f"covariance{side}"] = identity, torch.zeros_like(identity)
+    count = state["count"] = state["count"] + 1
+
+    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    rotated = torch.stack([gradient, state["mean"]])
+    for side in sides:
+        basis = state[f"basis{side}"]
+        rotated = rotated @ basis if side else basis.T @ rotated
+    state["square"].lerp_(rotated[0].square(), 1 - _MEMORY)
+    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(1e-9)
+    # The clamp guards the few steps after a basis turns, when the remembered sizes lag behind it.
+    direction = (rotated[1] / size).div_(1 - _MOMENTUM**count).clamp_(-2, 2)
+
+    for side in sides:
+        basis, covariance = state[f"basis{side}"], state[f"covariance{side}"]
+        direction = direction @ basis.T if side else basis @ direction
+        rows = gradient.T if side else gradient
+        covariance.addmm_(rows, rows.T, beta=_MEMORY, alpha=1 - _MEMORY)
+        if count < _REFRESH_EVERY or count % _REFRESH_EVERY == 0:
+            # One step of orthogonal iteration. Unlike eigh, QR needs no host sync.
+            image = covariance @ basis
+            order = (basis * image).sum(0).argsort(descending=True, stable=True)
+            state["square"] = state["square"].index_select(side, order)
+            image = image[:, order] / covariance.trace().clamp(min=1e-30) + 1e-7 * basis[:, order]
+            basis.copy_(torch.linalg.qr(image).Q)
+    return direction
+
+
+def learning_rate_factor(step: int, first: int, last: int) -> float:
+    """A short warm-up from step `first`, then a decay to zero at step `last`.
+
+    A run that is extended starts a new cycle, whose peak is lower the less training is added.
+    """
+    length = max(last - first, 1)
+    warm = min(1.0, (step - first + 1) / (_WARM_UP * length + 1))
+    return length / max(last, 1) * warm * max(0.0, 1 - (step - first) / length) ** 2

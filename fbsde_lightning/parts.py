@@ -1,0 +1,94 @@
+"""Objects that remember their constructor's arguments, so that a checkpoint can hold them as plain data."""
+
+import copy
+import inspect
+import os
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+
+PACKAGE = __name__.partition(".")[0]
+# Stands in a checkpoint for an argument that is not plain data.
+UNSTORED = "__unstored__"
+
+_T = TypeVar("_T")
+
+
+class Part:
+    """The base of all that a config or a checkpoint may name: solvers, problems, payoffs and noise."""
+
+    _given: tuple[tuple[Any, ...], dict[str, Any]]
+    # Arguments to store in place of the given ones: a file's contents for its path, say.
+    _resolved: dict[str, Any]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        part = super().__new__(cls)
+        part._given = (args, kwargs)
+        part._resolved = {}
+        return part
+
+
+def class_path(cls: type) -> str:
+    """Shipped classes go by their bare name, so that stored files survive a move between modules."""
+    return cls.__name__ if cls.__module__.partition(".")[0] == PACKAGE else f"{cls.__module__}.{cls.__qualname__}"
+
+
+def arguments(part: Part) -> dict[str, Any]:
+    """All the arguments that `part` was built with, defaults included."""
+    args, kwargs = part._given
+    signature = inspect.signature(type(part).__init__)
+    bound = signature.bind(part, *args, **kwargs)
+    bound.apply_defaults()
+    named: dict[str, Any] = {}
+    for name, value in list(bound.arguments.items())[1:]:
+        kind = signature.parameters[name].kind
+        if kind is inspect.Parameter.VAR_KEYWORD:
+            named |= value
+        elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
+            named[name] = value
+    return named | part._resolved
+
+
+def describe(value: Any) -> Any:
+    """`value` as plain data, with `{class_path, init_args}` for each part."""
+    if isinstance(value, Part):
+        return {"class_path": class_path(type(value)), "init_args": describe(arguments(value))}
+    if isinstance(value, dict) and all(isinstance(key, str | int) for key in value):
+        return {key: describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, torch.Tensor):
+        return {"__tensor__": value.tolist(), "dtype": str(value.dtype).removeprefix("torch.")}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"__array__": value.tolist()}
+    if value is None or type(value) in (bool, int, float, str):
+        return value
+    return {UNSTORED: type(value).__name__}
+
+
+def placed(value: _T, device: torch.device, dtype: torch.dtype) -> _T:
+    """A shallow copy of a part whose tensor attributes are on `device`, the floating ones in `dtype`."""
+
+    def move(item: Any) -> Any:
+        if isinstance(item, torch.Tensor):
+            return item.to(device, dtype if item.is_floating_point() else item.dtype)
+        if isinstance(item, torch.nn.Module):
+            return copy.deepcopy(item).to(device, dtype)
+        if isinstance(item, Part):
+            clone = copy.copy(item)
+            vars(clone).update({name: move(held) for name, held in vars(item).items() if name != "_given"})
+            return clone
+        if type(item) in (list, tuple):
+            return type(item)(map(move, item))
+        if type(item) is dict:
+            return {key: move(held) for key, held in item.items()}
+        return item
+
+    # Tensors made in inference mode could not enter a later training step.
+    with torch.inference_mode(False):
+        return move(value)

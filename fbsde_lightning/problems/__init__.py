@@ -1,0 +1,1 @@
+"""The shipped equations, each with its reference value."""

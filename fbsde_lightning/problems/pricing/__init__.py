@@ -1,0 +1,1 @@
+"""European options on assets that are exponentials of Lévy processes."""

@@ -1,0 +1,1 @@
+"""The mean-field game of demand-side management in a smart grid."""

@@ -1,0 +1,3 @@
+"""The components of the smart grid's X. The last is there only if standard consumers differ from active ones."""
+
+MEAN_DEMAND, DEMAND, CLOCK, MEAN_STORAGE, STORAGE, STANDARD_DEMAND = range(6)

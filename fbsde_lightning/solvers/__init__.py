@@ -1,0 +1,1 @@
+"""The solvers: three losses, crossed with three treatments of the martingale."""

@@ -1,0 +1,184 @@
+"""The learned increment Z dW + ∫ U Ñ of one step."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..data import StepNoise
+from ..networks import HIGH_DIM, Architecture, Inputs, flags
+from ..noise.jumps import single_jumps
+from ..pilot import Pilot, spread
+from ..problem import Problem, diffuse, z_from_gradient
+from .jump_terms import JumpPart, JumpTerm
+
+# Up to this many Brownian components, each product of two increments has a coefficient of its own.
+_FEW_BROWNIAN = 3
+
+
+class Increment(NamedTuple):
+    """Each field is (n, k), but z, which is (n, k, m). Z and G are zeros unless the driver reads them."""
+
+    martingale: Tensor
+    z: Tensor
+    jump_term: Tensor
+    penalty: Tensor
+
+
+class Martingale(nn.Module):
+    """One network weighs a list of instruments, each of mean zero given the state:
+
+    1. the whole random move of X, whose weight is the gradient, so that Z = sigmaᵀ gradient;
+    2. the jump term's own instruments;
+    3. second-order terms, dW dW - dt and dW times the jump instruments. They vanish as dt does, but on a real
+       grid they remove most of the hedging error, which is what biases a coupled problem.
+
+    Plain networks have dW itself in the first place, and no second-order terms.
+    """
+
+    scale: Tensor
+    gain: Tensor
+    pairs: Tensor
+    covariance: Tensor
+    hint_shift: Tensor
+    hint_gain: Tensor
+
+    def __init__(
+        self, problem: Problem, pilot: Pilot, inputs: Inputs, shape: Architecture, scale: Tensor, jumps: JumpTerm | None
+    ) -> None:
+        super().__init__()
+        d, k, m = problem.dim, problem.value_dim, problem.brownian_dim
+        self.jumps, self._plain, self._dependence = jumps, shape.plain, pilot.dependence
+        self._second_order = m > 0 and not shape.plain
+        self._few = m <= _FEW_BROWNIAN
+        mixing = torch.eye(m) if problem._brownian_mixing is None or not self._few else problem._brownian_mixing
+        pairs = torch.triu_indices(m, m) if self._few else torch.zeros(2, 0, dtype=torch.long)
+        self.register_buffer("pairs", pairs)
+        self.register_buffer("covariance", (mixing @ mixing)[pairs[0], pairs[1]].float() * problem.dt)
+
+        common = problem.common_noise
+        states = inputs.common_states
+        brownian = flags(range(m) if common is None else common.brownian, m)
+        shapes = 0 if jumps is None else jumps.size
+        # For each block of instruments: which are common noise, and the factors that make them comparable.
+        move_gain = 1 / (pilot.move_scale * math.sqrt(d))
+        blocks = [
+            (brownian, torch.ones(m)) if shape.plain or m == 0 else (states, move_gain),
+            (states, move_gain) if jumps is not None and jumps.has_move else (states[:0], move_gain[:0]),
+            (torch.ones(shapes, dtype=torch.bool), torch.ones(shapes)),
+        ]
+        if self._second_order and self._few:
+            squares, crossed = brownian[pairs].all(0), brownian.repeat_interleave(shapes)
+            blocks.append((squares, torch.full((len(squares),), 0.5 / problem.maturity)))
+            blocks.append((crossed, torch.full((len(crossed),), problem.maturity**-0.5)))
+        elif self._second_order:
+            blocks.append((brownian.all()[None], torch.tensor([0.5 / (problem.maturity * math.sqrt(m))])))
+        self._sizes = [len(gain) for _, gain in blocks]
+        self.register_buffer("scale", scale.clone())
+        self.register_buffer("gain", scale[:, None] * torch.cat([gain for _, gain in blocks]))
+        if common is not None:
+            self.gain *= torch.cat([flag for flag, _ in blocks]) | ~flags(common.values, k)[:, None]
+
+        # In high dimension a narrow network cannot output d independent slopes. It can weigh two vectors that
+        # usually point the right way: the state, and the gradient of g.
+        self._hinted = d > HIGH_DIM and not shape.plain and common is None and sum(self._sizes[:2]) > 0
+        if self._hinted:
+            self._differentiable = _terminal_gradient(problem, pilot.x[:2]) is not None
+            hints = self._hints(problem, pilot.x[:2048]).flatten(1)
+            self.register_buffer("hint_gain", 1 / spread(hints).view(2, k, d))
+            self.register_buffer("hint_shift", -hints.mean(0).view(2, k, d) * self.hint_gain)
+        self._each = sum(self._sizes) + 4 * self._hinted
+        self.network = inputs.network(k, self._each, shape) if self._each else None
+
+    def _hints(self, problem: Problem, x: Tensor) -> Tensor:
+        states = x.unsqueeze(1).expand(-1, problem.value_dim, -1)
+        gradient = _terminal_gradient(problem, x) if self._differentiable else None
+        return torch.stack([states, torch.zeros_like(states) if gradient is None else gradient], 1)
+
+    def weights(self, problem: Problem, x: Tensor, inputs: Tensor) -> Tensor:
+        """The weight of each instrument, (n, k, instruments)."""
+        if self.network is None:
+            return x.new_zeros(len(x), problem.value_dim, 0)
+        raw = self.network(inputs).view(len(x), problem.value_dim, self._each)
+        if self._hinted:
+            state, gradient = torch.addcmul(self.hint_shift, self._hints(problem, x), self.hint_gain).unbind(1)
+            *blocks, gates = raw.split([*self._sizes, 4], 2)
+            for index, (first, second) in enumerate(gate.split(1, 2) for gate in gates.split(2, 2)):
+                if self._sizes[index]:
+                    blocks[index] = blocks[index].addcmul(first, state).addcmul(second, gradient)
+            raw = torch.cat(blocks, 2)
+        return raw * self.gain
+
+    def gradient(self, weights: Tensor) -> Tensor | None:
+        """The learned ∇u, (n, k, d), along the directions that the diffusion moves."""
+        return None if self._plain or not self._sizes[0] else weights[..., : self._sizes[0]]
+
+    def z(self, weights: Tensor, diffusion: Tensor) -> Tensor:
+        gradient = self.gradient(weights)
+        return weights[..., : self._sizes[0]] if gradient is None else z_from_gradient(diffusion, gradient)
+
+    def forward(self, problem: Problem, t: Tensor, x: Tensor, y: Tensor, inputs: Tensor, noise: StepNoise) -> Increment:
+        brownian = noise.brownian
+        jump = JumpPart() if self.jumps is None else self.jumps(problem, t, x, noise)
+        diffusion = problem.diffusion(t, x, y)
+        first = brownian
+        if self._second_order:
+            first = diffuse(diffusion, brownian)
+            first = first if jump.move is None else first + jump.move
+        instruments = [part for part in (first, jump.move, jump.shapes) if part is not None]
+        if self._second_order and self._few:
+            left, right = self.pairs
+            instruments.append(brownian.index_select(1, left) * brownian.index_select(1, right) - self.covariance)
+            if jump.shapes is not None:
+                instruments.append((brownian.unsqueeze(2) * jump.shapes.unsqueeze(1)).flatten(1))
+        elif self._second_order:
+            instruments.append(brownian.square().sum(1, keepdim=True) - problem.brownian_dim * problem.dt)
+
+        weights = self.weights(problem, x, inputs)
+        martingale = (weights * torch.cat(instruments, 1).unsqueeze(1)).sum(2)
+        blank = zero_increment(problem, y)
+        return Increment(
+            martingale if jump.increment is None else martingale + jump.increment,
+            self.z(weights, diffusion) if self._dependence.driver_uses_z else blank.z,
+            self._jump_term(problem, t, x, weights) if self._dependence.driver_uses_jump_term else blank.jump_term,
+            blank.penalty if jump.penalty is None else jump.penalty,
+        )
+
+    def _jump_term(self, problem: Problem, t: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+        """G = ∫ U(e) rho(e) nu(de), where U(e) is what one jump with the mark e adds to the increment."""
+        assert problem.jumps is not None and self.jumps is not None
+        nodes, masses = problem.jumps._quadrature(problem.dt)
+        masses = masses * problem.jump_weight(nodes)[:, 0]
+        times, states = t.repeat(len(nodes), 1), x.repeat(len(nodes), 1)
+        landed = problem.after_jumps(times, states, single_jumps(nodes.repeat_interleave(len(x), 0)))
+
+        def integral(values: Tensor) -> Tensor:
+            return (masses @ values.reshape(len(nodes), -1)).view(len(x), -1)
+
+        if self.jumps.response is not None:
+            stay = self.jumps.response(problem, t, x, x)
+            term = integral(self.jumps.response(problem, times, states, landed) - stay.repeat(len(nodes), 1))
+        else:
+            first, move, shapes = weights.split(self._sizes, 2)[:3]
+            slope = first + move if self._second_order else move
+            term = (slope * integral(landed - states).unsqueeze(1)).sum(2)
+            term = term + shapes @ (masses @ self.jumps.shapes_of_one_jump(nodes))
+        return term * problem.intensity(t, x) if problem.jumps._state_dependent else term
+
+
+def zero_increment(problem: Problem, y: Tensor) -> Increment:
+    zero = torch.zeros_like(y)
+    return Increment(zero, zero.unsqueeze(2).expand(-1, -1, problem.brownian_dim), zero, zero)
+
+
+def _terminal_gradient(problem: Problem, x: Tensor) -> Tensor | None:
+    """∇g, (n, k, d), or None if autograd cannot follow g. It also works inside Lightning's inference mode."""
+    with torch.inference_mode(False), torch.enable_grad():
+        point = x.detach().clone().requires_grad_()
+        try:
+            terminal = problem.terminal(point)
+            columns = [torch.autograd.grad(value.sum(), point, retain_graph=True)[0] for value in terminal.T]
+        except RuntimeError:
+            return None
+    return torch.stack(columns, 1).nan_to_num(0.0, 0.0, 0.0)
