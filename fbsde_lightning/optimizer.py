@@ -6,22 +6,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY = 0.9, 0.99
+_MEMORY = 0.99
+# Under this size a level's gradient is no longer normalised, so the level becomes a running mean of its errors.
+_LEVEL_FLOOR = 0.1
 _REFRESH_EVERY = 10
 # A longer side of a matrix is left unrotated, so that the work stays linear in the dimension.
 _LONGEST_SIDE = 128
-_WARM_UP = 0.03
+# Shares of a cycle.
+_WARM_UP, _AVERAGED = 0.03, 0.4
 
 
 class Soap(torch.optim.Optimizer):
     """Adam in the eigenbasis of each weight matrix's gradient covariance (SOAP: Vyas et al., 2024).
 
     These losses are ill-conditioned least squares on small matrices, where the rotation is cheap and saves
-    most of Adam's steps. Vectors get plain Adam.
+    most of Adam's steps. The only vectors are the levels of Y, which get Adam with a large epsilon.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
-        super().__init__(parameters, {"lr": lr})
+    def __init__(self, parameters: Iterable[Tensor], lr: float, momentum: float) -> None:
+        super().__init__(parameters, {"lr": lr, "momentum": momentum, "average_weight": 0.0})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         loss = None if closure is None else closure()
@@ -29,11 +32,14 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        parameter.sub_(_direction(self.state[parameter], parameter.grad), alpha=group["lr"])
+                        direction = _direction(self.state[parameter], parameter.grad, group["momentum"])
+                        parameter.sub_(direction, alpha=group["lr"])
+                        if group["average_weight"]:
+                            _average(self.state[parameter], parameter, group["average_weight"], group["adopt_average"])
         return loss
 
 
-def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
+def _direction(state: dict[str, Any], gradient: Tensor, momentum: float) -> Tensor:
     sides = [side for side, size in enumerate(gradient.shape) if gradient.ndim == 2 and 1 < size <= _LONGEST_SIDE]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
@@ -42,15 +48,15 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
             state[f"basis{side}"], state[f"covariance{side}"] = identity, torch.zeros_like(identity)
     count = state["count"] = state["count"] + 1
 
-    state["mean"].lerp_(gradient, 1 - _MOMENTUM)
+    state["mean"].lerp_(gradient, 1 - momentum)
     rotated = torch.stack([gradient, state["mean"]])
     for side in sides:
         basis = state[f"basis{side}"]
         rotated = rotated @ basis if side else basis.T @ rotated
     state["square"].lerp_(rotated[0].square(), 1 - _MEMORY)
-    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(1e-9)
+    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(1e-9 if gradient.ndim == 2 else _LEVEL_FLOOR)
     # The clamp guards the few steps after a basis turns, when the remembered sizes lag behind it.
-    direction = (rotated[1] / size).div_(1 - _MOMENTUM**count).clamp_(-2, 2)
+    direction = (rotated[1] / size).div_(1 - momentum**count).clamp_(-4, 4)
 
     for side in sides:
         basis, covariance = state[f"basis{side}"], state[f"covariance{side}"]
@@ -67,11 +73,25 @@ def _direction(state: dict[str, Any], gradient: Tensor) -> Tensor:
     return direction
 
 
-def learning_rate_factor(step: int, first: int, last: int) -> float:
-    """A short warm-up from step `first`, then a decay to zero at step `last`.
+def _average(state: dict[str, Any], parameter: Tensor, weight: float, adopt: bool) -> None:
+    if "average" not in state:
+        state["average"] = parameter.clone()
+    state["average"].lerp_(parameter, weight)
+    if adopt:
+        parameter.copy_(state["average"])
 
-    A run that is extended starts a new cycle, whose peak is lower the less training is added.
+
+def schedule(peak: float, step: int, first: int, last: int) -> dict[str, Any]:
+    """The optimiser's settings at a step of the cycle from `first` to `last`.
+
+    The rate warms up and then falls to zero. The last step adopts the mean of the late weights, which holds less
+    noise than any of them. An extended run starts a new cycle, whose peak is lower the less training is added.
     """
-    length = max(last - first, 1)
-    warm = min(1.0, (step - first + 1) / (_WARM_UP * length + 1))
-    return length / max(last, 1) * warm * max(0.0, 1 - (step - first) / length) ** 2
+    length, done = max(last - first, 1), step - first
+    warm = min(1.0, (done + 1) / (_WARM_UP * length + 1))
+    averaged = done + 1 - int((1 - _AVERAGED) * length)
+    return {
+        "lr": peak * length / max(last, 1) * warm * max(0.0, 1 - done / length),
+        "average_weight": 1 / averaged if averaged > 0 else 0.0,
+        "adopt_average": step == last - 1,
+    }

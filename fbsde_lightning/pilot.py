@@ -7,7 +7,7 @@ from scipy import special
 from torch import Tensor
 
 from .contract import Dependence, check_shapes, find_dependence
-from .data import PILOT, check_memory, draw_noise, numbers_per_path
+from .data import PILOT, Noise, check_memory, draw_noise, numbers_per_path
 from .errors import InputError
 from .parts import placed
 from .problem import Problem, diffuse
@@ -16,6 +16,7 @@ from .scheme import dates, roll_forward
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
 _ROWS = 16384
+_CONSISTENCY_PATHS, _CONSISTENCY_ROUNDS = 256, 12
 
 
 @dataclass
@@ -54,41 +55,82 @@ def run_pilot(original: Problem) -> Pilot:
     problem = placed(original, torch.device("cpu"), torch.float32)
     check_shapes(problem)
     paths = max(_MIN_PATHS, min(_MAX_PATHS, _NUMBERS // (numbers_per_path(problem) + 8 * problem.time_steps)))
-    # Where X depends on Y, the terminal function stands in for the unknown u.
-    x, noise = roll_forward(problem, draw_noise(problem, paths, PILOT), lambda t, x, step: problem.terminal(x))
-    t, terminal = dates(problem, paths), problem.terminal(x[-1])
+    noise, offsets = draw_noise(problem, paths, PILOT), torch.zeros(problem.time_steps, problem.value_dim)
+    x, counted, targets = _trial(problem, noise, offsets)
     _require_finite(problem, "the simulated X", x)
-    _require_finite(problem, "the terminal value", terminal.square())
+    _require_finite(problem, "the terminal value", targets[-1].square())
+    _require_finite(problem, "the integral of the driver", targets[0].square())
+    t = dates(problem, paths)
+    chosen = torch.randperm(paths * problem.time_steps, generator=torch.Generator().manual_seed(0))[:_ROWS]
+    t_rows = t[:-1].flatten(0, 1)[chosen]
+    dependence = find_dependence(problem, t_rows[:1024], x[:-1].flatten(0, 1)[chosen[:1024]])
+    if dependence.coupled:
+        offsets = _consistent_offsets(problem, draw_noise(problem, min(paths, _CONSISTENCY_PATHS), PILOT))
+        x, counted, targets = _trial(problem, noise, offsets)
+    noise, x_rows, mean_value = counted, x[:-1].flatten(0, 1)[chosen], targets.mean(1)
 
-    z, jump_term = x.new_zeros(paths, problem.value_dim, problem.brownian_dim), torch.zeros_like(terminal)
-    mean_value, targets, variance = [terminal.mean(0)], [terminal], x.new_zeros(problem.dim)
-    for date, step in reversed(list(enumerate(noise.by_date()))):
-        y = mean_value[-1].expand(paths, -1)
-        targets.append(targets[-1] + problem.driver(t[date], x[date], y, z, jump_term) * problem.dt)
-        mean_value.append(targets[-1].mean(0))
-        move = diffuse(problem.diffusion(t[date], x[date], y), step.brownian)
+    variance = x.new_zeros(problem.dim)
+    for time, state, y, step in zip(t, x, mean_value, noise.by_date(), strict=False):
+        move = diffuse(problem.diffusion(time, state, y.expand(paths, -1)), step.brownian)
         if step.jumps is not None:
-            move = move + problem.after_jumps(t[date], x[date], step.jumps) - x[date]
+            move = move + problem.after_jumps(time, state, step.jumps) - state
         variance += move.square().mean(0)
-    _require_finite(problem, "the integral of the driver", targets[-1].square())
 
     jumping_steps = float(problem.time_steps)
     if problem.jumps is not None and noise.jumps is not None and problem.jumps._counted:
         jumping_steps = float(-torch.expm1(-noise.jumps.expected).sum(0).mean())
         _check_room_for_marks(problem, noise.jumps.expected)
 
-    chosen = torch.randperm(paths * problem.time_steps, generator=torch.Generator().manual_seed(0))[:_ROWS]
-    t_rows, x_rows = t[:-1].flatten(0, 1)[chosen], x[:-1].flatten(0, 1)[chosen]
     return Pilot(
-        find_dependence(problem, t_rows[:1024], x_rows[:1024]),
+        dependence,
         t_rows,
         x_rows,
-        torch.stack(mean_value[::-1]),
-        spread(torch.cat(targets)),
+        mean_value,
+        spread(targets.flatten(0, 1)),
         torch.where(variance > 0, variance.sqrt(), 1.0),
         jumping_steps,
-        _has_full_rank(problem.diffusion(t_rows[:8], x_rows[:8], mean_value[-1].expand(8, -1))),
+        _has_full_rank(problem.diffusion(t_rows[:8], x_rows[:8], mean_value[0].expand(len(x_rows[:8]), -1))),
     )
+
+
+def _trial(problem: Problem, noise: Noise, offsets: Tensor) -> tuple[Tensor, Noise, Tensor]:
+    """Paths on which g(X) plus an offset for each date stands in for the unknown Y.
+
+    Returns X, the noise with its counts, and g + Σ f dt from each date on, (steps + 1, paths, k).
+    """
+    upcoming = iter(offsets)
+    x, noise = roll_forward(problem, noise, lambda t, x, step: problem.terminal(x) + next(upcoming))
+    targets = [problem.terminal(x[-1])]
+    z, jump_term = x.new_zeros(*targets[0].shape, problem.brownian_dim), torch.zeros_like(targets[0])
+    for time, state in zip(dates(problem, x.shape[1])[:-1].flip(0), x[:-1].flip(0), strict=True):
+        y = targets[-1].mean(0).expand_as(jump_term)
+        targets.append(targets[-1] + problem.driver(time, state, y, z, jump_term) * problem.dt)
+    return x, noise, torch.stack(targets[::-1])
+
+
+def _consistent_offsets(problem: Problem, noise: Noise) -> Tensor:
+    """Offsets under which the stand-in for Y has the mean that its own paths pay, by a damped iteration.
+
+    Strong coupling moves Y0 by many times its spread, which training would take thousands of steps to walk.
+    """
+
+    def shortfall(offsets: Tensor) -> Tensor:
+        x, _, targets = _trial(problem, noise, offsets)
+        stand_in = problem.terminal(x[:-1].flatten(0, 1)).view_as(targets[:-1]).mean(1) + offsets
+        return targets[:-1].mean(1) - stand_in
+
+    offsets, damping = torch.zeros(problem.time_steps, problem.value_dim), 0.7
+    gap = shortfall(offsets)
+    small_enough = 0.003 * gap.norm()
+    for _ in range(_CONSISTENCY_ROUNDS):
+        new_gap = shortfall(offsets + damping * gap)
+        if new_gap.norm() < gap.norm():
+            offsets, gap = offsets + damping * gap, new_gap
+        else:
+            damping /= 2
+        if gap.norm() <= small_enough:
+            break
+    return offsets
 
 
 def _require_finite(problem: Problem, what: str, values: Tensor) -> None:

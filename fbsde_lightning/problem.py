@@ -160,6 +160,9 @@ def diffuse(diffusion: Tensor, brownian: Tensor) -> Tensor:
     """sigma dW, (n, d), for a diagonal or a full sigma."""
     if diffusion.ndim == 2:
         return diffusion * brownian
+    if diffusion.stride(0) == 0:
+        # One matrix, expanded over the rows.
+        return brownian @ diffusion[0].T
     return (diffusion * brownian.unsqueeze(1)).sum(-1)
 
 

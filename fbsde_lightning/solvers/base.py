@@ -13,15 +13,15 @@ from ..checkpoint import stamp
 from ..data import Noise, StepNoise, check_memory, numbers_per_path
 from ..errors import InputError, choice, real, whole
 from ..networks import ACTIVATIONS, Architecture, Inputs, ValueNetwork, held_weights
-from ..optimizer import Soap, learning_rate_factor
+from ..optimizer import Soap, schedule
 from ..parts import Part, placed
 from ..pilot import Pilot, run_pilot
 from ..problem import Problem
 from .jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
 from .martingale import Increment, Martingale, zero_increment
 
-# A default batch is halved until it holds no more numbers than this.
-_BATCH_NUMBERS = 2**21
+# A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
+_BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 100
 
 
 @dataclass
@@ -68,6 +68,7 @@ class Solver(Part, pl.LightningModule):
     _steps: ClassVar[int]
     _batch: ClassVar[int]
     _rate: ClassVar[float]
+    _momentum: ClassVar[float] = 0.9
 
     def __init__(
         self,
@@ -128,7 +129,7 @@ class Solver(Part, pl.LightningModule):
             return None
         response: Response = self._value_after_jumps
         if compensator == "fast":
-            return Basis(problem, pilot) if self._treatment == "network" else FewDraws(response)
+            return Basis(problem) if self._treatment == "network" else FewDraws(response)
         if self._treatment == "network":
             response = JumpNetwork(problem, pilot, self.inputs, shape, self.value.scale)
         if compensator == "monte_carlo":
@@ -201,16 +202,20 @@ class Solver(Part, pl.LightningModule):
     # Lightning
 
     def _default_batch_size(self) -> int:
-        batch = self._batch
-        while batch > 32 and batch * numbers_per_path(self.problem) > _BATCH_NUMBERS:
+        batch, values = self._batch, self.problem.time_steps * self.problem.value_dim
+        numbers = numbers_per_path(self.problem)
+        while batch > 32 and (batch * numbers > _BATCH_NUMBERS or batch * values > self._batch * _VALUES_ON_A_PATH):
             batch //= 2
         return batch
+
+    def _default_steps(self) -> int:
+        return self._steps
 
     def setup(self, stage: str) -> None:
         loop = self.trainer.fit_loop
         if stage == "fit" and loop.max_steps == -1 and loop.max_epochs in (None, 1000):
             # The epoch is endless, so Lightning's default of 1,000 epochs would be too.
-            loop.epoch_loop.max_steps, loop.max_epochs = self._steps, -1
+            loop.epoch_loop.max_steps, loop.max_epochs = self._default_steps(), -1
 
     def training_step(self, batch: Noise) -> Tensor:
         return self.loss(batch)
@@ -223,7 +228,9 @@ class Solver(Part, pl.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        return (Soap if self._optimizer == "soap" else torch.optim.Adam)(parameters, lr=self._learning_rate)
+        if self._optimizer == "adam":
+            return torch.optim.Adam(parameters, self._learning_rate)
+        return Soap(parameters, self._learning_rate, self._momentum)
 
     def on_train_start(self) -> None:
         last = self.trainer.max_steps if self.trainer.max_steps > 0 else int(self.trainer.estimated_stepping_batches)
@@ -233,8 +240,7 @@ class Solver(Part, pl.LightningModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # A function of the step alone, so that there is no scheduler state to restore or to outlive a new max_steps.
         if self._schedule == "decay" and self._cycle is not None:
-            for group in optimizer.param_groups:
-                group["lr"] = self._learning_rate * learning_rate_factor(self.global_step, *self._cycle)
+            optimizer.param_groups[0].update(schedule(self._learning_rate, self.global_step, *self._cycle))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stamp(checkpoint, self, self._cycle)

@@ -29,8 +29,6 @@ Response = Callable[[Problem, Tensor, Tensor, Tensor], Tensor]
 class JumpPart(NamedTuple):
     move: Tensor | None = None
     """(n, d): an instrument in the units of X."""
-    shapes: Tensor | None = None
-    """(n, size): instruments without units."""
     increment: Tensor | None = None
     """(n, k)"""
     penalty: Tensor | None = None
@@ -46,6 +44,10 @@ class JumpTerm(nn.Module):
 
     def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
         raise NotImplementedError
+
+    def shapes(self, jumps: JumpStep, dt: float) -> list[Tensor]:
+        """Instruments without units, `size` columns in all, which need the noise alone."""
+        return []
 
     def shapes_of_one_jump(self, marks: Tensor) -> Tensor:
         """How much a lone jump with each of the marks (Q, q) changes the instruments `shapes`: (Q, size)."""
@@ -64,15 +66,13 @@ class Basis(JumpTerm):
     phases: Tensor
     exponent: Tensor
 
-    def __init__(self, problem: Problem, pilot: Pilot) -> None:
+    def __init__(self, problem: Problem) -> None:
         super().__init__()
         jumps = problem.jumps
         assert jumps is not None
         size = jumps._typical_size(problem.dt) if jumps._has_exponent else 0.0
         self._waves, self._counted, self._cox = size > 0, jumps._counted, jumps._state_dependent
         self.size = 2 * _WAVES * self._waves + self._counted
-        # Each jumping step explains about this share of Y's standard deviation.
-        self._amplitude = 1 / math.sqrt(max(pilot.jumping_steps, 1))
         if self._waves:
             # The longest wave spans ten typical jumps. A sine is a cosine with a phase.
             frequencies = np.tile(np.arange(1, _WAVES + 1), 2) * 2 * math.pi / (10 * size)
@@ -82,25 +82,27 @@ class Basis(JumpTerm):
             self.register_buffer("exponent", torch.tensor(np.stack([exponent.real, exponent.imag])).float())
 
     def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
-        jumps = noise.jumps
-        assert jumps is not None
-        move = torch.sub(problem.after_jumps(t, x, jumps) - x, problem.jump_compensator(t, x), alpha=problem.dt)
+        assert noise.jumps is not None
+        move = problem.after_jumps(t, x, noise.jumps) - x
+        return JumpPart(move.sub(problem.jump_compensator(t, x), alpha=problem.dt))
+
+    def shapes(self, jumps: JumpStep, dt: float) -> list[Tensor]:
         shapes = []
         if self._waves:
             decay, turn = self.exponent
-            exposure = jumps.expected if self._cox else problem.dt
+            exposure = jumps.expected if self._cox else dt
             mean = torch.exp(decay * exposure) * torch.cos(turn * exposure + self.phases)
             shapes.append(self._wave(jumps.total) - mean)
         if self._counted:
             shapes.append(jumps.count.sign() + torch.expm1(-jumps.expected))
-        return JumpPart(move, torch.cat(shapes, 1) * self._amplitude if shapes else None)
+        return shapes
 
     def _wave(self, total: Tensor) -> Tensor:
         return torch.cos(torch.addcmul(self.phases, total, self.frequencies))
 
     def shapes_of_one_jump(self, marks: Tensor) -> Tensor:
         shapes = [self._wave(marks) - self.phases.cos()] if self._waves else []
-        return torch.cat([*shapes, marks.new_ones(len(marks), int(self._counted))], 1) * self._amplitude
+        return torch.cat([*shapes, marks.new_ones(len(marks), int(self._counted))], 1)
 
 
 class FewDraws(JumpTerm):

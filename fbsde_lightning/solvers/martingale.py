@@ -1,6 +1,7 @@
 """The learned increment Z dW + ∫ U Ñ of one step."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -39,7 +40,6 @@ class Martingale(nn.Module):
 
     scale: Tensor
     gain: Tensor
-    pairs: Tensor
     covariance: Tensor
     hint_shift: Tensor
     hint_gain: Tensor
@@ -54,24 +54,25 @@ class Martingale(nn.Module):
         self._few = m <= _FEW_BROWNIAN
         mixing = torch.eye(m) if problem._brownian_mixing is None or not self._few else problem._brownian_mixing
         pairs = torch.triu_indices(m, m) if self._few else torch.zeros(2, 0, dtype=torch.long)
-        self.register_buffer("pairs", pairs)
         self.register_buffer("covariance", (mixing @ mixing)[pairs[0], pairs[1]].float() * problem.dt)
 
         common = problem.common_noise
         states = inputs.common_states
         brownian = flags(range(m) if common is None else common.brownian, m)
         shapes = 0 if jumps is None else jumps.size
+        # Each step that jumps explains about this share of Y's standard deviation.
+        amplitude = 1 / math.sqrt(max(pilot.jumping_steps, 1))
         # For each block of instruments: which are common noise, and the factors that make them comparable.
         move_gain = 1 / (pilot.move_scale * math.sqrt(d))
         blocks = [
             (brownian, torch.ones(m)) if shape.plain or m == 0 else (states, move_gain),
             (states, move_gain) if jumps is not None and jumps.has_move else (states[:0], move_gain[:0]),
-            (torch.ones(shapes, dtype=torch.bool), torch.ones(shapes)),
+            (torch.ones(shapes, dtype=torch.bool), torch.full((shapes,), amplitude)),
         ]
         if self._second_order and self._few:
             squares, crossed = brownian[pairs].all(0), brownian.repeat_interleave(shapes)
             blocks.append((squares, torch.full((len(squares),), 0.5 / problem.maturity)))
-            blocks.append((crossed, torch.full((len(crossed),), problem.maturity**-0.5)))
+            blocks.append((crossed, torch.full((len(crossed),), amplitude / math.sqrt(problem.maturity))))
         elif self._second_order:
             blocks.append((brownian.all()[None], torch.tensor([0.5 / (problem.maturity * math.sqrt(m))])))
         self._sizes = [len(gain) for _, gain in blocks]
@@ -118,7 +119,28 @@ class Martingale(nn.Module):
         gradient = self.gradient(weights)
         return weights[..., : self._sizes[0]] if gradient is None else z_from_gradient(diffusion, gradient)
 
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, y: Tensor, inputs: Tensor, noise: StepNoise) -> Increment:
+    def stateless_instruments(self, problem: Problem, noise: StepNoise) -> Tensor:
+        """The instruments that the noise alone decides, (n, any). A roll-out computes them for all dates at once."""
+        brownian = noise.brownian
+        shapes = [] if self.jumps is None or noise.jumps is None else self.jumps.shapes(noise.jumps, problem.dt)
+        if self._second_order and self._few:
+            columns = brownian.split(1, 1)
+            squares = torch.cat([column * brownian[:, index:] for index, column in enumerate(columns)], 1)
+            shapes += [squares - self.covariance, *(column * shape for column in columns for shape in shapes)]
+        elif self._second_order:
+            shapes.append(brownian.square().sum(1, keepdim=True) - problem.brownian_dim * problem.dt)
+        return torch.cat(shapes, 1) if shapes else brownian[:, :0]
+
+    def forward(
+        self,
+        problem: Problem,
+        t: Tensor,
+        x: Tensor,
+        y: Tensor,
+        inputs: Tensor,
+        noise: StepNoise,
+        stateless: Tensor | None = None,
+    ) -> Increment:
         brownian = noise.brownian
         jump = JumpPart() if self.jumps is None else self.jumps(problem, t, x, noise)
         diffusion = problem.diffusion(t, x, y)
@@ -126,14 +148,8 @@ class Martingale(nn.Module):
         if self._second_order:
             first = diffuse(diffusion, brownian)
             first = first if jump.move is None else first + jump.move
-        instruments = [part for part in (first, jump.move, jump.shapes) if part is not None]
-        if self._second_order and self._few:
-            left, right = self.pairs
-            instruments.append(brownian.index_select(1, left) * brownian.index_select(1, right) - self.covariance)
-            if jump.shapes is not None:
-                instruments.append((brownian.unsqueeze(2) * jump.shapes.unsqueeze(1)).flatten(1))
-        elif self._second_order:
-            instruments.append(brownian.square().sum(1, keepdim=True) - problem.brownian_dim * problem.dt)
+        stateless = self.stateless_instruments(problem, noise) if stateless is None else stateless
+        instruments = [part for part in (first, jump.move, stateless) if part is not None]
 
         weights = self.weights(problem, x, inputs)
         martingale = (weights * torch.cat(instruments, 1).unsqueeze(1)).sum(2)
@@ -168,8 +184,14 @@ class Martingale(nn.Module):
 
 
 def zero_increment(problem: Problem, y: Tensor) -> Increment:
-    zero = torch.zeros_like(y)
-    return Increment(zero, zero.unsqueeze(2).expand(-1, -1, problem.brownian_dim), zero, zero)
+    return _zeros(y.shape, problem.brownian_dim, y.device, y.dtype)
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _zeros(shape: torch.Size, brownian_dim: int, device: torch.device, dtype: torch.dtype) -> Increment:
+    zero = torch.zeros((), device=device, dtype=dtype)
+    return Increment(zero.expand(shape), zero.expand(*shape, brownian_dim), zero.expand(shape), zero.expand(shape))
 
 
 def _terminal_gradient(problem: Problem, x: Tensor) -> Tensor | None:

@@ -1,5 +1,7 @@
 """The terminal loss: carry Y forward from a learned Y0, and match g at maturity."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,8 @@ from ..data import Noise, StepNoise
 from ..scheme import dates, roll_forward
 from .base import Solver, Trajectory, stack
 from .martingale import Increment
+
+_LONG_GRID = 64
 
 
 class Global(Solver):
@@ -17,7 +21,13 @@ class Global(Solver):
 
     _treatment = "network"
     _has_value_network = False
-    _steps, _batch, _rate = 600, 256, 0.01
+    _steps, _batch, _rate = 500, 256, 0.02
+
+    def _default_steps(self) -> int:
+        # A coupled step runs the network date by date. Long grids get fewer steps, each of which sees more points.
+        if self._dependence.coupled and self.problem.time_steps > _LONG_GRID:
+            return self._steps // 2
+        return self._steps
 
     def _loss(self, trajectory: Trajectory) -> Tensor:
         return self._squared(trajectory.y[:1] - trajectory.realised()[:1])
@@ -36,10 +46,14 @@ class Global(Solver):
             return y
 
         def feedback(time: Tensor, state: Tensor, step: StepNoise) -> Tensor:
-            increments.append(martingale(problem, time, state, values[-1], self.inputs(problem, time, state), step))
+            inputs = self.inputs(problem, time, state)
+            increments.append(martingale(problem, time, state, values[-1], inputs, step, next(stateless, None)))
             return advance(time, state, increments[-1])
 
         coupled = self._dependence.coupled
+        stateless: Iterator[Tensor] = iter(())
+        if coupled and not (problem.jumps is not None and problem.jumps._state_dependent):
+            stateless = iter(martingale.stateless_instruments(problem, noise.all_dates()).chunk(problem.time_steps))
         with self._rolling():
             x, noise = roll_forward(problem, noise, feedback if coupled else None)
 

@@ -47,6 +47,9 @@ class _ValueSolver(Solver):
 class _OneStep(_ValueSolver):
     """Σ E |u(t', X') - u(t, X) + f dt - martingale|². The gradient stops at u(t', X'), or its variance biases u."""
 
+    # News of g travels back through the dates like a wave, and heavy momentum makes that wave ring.
+    _momentum = 0.5
+
     def _loss(self, trajectory: Trajectory) -> Tensor:
         following = torch.cat([self._target(trajectory.y[1:]), trajectory.terminal[None]])
         residuals = following - trajectory.y + trajectory.driver - trajectory.increment.martingale
@@ -64,14 +67,14 @@ class SumLocal1(_OneStep):
     """The one-step loss. A jump's effect is the value network's own difference, u(t, x + jumps) - u(t, x)."""
 
     _treatment = "difference"
-    _steps, _batch, _rate = 800, 256, 0.01
+    _steps, _batch, _rate = 600, 256, 0.01
 
 
 class SumLocal2(_OneStep):
     """The one-step loss, with a jump network."""
 
     _treatment = "network"
-    _steps, _batch, _rate = 800, 256, 0.01
+    _steps, _batch, _rate = 600, 256, 0.01
 
 
 class SumLocalReg(_OneStep):
@@ -85,14 +88,14 @@ class SumMultiStep1(_MultiStep):
     """The multi-step loss. A jump's effect is the value network's own difference, u(t, x + jumps) - u(t, x)."""
 
     _treatment = "difference"
-    _steps, _batch, _rate = 800, 256, 0.01
+    _steps, _batch, _rate = 600, 256, 0.01
 
 
 class SumMultiStep2(_MultiStep):
     """The multi-step loss, with a jump network."""
 
     _treatment = "network"
-    _steps, _batch, _rate = 800, 256, 0.01
+    _steps, _batch, _rate = 600, 256, 0.01
 
 
 class SumMultiStepReg(_MultiStep):
