@@ -1,0 +1,24 @@
+"""Deep learning solvers for coupled forward-backward SDEs with jumps, on PyTorch Lightning.
+
+The names exported here are the public API. The modules behind them are private and may move.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from .api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> Any:
+        # Lightning takes seconds to import, which `--version` and `--help` must not wait for.
+        if name == "__all__" or name in ("load", "solve") or name[:1].isupper():
+            api = importlib.import_module(".api", __name__)
+            if name == "__all__" or name in api.__all__:
+                return getattr(api, name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

@@ -28,7 +28,10 @@ def check_shapes(problem: Problem) -> None:
     n = next(rows for rows in (5, 7, 11, 13, 17) if rows not in (d, k, m, q))
     source = _source(problem)
     t = problem.maturity * source.uniform(n, 1) / 2
-    x = problem.initial_state * (1 + source.uniform(n, d) / 100) + source.uniform(n, d) * (problem.initial_state == 0) / 100
+    x = (
+        problem.initial_state * (1 + source.uniform(n, d) / 100)
+        + source.uniform(n, d) * (problem.initial_state == 0) / 100
+    )
 
     def check(name: str, shapes: dict[str, tuple[int, ...]], *inputs: Any) -> Tensor:
         method, label = getattr(problem, name), f"{type(problem).__name__}.{name}"
@@ -128,7 +131,9 @@ def find_dependence(problem: Problem, t: Tensor, x: Tensor) -> Dependence:
     y = problem.terminal(x)
     z, jump_term = x.new_zeros(n, problem.value_dim, problem.brownian_dim), torch.zeros_like(y)
     brownian = source.normal(n, problem.brownian_dim) * problem.dt**0.5
-    step = None if problem.jumps is None else single_jumps(problem.jumps._sample(source, 1, n, problem.dt).marks[0, :, 0])
+    step = (
+        None if problem.jumps is None else single_jumps(problem.jumps._sample(source, 1, n, problem.dt).marks[0, :, 0])
+    )
 
     def depends(function: Callable[[Tensor], Tensor], base: Tensor) -> bool:
         # Changes of every size find a dependence through a comparison, and NaN finds any other.

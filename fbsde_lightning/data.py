@@ -51,9 +51,7 @@ class Noise:
         return StepNoise(self.brownian.flatten(0, 1), jumps, self.seed + 1)
 
 
-def draw_noise(
-    problem: Problem, batch: int, *keys: int, stratified: bool = True, fixed_start: bool = False
-) -> Noise:
+def draw_noise(problem: Problem, batch: int, *keys: int, stratified: bool = True, fixed_start: bool = False) -> Noise:
     """The noise that the keys name, on the device and in the precision of a placed problem."""
     start = problem.initial_state
     source = Source(derive_seed(*keys), start.device, start.dtype, stratified)
@@ -110,6 +108,19 @@ class _Stream:
         self._drawn = state["drawn"]
 
 
+class _OneBatch:
+    """Lightning would take a list for several loaders."""
+
+    def __init__(self, noise: Noise) -> None:
+        self._noise = noise
+
+    def __len__(self) -> int:
+        return 1
+
+    def __iter__(self) -> Iterator[Noise]:
+        yield self._noise
+
+
 class NoiseDataModule(pl.LightningDataModule):
     """Simulates a problem's noise on the training device. A batch depends on (seed, rank, step) alone.
 
@@ -138,9 +149,10 @@ class NoiseDataModule(pl.LightningDataModule):
         )
 
     def val_dataloader(self) -> Any:
-        problem, rank, batch = self._placement()
-        paths = max(batch, min(_VALIDATION_PATHS, 2**21 // numbers_per_path(problem)))
-        return [draw_noise(problem, min(paths, _VALIDATION_PATHS), self.seed, rank, 0, VALIDATION)]
+        problem, rank, _ = self._placement()
+        solver: Any = self.trainer and self.trainer.lightning_module
+        paths = solver._evaluation_batch_size(_VALIDATION_PATHS) if solver else _VALIDATION_PATHS
+        return _OneBatch(draw_noise(problem, paths, self.seed, rank, 0, VALIDATION))
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch

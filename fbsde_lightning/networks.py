@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
@@ -37,11 +38,7 @@ class Perceptron(nn.Module):
     """
 
     def __init__(
-        self,
-        inputs: int,
-        outputs: int,
-        shape: Architecture,
-        common: tuple[Tensor, Tensor] | None = None,
+        self, inputs: int, outputs: int, shape: Architecture, common: tuple[Tensor, Tensor] | None = None
     ) -> None:
         super().__init__()
         self._activation = ACTIVATIONS[shape.activation]
@@ -49,7 +46,7 @@ class Perceptron(nn.Module):
         sizes = [inputs, *[width] * shape.depth, outputs]
         self.layers = nn.ParameterList(
             torch.empty(fan_in + 1, fan_out).uniform_(-1, 1) * math.sqrt((1 if shape.plain else 3) / fan_in)
-            for fan_in, fan_out in zip(sizes, sizes[1:], strict=False)
+            for fan_in, fan_out in pairwise(sizes)
         )
         if not shape.plain:
             # Training starts from the pilot's guess.
@@ -57,7 +54,7 @@ class Perceptron(nn.Module):
         self._masked = common is not None
         if common is not None:
             flags = [common[0], *[torch.arange(width) < shape.width] * shape.depth, common[1]]
-            for index, (source, target) in enumerate(zip(flags, flags[1:], strict=False)):
+            for index, (source, target) in enumerate(pairwise(flags)):
                 allowed = torch.cat([source, source.new_ones(1)])[:, None] | ~target
                 self.register_buffer(f"mask{index}", allowed.float())
         self._held: list[tuple[Tensor, Tensor]] | None = None
@@ -146,6 +143,7 @@ class ValueNetwork(nn.Module):
     """
 
     guess: Tensor
+    spread: Tensor
     scale: Tensor
 
     def __init__(self, problem: Problem, pilot: Pilot, inputs: Inputs, shape: Architecture, dates: int) -> None:
@@ -156,6 +154,7 @@ class ValueNetwork(nn.Module):
         self.levels = nn.Parameter(torch.zeros(dates * k), requires_grad=constant or not shape.plain)
         self.register_buffer("guess", torch.zeros(dates, k) if shape.plain else pilot.mean_value[:dates].clone())
         self.register_buffer("scale", torch.ones(k) if shape.plain else pilot.value_scale.clone())
+        self.register_buffer("spread", pilot.value_scale.clone())
 
     def baseline(self) -> Tensor:
         """The part of u that depends on the date alone, (dates, k)."""

@@ -143,7 +143,11 @@ def read_table(path: Path) -> Table:
     # Above the data, the last full row of words is the header. Anything else there is a title.
     for index, row in enumerate(rows[:20]):
         words = not any(map(_is_data, row.cells)) and sum(map(bool, row.cells)) >= max(usual - 1, min(usual, 2))
-        if index > first and words and all(filled(title) < usual or not _is_data(title.cells[0]) for title in rows[:index]):
+        if (
+            index > first
+            and words
+            and all(filled(title) < usual or not _is_data(title.cells[0]) for title in rows[:index])
+        ):
             first = index + 1
             break
     header = rows[first - 1] if first and filled(rows[first - 1]) >= usual else None

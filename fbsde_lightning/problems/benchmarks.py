@@ -40,7 +40,9 @@ class _Heat(Problem):
 class _Geometric(Problem):
     """Independent geometric Brownian motions, stepped exactly."""
 
-    def __init__(self, start: Sequence[float], growth: float, volatility: float, maturity: float, time_steps: int) -> None:
+    def __init__(
+        self, start: Sequence[float], growth: float, volatility: float, maturity: float, time_steps: int
+    ) -> None:
         self._growth, self.volatility = growth, real("volatility", volatility, above=0, most=20)
         super().__init__(initial_state=start, maturity=maturity, time_steps=time_steps)
 
@@ -204,10 +206,10 @@ class DifferentRates(_Geometric):
 
 
 class Barenblatt(_Geometric):
-    """Black-Scholes-Barenblatt: dX = volatility X dW from (1, 0.5, 1, ...), f = -rate (y - Σz / volatility), g = |x|²."""
+    """Barenblatt: dX = volatility X dW from (1, 0.5, 1, ...), f = -rate (y - Σz / volatility), g = |x|²."""
 
     def __init__(
-        self, dim: int = 100, volatility: float = 0.4, rate: float = 0.05, maturity: float = 1.0, time_steps: int = 50
+        self, dim: int = 100, volatility: float = 0.4, rate: float = 0.05, maturity: float = 1.0, time_steps: int = 100
     ) -> None:
         self.rate = real("rate", rate)
         start = [0.5 if index % 2 else 1.0 for index in range(whole("dim", dim, most=MAX_DIM))]

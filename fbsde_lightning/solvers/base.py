@@ -9,8 +9,8 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ..checkpoint import stamp
-from ..data import Noise, StepNoise, check_memory, numbers_per_path
+from ..checkpoint import KEY, stamp
+from ..data import Noise, check_memory, numbers_per_path
 from ..errors import InputError, choice, real, whole
 from ..networks import ACTIVATIONS, Architecture, Inputs, ValueNetwork, held_weights
 from ..optimizer import Soap, schedule
@@ -22,6 +22,7 @@ from .martingale import Increment, Martingale, zero_increment
 
 # A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
 _BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 100
+_EVALUATION_NUMBERS = 2**22
 
 
 @dataclass
@@ -89,7 +90,9 @@ class Solver(Part, pl.LightningModule):
         choice("optimizer", optimizer, ("soap", "adam"))
         choice("schedule", schedule, ("decay", "constant"))
         choice("compensator", compensator, ("fast", "monte_carlo", "network"))
-        shape = Architecture(whole("width", width, most=2048), whole("depth", depth, most=32), activation, plain_networks)
+        shape = Architecture(
+            whole("width", width, most=2048), whole("depth", depth, most=32), activation, plain_networks
+        )
         draws = whole("compensator_draws", compensator_draws, most=10**7)
         self.problem = problem
         self._learning_rate = self._rate if learning_rate is None else real("learning_rate", learning_rate, above=0)
@@ -148,9 +151,11 @@ class Solver(Part, pl.LightningModule):
         """The training loss on a batch from `NoiseDataModule`, in units of Y's variance."""
         trajectory = self._trajectory(noise)
         loss = self._loss(trajectory)
-        if self.martingale is not None and isinstance(self.martingale.jumps, LearnedCompensator):
-            loss = loss + self._squared(trajectory.increment.penalty)
-        return loss
+        return loss + self._squared(trajectory.increment.penalty) if self._learns_compensator else loss
+
+    @property
+    def _learns_compensator(self) -> bool:
+        return self.martingale is not None and isinstance(self.martingale.jumps, LearnedCompensator)
 
     def _squared(self, residuals: Tensor) -> Tensor:
         """The mean over paths of the sum over dates and components, for residuals (dates, batch, k)."""
@@ -178,8 +183,7 @@ class Solver(Part, pl.LightningModule):
             chunks = zip(*(rows.chunk(steps) for rows in (t, x, y, inputs)), noise.by_date(), strict=True)
             return stack([self.martingale(problem, *chunk) for chunk in chunks])
         else:
-            step: StepNoise = noise.all_dates()
-            increment = self.martingale(problem, t, x, y, inputs, step)
+            increment = self.martingale(problem, t, x, y, inputs, noise.all_dates())
         return Increment(*(field.unflatten(0, (steps, -1)) for field in increment))
 
     @contextmanager
@@ -208,6 +212,11 @@ class Solver(Part, pl.LightningModule):
             batch //= 2
         return batch
 
+    def _evaluation_batch_size(self, most: int) -> int:
+        """The largest power of two, up to `most`, that is quick to score in one call."""
+        numbers = numbers_per_path(self.problem) + self.problem.time_steps * self._network_numbers
+        return min(most, max(8, 1 << (_EVALUATION_NUMBERS // numbers).bit_length() >> 1))
+
     def _default_steps(self) -> int:
         return self._steps
 
@@ -223,7 +232,7 @@ class Solver(Part, pl.LightningModule):
     def validation_step(self, batch: Noise) -> dict[str, Any]:
         trajectory = self._trajectory(batch)
         loss = self._loss(trajectory)
-        self.log("loss/validation", loss, batch_size=1, sync_dist=True)
+        self.log("loss/validation", loss, batch_size=1, sync_dist=True, logger=False)
         return {"loss": loss, "trajectory": trajectory}
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -234,7 +243,7 @@ class Solver(Part, pl.LightningModule):
 
     def on_train_start(self) -> None:
         last = self.trainer.max_steps if self.trainer.max_steps > 0 else int(self.trainer.estimated_stepping_batches)
-        if self._cycle is None or last > self._cycle[1]:
+        if self._cycle is None or last > self._cycle[1] or self.global_step == 0:
             self._cycle = (self.global_step, last)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -246,7 +255,9 @@ class Solver(Part, pl.LightningModule):
         stamp(checkpoint, self, self._cycle)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        cycle = checkpoint["fbsde_lightning"]["cycle"]
+        # Lightning loads weights before it sets the precision, which would round a float64 run to float32.
+        self.to(checkpoint["state_dict"]["value.scale"].dtype)
+        cycle = checkpoint[KEY]["cycle"]
         self._cycle = None if cycle is None else (cycle[0], cycle[1])
 
 

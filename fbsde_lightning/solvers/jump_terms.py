@@ -40,7 +40,10 @@ class JumpTerm(nn.Module):
     size = 0
     # Set where the work for all dates at once would not fit in memory.
     date_by_date = False
-    response: Response | None = None
+
+    def __init__(self, response: Response | None = None) -> None:
+        super().__init__()
+        self.response = response
 
     def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
         raise NotImplementedError
@@ -115,10 +118,6 @@ class FewDraws(JumpTerm):
 
     has_move = True
 
-    def __init__(self, response: Response) -> None:
-        super().__init__()
-        self.response = response
-
     @torch.no_grad()
     def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
         assert problem.jumps is not None and noise.jumps is not None and self.response is not None
@@ -139,8 +138,8 @@ class MonteCarlo(JumpTerm):
     date_by_date = True
 
     def __init__(self, response: Response, draws: int) -> None:
-        super().__init__()
-        self.response, self._draws = response, draws
+        super().__init__(response)
+        self._draws = draws
 
     def draw(self, problem: Problem, actual: JumpStep, source: Source) -> JumpStep:
         """`draws` steps for each path, path after path."""
@@ -165,9 +164,11 @@ class LearnedCompensator(JumpTerm):
 
     scale: Tensor
 
-    def __init__(self, response: Response, problem: Problem, inputs: Inputs, shape: Architecture, scale: Tensor) -> None:
-        super().__init__()
-        self.response, self.inputs = response, inputs
+    def __init__(
+        self, response: Response, problem: Problem, inputs: Inputs, shape: Architecture, scale: Tensor
+    ) -> None:
+        super().__init__(response)
+        self.inputs = inputs
         self.network = inputs.network(problem.value_dim, 1, shape)
         self.register_buffer("scale", scale.clone())
 

@@ -16,6 +16,8 @@ from .jump_terms import JumpPart, JumpTerm
 
 # Up to this many Brownian components, each product of two increments has a coefficient of its own.
 _FEW_BROWNIAN = 3
+# In standard deviations.
+_FARTHEST = 3.5
 
 
 class Increment(NamedTuple):
@@ -101,6 +103,9 @@ class Martingale(nn.Module):
         """The weight of each instrument, (n, k, instruments)."""
         if self.network is None:
             return x.new_zeros(len(x), problem.value_dim, 0)
+        if not self._plain:
+            # A slope that grew with x, times a move that grows with x, would blow up on a rare, far path.
+            inputs = inputs.clamp(-_FARTHEST, _FARTHEST)
         raw = self.network(inputs).view(len(x), problem.value_dim, self._each)
         if self._hinted:
             state, gradient = torch.addcmul(self.hint_shift, self._hints(problem, x), self.hint_gain).unbind(1)

@@ -13,6 +13,15 @@ from .martingale import Increment
 _LONG_GRID = 64
 
 
+def _damp_outliers(gradient: Tensor) -> Tensor:
+    """Huber's weights on the paths, for the martingale alone, so that one huge jump cannot undo its training.
+
+    Y0 keeps the plain mean, and any martingale leaves that unbiased.
+    """
+    typical = 2 * gradient.abs().mean(1, keepdim=True).clamp(min=1e-30)
+    return gradient * (1 + (gradient / typical).square()).rsqrt()
+
+
 class Global(Solver):
     """Minimises E |Y(T) - g(X(T))|², where Y' = Y - f dt + Z dW + (jump network - its mean) from a learned Y0.
 
@@ -30,6 +39,8 @@ class Global(Solver):
         return self._steps
 
     def _loss(self, trajectory: Trajectory) -> Tensor:
+        if trajectory.increment.martingale.requires_grad and not self._full_gradients:
+            trajectory.increment.martingale.register_hook(_damp_outliers)
         return self._squared(trajectory.y[:1] - trajectory.realised()[:1])
 
     def _trajectory(self, noise: Noise) -> Trajectory:

@@ -87,7 +87,7 @@ class Kou(Option):
         dividend: float = 0.0,
         spot_range: Sequence[float] | None = None,
     ) -> None:
-        self.volatility = volatility
+        self.volatility = real("volatility", volatility)
         self.jump_intensity = real("jump_intensity", jump_intensity, least=0, most=1e6)
         self.up_probability = up = real("up_probability", up_probability, least=0, most=1)
         self.up_decay = real("up_decay", up_decay, above=1)
@@ -102,7 +102,10 @@ class Kou(Option):
         )  # fmt: skip
 
     def _exponent(self, z: Complex) -> Complex:
-        up, down = self.up_probability * z / (self.up_decay - z), (1 - self.up_probability) * z / (self.down_decay + z)
+        up, down = (
+            self.up_probability * z / (self.up_decay - z),
+            (1 - self.up_probability) * z / (self.down_decay + z),
+        )
         return (self.volatility * z) ** 2 / 2 + self.jump_intensity * (up - down)
 
 

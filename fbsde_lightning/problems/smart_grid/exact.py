@@ -38,7 +38,9 @@ class ExactSolution:
     def __init__(self, model: "SmartGrid") -> None:
         self._model = model
         if 3 * _GRID_POINTS * model.time_steps * (model.active_steps + 1) > _MAX_COEFFICIENTS:
-            raise InputError("the exact solution would need over 2 GB; lower steps_per_day, days or activation_duration")
+            raise InputError(
+                "the exact solution would need over 2 GB; lower steps_per_day, days or activation_duration"
+            )
         decay = 1 - model.mean_reversion * model.dt
         variance = model.common_volatility**2 * model.dt * np.sum(decay ** (2 * np.arange(model.time_steps)))
         self._grid = np.linspace(-7, 7, _GRID_POINTS) * max(math.sqrt(variance), 1e-4)
@@ -102,7 +104,9 @@ class ExactSolution:
                 _product(effort, model.effort_cost / 2 * effort)
                 + _product(storage, model.storage_cost / 2 * storage)
                 + _product(consumption, charge / 2 * consumption + price)
-                + _product(active * (gap + effort), model.divergence_base * one + model.divergence_slope * (gap + effort))
+                + _product(
+                    active * (gap + effort), model.divergence_base * one + model.divergence_slope * (gap + effort)
+                )
             )
             cost = future + running * dt
         self._mean_slopes = np.stack(history[::-1])

@@ -1,8 +1,6 @@
 """The game, or the aggregator's problem, as a forward-backward system."""
 
 import math
-from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -13,13 +11,14 @@ from ...noise.jumps import JumpStep
 from ...noise.poisson import Cox
 from ...problem import MAX_TIME_STEPS, CommonNoise, Problem
 from .exact import ExactSolution
-from .profile import resolve_profile
+from .profile import Profile, resolve_profile
 from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
 
 # exp overflows float32 at 88.
 _LARGEST_EXPONENT = 80.0
 # A step with this mean holds a jump for sure, and the model asks nothing more of the count.
 _CERTAIN_COUNT = 1e4
+_SMALLEST_PEAK = 0.01
 _HARMONICS = 3
 
 
@@ -80,9 +79,9 @@ class SmartGrid(Problem):
         own_volatility: float = 0.3,
         common_volatility: float = 0.1,
         target_fraction: float = 0.8,
-        profile: Sequence[float] | Path | str | None = None,
+        profile: Profile | None = None,
         profile_minutes: float | None = None,
-        standard_profile: Sequence[float] | Path | str | None = None,
+        standard_profile: Profile | None = None,
         standard_mean_reversion: float | None = None,
         standard_common_volatility: float | None = None,
         constant_intensity: float | None = None,
@@ -119,6 +118,9 @@ class SmartGrid(Problem):
         if constant_intensity is not None:
             real("constant_intensity", constant_intensity, least=0)
 
+        if profile_minutes is not None:
+            real("profile_minutes", profile_minutes, above=0)
+
         times = np.arange(steps + 1) / steps_per_day
         self.load = self.standard_load = self._read_load("profile", profile, profile_minutes, times)
         if standard_profile is not None:
@@ -148,20 +150,24 @@ class SmartGrid(Problem):
         self._build_matrices(times)
         self._exact: list[ExactSolution] = []
 
-    def _read_load(
-        self, name: str, given: Sequence[float] | Path | str | None, minutes: float | None, times: np.ndarray
-    ) -> np.ndarray:
+    def _read_load(self, name: str, given: Profile | None, minutes: float | None, times: np.ndarray) -> np.ndarray:
         load, stored = resolve_profile(name, given, minutes, times)
         self._resolved[name] = stored
         return load
 
     def _check_scale(self) -> None:
         peak, steepness = float(self.load.max()), self.intensity_steepness
-        if self.constant_intensity is None and steepness * (peak - 0.5) > _LARGEST_EXPONENT:
+        if self.constant_intensity is not None:
+            return
+        scale = "The model's scale is one household in kW, about 0.2 to 0.8: rescale watts or MW"
+        if steepness * (peak - 0.5) > _LARGEST_EXPONENT:
             raise InputError(
                 f"the profile peaks at {peak:g}, which overflows the intensity exp({steepness:g} * (demand - 0.5)). "
-                "The model's scale is one household in kW, about 0.2 to 0.8: rescale watts or MW, "
-                "or lower intensity_steepness"
+                f"{scale}, or lower intensity_steepness"
+            )
+        if 0 < peak < _SMALLEST_PEAK:
+            raise InputError(
+                f"the profile peaks at {peak:g}, so activations would never come. {scale}, or set constant_intensity"
             )
 
     def _build_matrices(self, times: np.ndarray) -> None:

@@ -4,9 +4,10 @@ import logging
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,8 @@ from ...errors import InputError, real, shown
 from ...files.table import Row, Table, read_table
 
 Array = NDArray[np.float64]
+# A list of values, a CSV file, or the stored form {"minutes": spacing, "start": first minute, "values": [...]}.
+Profile = Sequence[float] | dict[str, Any] | Path | str
 
 _log = logging.getLogger(__name__)
 
@@ -23,53 +26,51 @@ _SPACINGS = (60, 30, 15)
 # (height in kW, hour, width in hours) of each peak of the built-in day.
 _PEAKS = ((0.30, 7.5, 1.25), (0.12, 12.0, 2.0), (0.54, 19.0, 2.25))
 _CLOCK = re.compile(
-    r"(?P<date>.*?\d{2}.*?[ T,]+)??(?P<hour>\d{1,2})(?:(?:[:h.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)|h)?"
+    r"(?P<date>.*?\d{2}.*?[ T,]+)??"
+    r"(?P<hour>\d{1,2})(?:(?:[:h.](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?)|h)?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:Z|UTC|Uhr|[+-]\d\d:?\d\d)?",
     re.IGNORECASE,
 )
 
 
-def resolve_profile(
-    name: str, given: Sequence[float] | Path | str | None, minutes: float | None, times: Array
-) -> tuple[Array, list[float] | None]:
-    """The profile at `times` (the grid, in days), and the list that gives the same profile without the file."""
+def resolve_profile(name: str, given: Profile | None, minutes: float | None, times: Array) -> tuple[Array, Any]:
+    """The profile at `times` (the grid, in days), and plain data that gives the same profile without the file."""
     if given is None:
         hours = times * 24
-        bumps = (high * np.exp(-(((hours - hour + 12) % 24 - 12) / wide) ** 2 / 2) for high, hour, wide in _PEAKS)
+        bumps = (high * np.exp(-((((hours - hour + 12) % 24 - 12) / wide) ** 2) / 2) for high, hour, wide in _PEAKS)
         return 0.20 + sum(bumps, np.zeros_like(hours)), None
-    if minutes is not None:
-        real("profile_minutes", minutes, above=0)
-    start, spacing = 0.0, None
+    start, spacing = 0.0, minutes
     if isinstance(given, str | os.PathLike):
         label = os.fspath(given)
-        values, start, spacing = _read(read_table(Path(given)))
+        values, start, found = _read(read_table(Path(given)))
+        spacing = found or spacing
     else:
-        label, values = name, [real(f"each value of {name}", value) for value in given]
-    horizon = times[-1] * _DAY
-    if spacing is None:
-        spacing = _infer_spacing(label, len(values), minutes, times, announce=label != name)
-    elif minutes is not None and not math.isclose(minutes, spacing):
-        raise InputError(f"{label}: its times are {spacing:g} minutes apart, but profile_minutes is {minutes:g}")
+        if isinstance(given, dict):
+            spacing = real(f"{name}.minutes", given.get("minutes"), above=0)
+            start = real(f"{name}.start", given.get("start", 0))
+        listed: Any = given.get("values") if isinstance(given, dict) else given
+        if not isinstance(listed, Iterable):
+            raise InputError(f"{name} must be a CSV file or a list of values, got {shown(given)}")
+        label, values = name, [real(f"each value of {name}", value) for value in listed]
+    spacing = spacing or _infer_spacing(label, len(values), times, announce=label != name)
 
-    spans = [span for span in (_DAY, horizon) if round(span / spacing, 6) in (len(values), len(values) - 1)]
-    if not spans:
+    horizon = times[-1] * _DAY
+    # One value more is allowed, for a last row that closes the span, such as 24:00.
+    counts = [
+        count for count in (len(values), len(values) - 1) if round(count * spacing, 4) in (_DAY, round(horizon, 4))
+    ]
+    if not counts:
         raise InputError(
             f"{label}: {len(values)} values {spacing:g} minutes apart cover {len(values) * spacing / 60:g} hours; "
             f"a profile covers one day or the whole horizon of {horizon / 60:g} hours"
         )
-    # A last value that closes the span (24:00) repeats the first.
-    count = round(spans[0] / spacing)
-    at = start + spacing * np.arange(count)
-    load = np.interp(np.round(times * _DAY, 6), at, values[:count], period=spans[0])
-    if minutes is None:
-        return load, load[:-1].tolist()
-    even = np.interp(spacing * np.arange(count), at, values[:count], period=spans[0])
-    return np.interp(np.round(times * _DAY, 6), at - start, even, period=spans[0]), even.tolist()
+    values = values[: counts[0]]
+    at = start + spacing * np.arange(len(values))
+    load = np.interp(np.round(times * _DAY, 6), at, values, period=len(values) * spacing)
+    return load, {"minutes": spacing, "start": start, "values": values}
 
 
-def _infer_spacing(label: str, count: int, minutes: float | None, times: Array, announce: bool) -> float:
-    if minutes is not None:
-        return minutes
+def _infer_spacing(label: str, count: int, times: Array, announce: bool) -> float:
     step, horizon = times[1] * _DAY, times[-1] * _DAY
 
     def fits(spacing: float) -> bool:
@@ -81,7 +82,7 @@ def _infer_spacing(label: str, count: int, minutes: float | None, times: Array, 
             _log.warning("%s has no times: read as one value every %g minutes (see profile_minutes).", label, step)
         return float(step)
     if len(readings) == 1:
-        return readings[0]
+        return float(readings[0])
     if readings:
         options = " or ".join(map(str, readings))
         raise InputError(f"{label}: {count} values could be {options} minutes apart; set profile_minutes, or add times")

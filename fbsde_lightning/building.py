@@ -1,0 +1,144 @@
+"""From `{class_path, init_args}` back to objects. Only parts are built, and only trusted text causes an import."""
+
+import importlib
+import inspect
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import torch
+
+from .catalogue import SHIPPED
+from .errors import InputError, shown, unknown
+from .parts import PACKAGE, UNSTORED, Part
+from .solvers.base import Solver
+
+
+def import_module(name: str, folders: Iterable[Path] = ()) -> ModuleType:
+    """Import a module by its name or its .py file, from `folders` and the working folder too."""
+    folders = [*folders, Path.cwd()]
+    if name.endswith(".py"):
+        if not Path(name).is_file():
+            raise InputError(f"{name}: no such file")
+        name, folders = Path(name).stem, [Path(name).parent, *folders]
+    if not all(piece.isidentifier() for piece in name.split(".")):
+        raise InputError(f"{shown(name)} is not the name of a module")
+    top = name.partition(".")[0]
+    # Only the folder that holds the module joins the path, so that other files there shadow nothing.
+    home = next((folder for folder in folders if (folder / f"{top}.py").is_file() or (folder / top).is_dir()), None)
+    if home is not None and str(home.resolve()) not in sys.path:
+        sys.path.insert(0, str(home.resolve()))
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if error.name is None or not f"{name}.".startswith(f"{error.name}."):
+            raise
+        raise InputError(f"no module '{name}' in the working folder, beside the config, or installed") from None
+
+
+def find_class(path: Any, kind: type = Part, folders: Iterable[Path] | None = None) -> type[Part]:
+    """The subclass of `kind` that `path` names. Its module is imported only if `folders` is given."""
+    if not isinstance(path, str):
+        raise InputError(f"class_path must be the name of a class, got {shown(path)}")
+    noun = "class" if kind is Part else kind.__name__.lower()
+    module_name, _, name = path.rpartition(".")
+    members: dict[str, Any]
+    if module_name.partition(".")[0] in ("", PACKAGE):
+        members = SHIPPED
+    elif folders is not None:
+        members = vars(import_module(module_name, folders))
+    elif isinstance(sys.modules.get(module_name), ModuleType) and (
+        module_name != "__main__" or name in vars(sys.modules[module_name])
+    ):
+        # Not getattr, which a lazy module would answer with an import.
+        members = vars(sys.modules[module_name])
+    else:
+        raise _not_imported(module_name, path)
+    fitting = {key: cls for key, cls in members.items() if inspect.isclass(cls) and issubclass(cls, kind)}
+    if name in fitting:
+        return fitting[name]
+    if name in members:
+        raise InputError(f"{shown(path)} is not a {noun if kind is not Part else 'solver, problem, payoff or noise'}")
+    raise unknown(noun, name, fitting)
+
+
+def _not_imported(module: str, path: str) -> InputError:
+    if module == "__main__" or "<locals>" in module:
+        return InputError(
+            f"the checkpoint's class {shown(path)} was defined in a script or a function, so it cannot be imported; "
+            "in Python, pass load(path, problem=...)"
+        )
+    return InputError(
+        f"the checkpoint names the class {shown(path)}, and importing it would run that code. If you trust it, add "
+        f"--allow_import {shown(module)[1:-1]} (or the path of its .py file); in Python, load(..., allow_import=[...])"
+    )
+
+
+def parameters(cls: type) -> dict[str, inspect.Parameter]:
+    """The named arguments of a class, with those that its **kwargs may pass on to its bases."""
+    found: dict[str, inspect.Parameter] = {}
+    for base in cls.__mro__[:-1]:
+        if "__init__" not in vars(base):
+            continue
+        try:
+            signature = inspect.signature(vars(base)["__init__"], eval_str=True)
+        except NameError:
+            signature = inspect.signature(vars(base)["__init__"])
+        listed = list(signature.parameters.values())[1:]
+        for parameter in listed:
+            if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
+                found.setdefault(parameter.name, parameter)
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in listed):
+            break
+    return found
+
+
+def is_spec(value: Any) -> bool:
+    return isinstance(value, dict) and "class_path" in value
+
+
+def build(value: Any, kind: type = Part, name: str = "model") -> Any:
+    """The inverse of `describe`."""
+    if isinstance(value, list):
+        return [build(item, name=name) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if UNSTORED in value:
+        raise InputError(
+            f"the argument {name} was not plain data, so the checkpoint does not hold it; "
+            "give the run's --config again, or in Python pass load(path, problem=...)"
+        )
+    if "__tensor__" in value:
+        return torch.tensor(value["__tensor__"], dtype=vars(torch).get(value.get("dtype", "")))
+    if "__array__" in value:
+        return np.array(value["__array__"])
+    if not is_spec(value):
+        return {key: build(item, name=key) for key, item in value.items()}
+    cls = find_class(value["class_path"], kind)
+    given = {key: build(item, name=key) for key, item in value.get("init_args", {}).items()}
+    try:
+        inspect.signature(cls.__init__).bind(None, **given)
+    except TypeError as error:
+        raise InputError(f"{cls.__name__}: {error}") from None
+    return cls(**given)
+
+
+def restore(spec: dict[str, Any], checkpoint: dict[str, Any]) -> Solver:
+    """The solver that `spec` describes, with the checkpoint's weights."""
+    solver: Solver = build(spec, Solver)
+    load_weights(solver, checkpoint)
+    return solver
+
+
+def load_weights(solver: Solver, checkpoint: dict[str, Any]) -> None:
+    try:
+        solver.on_load_checkpoint(checkpoint)
+        solver.load_state_dict(checkpoint["state_dict"])
+    except (RuntimeError, KeyError):
+        raise InputError(
+            f"the checkpoint's weights do not fit {type(solver).__name__} on {type(solver.problem).__name__}; "
+            "has the problem's code changed since it was saved?"
+        ) from None

@@ -1,0 +1,1 @@
+"""What watches a run: its metrics, its checkpoints and its progress bar."""

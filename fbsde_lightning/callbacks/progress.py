@@ -1,0 +1,55 @@
+"""One bar over all steps, with the loss, Y0 and its error."""
+
+import sys
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.callbacks import ProgressBar
+from tqdm.auto import tqdm
+
+from .monitor import Monitor
+
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
+
+
+class Progress(ProgressBar):
+    def __init__(self, monitor: Monitor) -> None:
+        super().__init__()
+        self._monitor, self._enabled = monitor, True
+        self._bar: Any = None
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if self._enabled:
+            self._bar = tqdm(
+                desc=type(pl_module).__name__,
+                initial=trainer.global_step,
+                total=trainer.max_steps,
+                bar_format=_FORMAT,
+                dynamic_ncols=True,
+                # A log file gets few lines.
+                mininterval=0.2 if sys.stderr.isatty() else 5,
+            )
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self._bar is None:
+            return
+        latest = self._monitor.latest
+        if "loss/train" in latest:
+            error = f" error={latest['error']:.1e}" if "error" in latest else ""
+            y0 = self._monitor.history[-1][2]
+            self._bar.set_postfix_str(f"loss={latest['loss/train']:.2e} Y0={y0:.6g}{error}", refresh=False)
+        self._bar.update(trainer.global_step - self._bar.n)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    def on_exception(self, trainer: pl.Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)

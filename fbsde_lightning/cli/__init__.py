@@ -1,0 +1,57 @@
+"""The command line. This module imports nothing heavy, so that --help and --version answer at once."""
+
+import importlib
+import sys
+from collections.abc import Sequence
+
+from .._version import __version__
+from ..errors import DivergenceError, InputError, unknown
+from .usage import COMMAND_HELP, HELP
+
+_MODULES = {
+    "fit": "fit",
+    "validate": "fit",
+    "predict": "predict",
+    "report": "report",
+    "compare": "compare",
+    "price-of-anarchy": "anarchy",
+    "configs": "shipped",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Exit codes: 0 done, 1 failed, 2 a mistake in the input, 130 and 143 stopped by a signal."""
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        if command in ("-h", "--help", "help", "--version"):
+            print(f"fbsde-lightning {__version__}" if command == "--version" else HELP)
+            return 0
+        if command not in _MODULES:
+            raise unknown("command", command, _MODULES)
+        if "-h" in rest or "--help" in rest:
+            print(COMMAND_HELP[command])
+            return 0
+        module = importlib.import_module(f".{_MODULES[command]}", __name__)
+        return int(getattr(module, command.replace("-", "_"))(rest))
+    except (InputError, DivergenceError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except OSError as error:
+        if not _raised_by_our_file_handling(error):
+            raise
+        print(f"error: {error.filename or 'cannot write'}: {error.strerror}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _raised_by_our_file_handling(error: OSError) -> bool:
+    """A full disk needs no traceback. A file that the user's own class fails to open does."""
+    trace, modules = error.__traceback__, []
+    while trace is not None:
+        modules.append(trace.tb_frame.f_globals.get("__name__", ""))
+        trace = trace.tb_next
+    return any(name.startswith(("fbsde_lightning.files", "tensorboard")) for name in modules)

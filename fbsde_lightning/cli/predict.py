@@ -1,0 +1,74 @@
+"""`predict`: the solution at the points of a CSV file."""
+
+import re
+import sys
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..errors import InputError, shown
+from ..files.table import Table, read_table, write_table
+from ..solution import PointError
+from .checkpoints import add_checkpoint_options, open_solution
+from .options import Options
+
+
+def _point_columns(table: Table, dim: int) -> dict[int, str]:
+    """The columns of t and x, in that order, with their names."""
+    wanted = ["t", "x"] if dim == 1 else ["t", *(f"x{index + 1}" for index in range(dim))]
+    needed = "t and x" if dim == 1 else f"t and x1 ... x{dim}"
+    if table.names is None:
+        raise InputError(f"{table.path}: the first row must name the columns {needed}")
+    names = ["x" if name == "x1" and dim == 1 else name for name in table.names]
+    for name in wanted:
+        if names.count(name) != 1:
+            fault = "appears twice" if name in names else "is missing"
+            raise InputError(f"{table.path}: the column {name} {fault}; need {needed}, found {shown(table.header)}")
+    if surplus := [name for name in names if re.fullmatch(r"x\d+", name) and name not in wanted]:
+        raise InputError(f"{table.path}: it has the column {surplus[0]}, but the problem's dimension is {dim}")
+    return {names.index(name): name for name in wanted}
+
+
+def _names(stem: str, shape: torch.Size) -> list[str]:
+    """y, or y1 and y2; z1_2 for a matrix. An axis of length one gets no index."""
+    return [stem + "_".join(map(str, index)) for index in product(*(range(1, size + 1) for size in shape if size > 1))]
+
+
+def predict(arguments: list[str]) -> int:
+    parser = Options()
+    add_checkpoint_options(parser)
+    parser.add_argument("--points", type=Path)
+    parser.add_argument("--out", type=Path)
+    options, _ = parser.read(arguments, "ckpt_path", "points", "out")
+    if options.out.resolve() in (options.points.resolve(), Path(options.ckpt_path).resolve()) or options.out.is_dir():
+        raise InputError(f"--out {options.out} is a folder or one of the inputs; name another file")
+    table, solution = read_table(options.points), open_solution(options)
+    located = _point_columns(table, solution.problem.dim)
+    numbers = {column: table.numbers(column) for column in located}
+    points = torch.tensor(list(numbers.values()), dtype=torch.float64).T
+    try:
+        prediction = solution.predict(points[:, 0], points[:, 1:])
+    except PointError as error:
+        raise table.error(table.rows[error.index], error.reason) from None
+
+    added: dict[str, list[Any]] = {}
+    for stem, values in (("y", prediction.y), ("delta", prediction.gradient), ("z", prediction.z)):
+        if values is not None:
+            # numpy prints a float32 with the digits that it has, and no more.
+            added |= zip(_names(stem, values.shape[1:]), map(list, values.flatten(1).T.numpy()), strict=True)
+    added["outside_training_region"] = prediction.outside.int().tolist()
+
+    assert table.header is not None and table.names is not None
+    header, columns = [], []
+    for index, (title, name) in enumerate(zip(table.header, table.names, strict=True)):
+        header.append(located.get(index, f"input_{title}" if name in added else title))
+        columns.append(numbers[index] if index in located else [row.cells[index] for row in table.rows])
+    write_table(options.out, [*header, *added], zip(*columns, *added.values(), strict=True))
+    print(f"Wrote {len(table.rows)} points to {options.out}.")
+    if outside := int(prediction.outside.sum()):
+        print(f"warning: points outside the region seen in training: {outside}. See the last column.", file=sys.stderr)
+    if solution.result is not None and not solution.result["converged"]:
+        print("warning: this run has not converged.", file=sys.stderr)
+    return 0

@@ -1,0 +1,39 @@
+"""`report`: the figures that suit a checkpoint's problem."""
+
+import sys
+from pathlib import Path
+
+import torch
+
+from ..data import MAX_SEED, SIMULATION, draw_noise
+from ..errors import whole
+from ..problems.smart_grid.model import SmartGrid
+from ..reports.anarchy import learned_policy, scenario
+from ..reports.figures import save
+from ..reports.grid import draw_scenario
+from ..reports.solution import draw_solution
+from ..scoring import estimate, sample_paths
+from .checkpoints import add_checkpoint_options, open_solution
+from .options import Options, output_folder
+
+
+@torch.no_grad()
+def report(arguments: list[str]) -> int:
+    parser = Options()
+    add_checkpoint_options(parser)
+    parser.add_argument("--out", type=output_folder)
+    parser.add_argument("--seed", type=int, default=0)
+    options, _ = parser.read(arguments, "ckpt_path", "out")
+    seed, solver = whole("--seed", options.seed, least=0, most=MAX_SEED), open_solution(options).solver
+
+    noise = draw_noise(solver._equation, solver._evaluation_batch_size(512), seed, 0, 0, SIMULATION)
+    figures = {"solution.png": draw_solution(solver.problem, sample_paths(solver, solver._trajectory(noise)))}
+    if isinstance(solver.problem, SmartGrid):
+        figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))
+    if warnings := estimate(solver, seed).warnings:
+        print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
+    for name, figure in figures.items():
+        if warnings:
+            figure.suptitle(f"{figure.get_suptitle()} (NOT CONVERGED)", color="C3")
+        print(f"Wrote {save(figure, Path(options.out, name))}")
+    return 0

@@ -1,0 +1,109 @@
+"""The help texts."""
+
+HELP = """\
+Examples:
+  fbsde-lightning fit --model Global --model.problem Merton
+  fbsde-lightning configs merton --out merton.yaml
+  fbsde-lightning fit --config merton.yaml --model SumLocal2 --model.problem.coupling 0.1
+  fbsde-lightning fit --ckpt_path last
+
+Solves coupled forward-backward SDEs with jumps by deep learning.
+
+Commands:
+  fit               train a solver, or resume a run
+  validate          score a checkpoint
+  predict           values, deltas and Z at the points of a CSV file
+  report            draw a checkpoint's solution
+  compare           run several solvers and seeds on one problem
+  price-of-anarchy  the smart grid's game against its planner
+  configs           list the shipped configs, or write one out to edit
+
+See 'fbsde-lightning COMMAND --help', and --version."""
+
+_SETTINGS = """\
+Settings, in which a later one overrides an earlier one:
+  --config FILE              a YAML file with any of the keys below
+  --model SOLVER             Global (the default), SumLocal1, SumLocal2, SumMultiStep1, SumMultiStep2,
+                             SumLocalReg or SumMultiStepReg
+  --model.NAME VALUE         an argument of the solver; '--model.help SOLVER' lists them
+  --model.problem CLASS      a shipped problem, or your own as module.Class
+  --model.problem.NAME VALUE an argument of the problem; '--model.problem.help CLASS' lists them
+  --data.batch_size N        paths in a step
+  --seed_everything N        the seed (default 0)
+  --trainer.NAME VALUE       an argument of Lightning's Trainer: max_steps, default_root_dir, accelerator,
+                             devices, precision, ..."""
+
+_CHECKPOINT = """\
+  --ckpt_path FILE           a checkpoint, or 'last' for the newest under ./lightning_logs
+  --allow_import MODULE      let the checkpoint use classes from your own module (a name or a .py file)"""
+
+COMMAND_HELP = {
+    "fit": f"""\
+Examples:
+  fbsde-lightning fit --config configs/merton.yaml --model SumLocal2 --seed_everything 1
+  fbsde-lightning fit --ckpt_path last --trainer.max_steps 2000
+
+Trains a solver and writes the run to lightning_logs/version_N, or continues a run in its own folder.
+
+{_CHECKPOINT}
+  --print_config             print the whole config, and stop
+
+{_SETTINGS}""",
+    "validate": f"""\
+Example:
+  fbsde-lightning validate --ckpt_path last
+
+Scores a checkpoint on fresh paths, and writes nothing. It takes the --trainer options of fit.
+
+{_CHECKPOINT}
+  --seed_everything N        the seed of the paths (default: the run's)""",
+    "predict": f"""\
+Example:
+  fbsde-lightning predict --ckpt_path last --points points.csv --out values.csv
+
+Adds y, the gradient (delta), Z and a flag for extrapolation to each point.
+
+{_CHECKPOINT}
+  --points FILE              a CSV file with the columns t and x (or x1 ... xd)
+  --out FILE                 the CSV file to write""",
+    "report": f"""\
+Example:
+  fbsde-lightning report --ckpt_path last --out figures
+
+Draws learned against exact values and hedges, and for the smart grid a scenario.
+
+{_CHECKPOINT}
+  --out DIR                  the folder for the figures
+  --seed N                   the seed of the paths drawn (default 0)""",
+    "compare": f"""\
+Example:
+  fbsde-lightning compare --config configs/merton.yaml --solvers Global SumLocal2 --seeds 1 2 3 --out out/merton
+
+Prints a table, and writes results.csv and convergence.png. A second call reuses the finished runs.
+
+  --out DIR                  the folder for the runs and the results
+  --solvers NAME ...         default: all that can solve the problem
+  --seeds N ...              default: the config's seed
+
+{_SETTINGS}""",
+    "price-of-anarchy": f"""\
+Example:
+  fbsde-lightning price-of-anarchy --config configs/smart_grid.yaml --out out/anarchy
+
+Solves the game and the planner for each share, and writes price_of_anarchy.csv and two figures.
+A second call reuses the finished fits.
+
+  --out DIR                  the folder for the runs and the results
+  --shares X ...             shares of standard consumers (default 0 0.1 0.5 0.95)
+  --exact                    use the exact solution, and no networks
+
+{_SETTINGS}""",
+    "configs": """\
+Examples:
+  fbsde-lightning configs
+  fbsde-lightning configs merton --out merton.yaml
+
+Lists the shipped configs, or prints one.
+
+  --out FILE                 write it to a new file""",
+}

@@ -1,0 +1,108 @@
+"""The price of anarchy: the game and the planner, scored on the same noise."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..data import SIMULATION, Noise, draw_noise
+from ..parts import placed
+from ..problems.smart_grid.model import SmartGrid
+from ..problems.smart_grid.play import Play
+from ..scheme import dates, roll_forward
+from ..solvers.base import Solver
+
+_REPLICATES = 16
+_POINTS_IN_A_BATCH = 200_000
+# The share by which a cost may change when prices follow the consumers' own mean effort in place of α̂.
+CONSISTENCY_TOLERANCE = 1e-3
+_SCENARIOS_TRIED = 20
+
+
+class Policy(NamedTuple):
+    """A placed model, and the map from noise to paths of X and Y under some feedback."""
+
+    model: SmartGrid
+    follow: Callable[[Noise], tuple[Tensor, Tensor]]
+
+    @torch.no_grad()
+    def play(self, noise: Noise) -> Play:
+        return Play(self.model, *self.follow(noise))
+
+
+def learned_policy(solver: Solver) -> Policy:
+    def follow(noise: Noise) -> tuple[Tensor, Tensor]:
+        trajectory = solver._trajectory(noise)
+        return trajectory.x, trajectory.y
+
+    assert isinstance(solver._equation, SmartGrid)
+    return Policy(solver._equation, follow)
+
+
+def exact_policy(original: SmartGrid) -> Policy:
+    exact, model = original.exact_solution(), placed(original, torch.device("cpu"), torch.float64)
+
+    def follow(noise: Noise) -> tuple[Tensor, Tensor]:
+        x, _ = roll_forward(model, noise, lambda t, x, step: exact.value(t, x))
+        y = exact.value(dates(model, x.shape[1])[:-1].flatten(0, 1), x[:-1].flatten(0, 1))
+        return x, y.unflatten(0, (model.time_steps, -1))
+
+    return Policy(model, follow)
+
+
+def _with_own_noise(noise: Noise, own: Tensor) -> Noise:
+    """Other consumers under the same common noise. The same seed and the same Q̂ give the same activations."""
+    return replace(noise, brownian=torch.stack([noise.brownian[..., 0], own], 2))
+
+
+def scenario(policy: Policy, seed: int) -> Play:
+    """Two consumers under one common noise: the first that `seed` gives in which an activation comes."""
+    for index in range(_SCENARIOS_TRIED):
+        noise = draw_noise(policy.model, 1, seed, 0, index, SIMULATION, stratified=False)
+        first = policy.follow(noise)
+        if policy.model.active(first[0][:-1, 0]).any():
+            break
+    other = draw_noise(policy.model, 1, seed, 1, index, SIMULATION, stratified=False)
+    second = policy.follow(_with_own_noise(noise, other.brownian[..., 1]))
+    return Play(policy.model, *(torch.cat(pair, 1).detach() for pair in zip(first, second, strict=True)))
+
+
+@dataclass
+class Score:
+    costs: np.ndarray
+    """The mean cost in each of some independent batches."""
+    inconsistency: float
+    """The relative change in the cost when prices follow what the consumers really do."""
+
+
+def score(policy: Policy, seed: int) -> Score:
+    """Consumers come in pairs with opposite own noise. A pair's mean effort is α̂ when the solution is right."""
+    batch = max(32, 1 << (_POINTS_IN_A_BATCH // policy.model.time_steps).bit_length() >> 1)
+    costs, changes = [], []
+    for index in range(_REPLICATES):
+        noise = draw_noise(policy.model, batch, seed, 2, index, SIMULATION)
+        pair = [policy.play(noise), policy.play(_with_own_noise(noise, -noise.brownian[..., 1]))]
+        played = (pair[0].consumption + pair[1].consumption) / 2
+        costs.append(np.mean([float(play.cost().mean()) for play in pair]))
+        changes.append(np.mean([float(play.cost(played).mean()) for play in pair]) - costs[-1])
+    return Score(np.array(costs), float(abs(np.mean(changes) / np.mean(costs))))
+
+
+def measured_columns(game: Score, planner: Score) -> dict[str, Any]:
+    """Costs and their ratio, with 95% intervals. The ratio's is by the delta method on the paired batches."""
+    ratio = game.costs.mean() / planner.costs.mean()
+    samples = {
+        "game_cost": game.costs,
+        "planner_cost": planner.costs,
+        "price_of_anarchy": ratio + (game.costs - ratio * planner.costs) / planner.costs.mean(),
+    }
+    columns = {}
+    for name, values in samples.items():
+        mean = float(values.mean())
+        margin = float(special.stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)
+        columns |= {name: mean, f"{name}_low": mean - margin, f"{name}_high": mean + margin}
+    return columns

@@ -1,0 +1,54 @@
+"""The meta device holds no numbers. A tensor left on the CPU fails there, and so does any read by the host."""
+
+import pytest
+import torch
+from helpers import EXAMPLES, NAMES, noise_of
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import fbsde_lightning as fl
+from fbsde_lightning.building import import_module
+
+
+class OneDevice(TorchDispatchMode):
+    """Meta kernels forgive some mixes of devices that a GPU would not."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        tensors = [item for item in tree_leaves((args, kwargs)) if isinstance(item, torch.Tensor) and item.ndim]
+        assert len({tensor.device for tensor in tensors}) <= 1, function
+        return function(*args, **(kwargs or {}))
+
+
+def assert_trains_on_meta(solver):
+    solver.to("meta")
+    optimizer = solver.configure_optimizers()
+    with OneDevice():
+        loss = solver.loss(noise_of(solver))
+        loss.backward()
+        optimizer.step()
+    assert loss.device.type == "meta"
+    assert all(weights.grad is not None for weights in solver.parameters() if weights.requires_grad)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "make", [lambda: fl.Merton(time_steps=2, coupling=0.1), lambda: fl.SmartGrid(days=0.25, steps_per_day=8)]
+)
+def test_every_solver(name, make):
+    assert_trains_on_meta(getattr(fl, name)(make()))
+
+
+@pytest.mark.parametrize("name", ["Global", "SumLocal1"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: fl.VarianceGamma(time_steps=2, spot_range=[0.5, 2]),
+        lambda: fl.CGMY(time_steps=2),
+        lambda: fl.MertonJumpDriver(time_steps=2),
+        lambda: fl.Merton(time_steps=2, dim=10, correlation=0.2, payoff=fl.MaxCall()),
+        lambda: fl.BenderZhang(dim=10, time_steps=2),
+        lambda: import_module("self_exciting", [EXAMPLES]).SelfExciting(),
+    ],
+)
+def test_every_kind_of_noise(name, make):
+    assert_trains_on_meta(getattr(fl, name)(make()))
