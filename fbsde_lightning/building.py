@@ -57,7 +57,9 @@ def find_class(path: Any, kind: type = Part, folders: Iterable[Path] | None = No
         members = vars(sys.modules[module_name])
     else:
         raise _not_imported(module_name, path)
-    fitting = {key: cls for key, cls in members.items() if inspect.isclass(cls) and issubclass(cls, kind)}
+    fitting: dict[str, Any] = {
+        key: cls for key, cls in members.items() if inspect.isclass(cls) and issubclass(cls, kind)
+    }
     if name in fitting:
         return fitting[name]
     if name in members:

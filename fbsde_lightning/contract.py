@@ -1,6 +1,6 @@
 """One check of a problem before training: its shapes, and what its terms depend on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -33,15 +33,15 @@ def check_shapes(problem: Problem) -> None:
         + source.uniform(n, d) * (problem.initial_state == 0) / 100
     )
 
-    def check(name: str, shapes: dict[str, tuple[int, ...]], *inputs: Any) -> Tensor:
+    def check(name: str, shapes: Mapping[str, tuple[int, ...]], *inputs: Any) -> Tensor:
         method, label = getattr(problem, name), f"{type(problem).__name__}.{name}"
         found = method(*inputs)
-        if not isinstance(found, Tensor) or (shapes and found.shape not in shapes.values()):
+        if not isinstance(found, Tensor) or found.shape not in shapes.values():
             wanted = " or ".join(f"{words} = {shape}" for words, shape in shapes.items())
             seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
             raise InputError(f"{label} must return a tensor of shape {wanted} for n = {n} rows, but returned {seen}")
-        if found.is_floating_point() and found.dtype != x.dtype:
-            raise InputError(f"{label} must return {x.dtype}, like its inputs, but returned {found.dtype}")
+        if found.dtype != x.dtype:
+            raise InputError(f"{label} must return floats like its inputs ({x.dtype}), but returned {found.dtype}")
         if found.isnan().any():
             raise InputError(f"{label} returned NaN near the initial state")
         if all(isinstance(given, Tensor) for given in inputs) and found.numel():
@@ -53,8 +53,6 @@ def check_shapes(problem: Problem) -> None:
 
     state, value, column = {"(n, d)": (n, d)}, {"(n, k)": (n, k)}, {"(n, 1)": (n, 1)}
     y = check("terminal", value, x)
-    if not y.is_floating_point():
-        raise InputError(f"{type(problem).__name__}.terminal must return floats, but returned {y.dtype}")
     check("drift", state, t, x, y)
     check("diffusion", (state if m == d else {}) | {"(n, d, brownian_dim)": (n, d, m)}, t, x, y)
     check("driver", value, t, x, y, source.normal(n, k, m), source.normal(n, k))

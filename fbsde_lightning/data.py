@@ -15,7 +15,8 @@ from .noise.source import Source, brownian_increments, derive_seed
 from .parts import placed
 from .problem import Problem
 
-MAX_BATCH_BYTES = 32 * 2**30
+MAX_BATCH_BYTES = 16 * 2**30
+MAX_JUMPS_ON_A_PATH = 100_000
 MAX_SEED = 2**32 - 1
 # Independent streams of noise under one seed.
 TRAINING, VALIDATION, ESTIMATE, SIMULATION, PILOT = range(5)
@@ -75,6 +76,12 @@ def numbers_per_path(problem: Problem) -> int:
 
 def check_memory(problem: Problem, batch: int, network_numbers: int = 0) -> None:
     """Refuse a batch that cannot fit. A training step holds about eight float32 copies of each number."""
+    expected = 0 if problem.jumps is None else problem.jumps._listed_rate() * problem.maturity
+    if expected > MAX_JUMPS_ON_A_PATH:
+        raise InputError(
+            f"a path would hold about {expected:,.0f} jumps, and the limit on their memory is {MAX_JUMPS_ON_A_PATH:,}; "
+            "lower the jump intensity, or raise the threshold of a truncation"
+        )
     needed = 32 * batch * (numbers_per_path(problem) + problem.time_steps * network_numbers)
     if needed > MAX_BATCH_BYTES:
         jumps = problem.jumps._slots(problem.dt) if problem.jumps is not None else 0

@@ -49,7 +49,7 @@ def learned_slopes(solver: Solver, t: Tensor, x: Tensor, y: Tensor) -> tuple[Ten
     problem, martingale = solver._equation, solver.martingale
     if martingale is None or not problem.brownian_dim:
         return None, None
-    weights = martingale.weights(problem, x, solver.inputs(problem, t, x))
+    weights = martingale.weights(problem, t, x, solver.inputs(problem, t, x))
     z, gradient = martingale.z(weights, problem.diffusion(t, x, y)), martingale.gradient(weights)
     # The network hedges Y at the end of the step, and the slopes are wanted at its start.
     discount = step_discount(problem, t, x, y, z, torch.zeros_like(y)).unsqueeze(2)

@@ -168,7 +168,7 @@ def fit(
                 # Lightning kills rank 0 if another rank fails, and rank 0 has the message and the exit code.
                 return None
             if isinstance(stop, Stop):
-                raise Interrupted(*stop.args, guard.path) from None
+                raise Interrupted(stop.args[0], trainer.global_step, guard.path) from None
             raise
         finally:
             for logger in trainer.loggers:

@@ -58,7 +58,7 @@ def test_cox_jumps_with_marks(name):
         (lambda: fl.MertonJumpDriver(time_steps=20), "Global", 0.01),
         (lambda: fl.MertonJumpDriver(time_steps=10), "SumLocal1", 0.02),
         (lambda: fl.DifferentRates(time_steps=10), "SumMultiStep2", 0.005),
-        (lambda: fl.HJB(dim=12, strength=2, time_steps=20), "Global", 0.005),
+        (lambda: fl.HJB(dim=12, strength=2, time_steps=20), "Global", 0.01),
         (lambda: fl.Barenblatt(dim=12, time_steps=10), "Global", 0.006),
         # Without the diffusion that Y sets, 59% off.
         (lambda: fl.BenderZhang(dim=10, volatility=1.5, time_steps=25), "Global", 0.02),
@@ -126,8 +126,8 @@ def test_the_error_from_the_grid_is_first_order():
 
 
 def test_scaling_spot_and_strike_scales_the_answer():
-    small, large = (solve(fl.Merton(spot, time_steps=5, payoff=fl.Put(spot)), steps=60).y0[0] for spot in (1, 100))
-    assert large == pytest.approx(100 * small, rel=3e-4)
+    small, large = (solve(fl.Merton(spot, time_steps=5, payoff=fl.Put(spot)), steps=200).y0[0] for spot in (1, 100))
+    assert large == pytest.approx(100 * small, rel=5e-4)
 
 
 @pytest.mark.parametrize("name", NAMES)

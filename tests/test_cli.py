@@ -122,7 +122,7 @@ def test_a_users_callback_joins_ours_and_paths_are_relative_to_the_config(cli):
     )
     Path("case/run.yaml").write_text(f"trainer: {trainer}", encoding="utf-16")
     cli("fit", *SMALL, "--config", "case/run.yaml")
-    assert fl.load("case" / LAST).y0 == fl.load(next(Path("kept").iterdir())).y0
+    assert fl.load("case/runs" / LAST).y0 == fl.load(next(Path("kept").iterdir())).y0
 
 
 def test_an_error_in_the_users_class_keeps_its_traceback(cli):

@@ -25,14 +25,20 @@ class SignalAt(pl.Callback):
             os.kill(os.getpid(), signal.SIGINT)
 
 
+def resume(cli, *command):
+    # Event files are ordered by the second in their name. A new process is never this quick.
+    time.sleep(1)
+    return cli(*command)
+
+
 def assert_resumes_exactly(cli, make, name, stop, **options):
     options |= {"max_steps": 14, "val_check_interval": 4, "log_every_n_steps": 1, "batch_size": 16, "seed": 5}
     fl.solve(make(), name, default_root_dir="whole", **options)
     with pytest.raises(KeyboardInterrupt, match=f"step {stop}"):
         fl.solve(make(), name, callbacks=[SignalAt(stop)], **options)
-    cli("fit", "--ckpt_path", "last")
+    resume(cli, "fit", "--ckpt_path", "last")
     assert same_weights(LAST, WHOLE)
-    assert [point.step for point in events().Scalars("y0")] == list(range(1, 15))
+    assert [point.step for point in events().Scalars("loss/train")] == list(range(1, 15))
 
 
 @pytest.mark.parametrize(("name", "stop"), list(zip(NAMES, (1, 3, 4, 8, 10, 13, 14), strict=True)))
@@ -52,9 +58,9 @@ def test_other_trainers_resume_to_the_bit(cli, options):
 def test_a_finished_run_can_be_extended(cli):
     cli("fit", *SMALL, "--trainer.max_steps", 40)
     before = result()
-    assert "has finished" in cli("fit", "--ckpt_path", LAST).err
+    assert "has finished" in resume(cli, "fit", "--ckpt_path", LAST).err
     assert result()["y0"] == before["y0"]
-    cli("fit", "--ckpt_path", LAST, "--trainer.max_steps", 200)
+    resume(cli, "fit", "--ckpt_path", LAST, "--trainer.max_steps", 200)
     rates = {point.step: point.value for point in events().Scalars("learning_rate")}
     assert list(rates) == list(range(10, 201, 10))
     assert rates[200] < 1e-3 < rates[60] < rates[10]
@@ -63,10 +69,10 @@ def test_a_finished_run_can_be_extended(cli):
 
 
 def test_a_run_out_of_time_is_flagged_and_continues(cli):
-    cli("fit", *SMALL, "--trainer.max_steps", 30, "--trainer.default_root_dir", "whole")
+    cli("fit", *SMALL, "--trainer.max_steps", 300, "--trainer.default_root_dir", "whole")
     assert (
         "NOT CONVERGED: it stopped"
-        in cli("fit", *SMALL, "--trainer.max_steps", 30, "--trainer.max_time", "{seconds: 0}").out
+        in cli("fit", *SMALL, "--trainer.max_steps", 300, "--trainer.max_time", "{milliseconds: 100}").out
     )
     cli("fit", "--ckpt_path", "last")
     assert same_weights(LAST, WHOLE)
@@ -132,7 +138,9 @@ def test_a_real_signal_loses_nothing(cli, number, code):
     signal_once_training(process, number, delay=0.3)
     _, err = finish(process, code)
     assert torch.load(LAST, weights_only=True)["global_step"] < 400
-    cli(*(["fit", "--ckpt_path", "last"] if number == signal.SIGKILL else shlex.split(err.splitlines()[-1])[1:]))
+    resume(
+        cli, *(["fit", "--ckpt_path", "last"] if number == signal.SIGKILL else shlex.split(err.splitlines()[-1])[1:])
+    )
     cli("fit", *options, "--trainer.default_root_dir", "whole")
     assert same_weights(LAST, WHOLE)
     assert [point.step for point in events().Scalars("y0")] == list(range(10, 401, 10))

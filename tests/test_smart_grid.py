@@ -9,7 +9,7 @@ from fbsde_lightning.problems.smart_grid.state import CLOCK, DEMAND, STORAGE
 from fbsde_lightning.reports import anarchy
 
 PAPER_PROFILE = ROOT.parent / "shared/data/household_profile.csv"
-COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10}
+COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10, "target_fraction": 0.3}
 COARSE_OPTIONS = [word for key, value in COARSE.items() for word in (f"--model.problem.{key}", value)]
 
 

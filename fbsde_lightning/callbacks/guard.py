@@ -28,7 +28,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 class Stop(BaseException):
-    """Leaves Lightning's loop. A KeyboardInterrupt would make it kill the other ranks and exit with 1."""
+    """Takes a signal's number out of the loop. On a KeyboardInterrupt, Lightning kills the ranks and exits with 1."""
 
 
 class Guard(pl.Callback):
@@ -78,7 +78,7 @@ class Guard(pl.Callback):
         if due or overdue or number:
             self._save(trainer, pl_module)
         if number:
-            raise Stop(number, step)
+            raise Stop(number)
 
     def _agree(self, trainer: pl.Trainer) -> tuple[int, int]:
         """Raise if any rank has diverged. Return any rank's signal, and whether any finds a save overdue."""

@@ -56,7 +56,7 @@ class Monitor(pl.Callback):
             folder = f"{trainer.logger.log_dir}/reference"
             self._reference_writer = SummaryWriter(folder, purge_step=trainer.global_step + 1)
 
-    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         step = trainer.global_step
         if step == self._logged_step or (step % trainer.log_every_n_steps and step != trainer.max_steps):
             return
@@ -87,7 +87,7 @@ class Monitor(pl.Callback):
             if learned is not None and exact is not None:
                 # torchmetrics gathers over the ranks, on the device that they communicate on.
                 error = MeanSquaredError(squared=False).to(solver.device)
-                error.update(*(values.flatten().to(solver.device, solver.dtype) for values in (learned, exact)))
+                error.update(*(values.flatten().to(solver.value.scale) for values in (learned, exact)))
                 metrics[f"path_error/{name}"] = float(error.compute())
         self._log(trainer, metrics)
         if figure and trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):

@@ -14,13 +14,17 @@ MAX_NESTING = 32
 MAX_VALUES = 200_000
 
 
+def _fault(problem: str, place: Any) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(problem=problem, problem_mark=place.start_mark)
+
+
 class _Loader(getattr(yaml, "CSafeLoader", yaml.SafeLoader)):  # type: ignore[misc]
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
         for key, _ in node.value:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(None, None, f"duplicate key {shown(key.value)}", key.start_mark)
+                    raise _fault(f"duplicate key {shown(key.value)}", key)
                 seen.add(key.value)
         return dict(super().construct_mapping(node, deep))
 
@@ -55,10 +59,9 @@ def _check_size(text: str) -> None:
         if isinstance(event, yaml.NodeEvent):
             count += sizes.get(event.anchor or "", 1) if isinstance(event, yaml.AliasEvent) else 1
         if len(opened) > MAX_NESTING:
-            raise yaml.MarkedYAMLError(None, None, f"nesting deeper than the limit of {MAX_NESTING}", event.start_mark)
+            raise _fault(f"nesting deeper than the limit of {MAX_NESTING}", event)
         if count > MAX_VALUES:
-            problem = f"more than the limit of {MAX_VALUES:,} values, with aliases expanded"
-            raise yaml.MarkedYAMLError(None, None, problem, event.start_mark)
+            raise _fault(f"more than the limit of {MAX_VALUES:,} values, with aliases expanded", event)
 
 
 def parse_yaml(text: str, origin: str) -> Any:

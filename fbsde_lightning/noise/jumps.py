@@ -21,7 +21,7 @@ class JumpStep(NamedTuple):
 
     total: Tensor
     """(n, q): the sum of the marks."""
-    count: Tensor
+    count: Tensor  # type: ignore[assignment]
     """(n, 1): the number of jumps."""
     expected: Tensor
     """(n, 1): the mean of `count`, given the state before the step."""
@@ -76,6 +76,10 @@ class Jumps(Part):
     def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         """Nodes (Q, q) and weights (Q,) for integrals against nu."""
         raise NotImplementedError
+
+    def _listed_rate(self) -> float:
+        """How many jumps in a unit of time are drawn one by one."""
+        return 0.0
 
     def _slots(self, dt: float) -> int:
         """How many marks a step has room for."""

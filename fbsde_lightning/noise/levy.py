@@ -60,6 +60,9 @@ class TruncatedLevy(Jumps):
         # Atoms too rare to be drawn must not count in the means either.
         self._large = CompoundPoisson(masses.sum(), ScalarMarks(atoms, masses * (masses > 1e-13 * masses.sum())))
 
+    def _listed_rate(self) -> float:
+        return self._large._listed_rate()
+
     def _slots(self, dt: float) -> int:
         return self._large._slots(dt) + 1
 

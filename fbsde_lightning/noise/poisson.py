@@ -84,6 +84,9 @@ class CompoundPoisson(_CountedJumps):
     def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float = 1.0) -> None:
         super().__init__(real("intensity", intensity, least=0, most=1e12), marks)
 
+    def _listed_rate(self) -> float:
+        return self._intensity
+
     def _slots(self, dt: float) -> int:
         return _capacity(self._intensity * dt)
 

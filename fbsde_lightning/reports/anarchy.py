@@ -17,7 +17,7 @@ from ..scheme import dates, roll_forward
 from ..solvers.base import Solver
 
 _REPLICATES = 16
-_POINTS_IN_A_BATCH = 200_000
+_LARGEST_BATCH, _POINTS_IN_A_BATCH = 1024, 100_000
 # The share by which a cost may change when prices follow the consumers' own mean effort in place of α̂.
 CONSISTENCY_TOLERANCE = 1e-3
 _SCENARIOS_TRIED = 20
@@ -81,7 +81,9 @@ class Score:
 
 def score(policy: Policy, seed: int) -> Score:
     """Consumers come in pairs with opposite own noise. A pair's mean effort is α̂ when the solution is right."""
-    batch = max(32, 1 << (_POINTS_IN_A_BATCH // policy.model.time_steps).bit_length() >> 1)
+    batch = _LARGEST_BATCH
+    while batch > 32 and batch * policy.model.time_steps > _POINTS_IN_A_BATCH:
+        batch //= 2
     costs, changes = [], []
     for index in range(_REPLICATES):
         noise = draw_noise(policy.model, batch, seed, 2, index, SIMULATION)
@@ -100,7 +102,7 @@ def measured_columns(game: Score, planner: Score) -> dict[str, Any]:
         "planner_cost": planner.costs,
         "price_of_anarchy": ratio + (game.costs - ratio * planner.costs) / planner.costs.mean(),
     }
-    columns = {}
+    columns: dict[str, float] = {}
     for name, values in samples.items():
         mean = float(values.mean())
         margin = float(special.stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / len(values) ** 0.5)

@@ -69,7 +69,8 @@ class Solver(Part, pl.LightningModule):
     _steps: ClassVar[int]
     _batch: ClassVar[int]
     _rate: ClassVar[float]
-    _momentum: ClassVar[float] = 0.9
+    # With gradients stopped, components of Y that drive one another make heavier momentum spiral.
+    _momentum: ClassVar[float] = 0.5
 
     def __init__(
         self,

@@ -79,7 +79,7 @@ class Basis(JumpTerm):
         if self._waves:
             # The longest wave spans ten typical jumps. A sine is a cosine with a phase.
             frequencies = np.tile(np.arange(1, _WAVES + 1), 2) * 2 * math.pi / (10 * size)
-            exponent = jumps._exponent(1j * frequencies)
+            exponent = jumps._exponent((1j * frequencies).astype(complex))
             self.register_buffer("frequencies", torch.tensor(frequencies).float())
             self.register_buffer("phases", torch.tensor([0, -math.pi / 2]).repeat_interleave(_WAVES))
             self.register_buffer("exponent", torch.tensor(np.stack([exponent.real, exponent.imag])).float())

@@ -92,20 +92,26 @@ class Martingale(nn.Module):
             self.register_buffer("hint_gain", 1 / spread(hints).view(2, k, d))
             self.register_buffer("hint_shift", -hints.mean(0).view(2, k, d) * self.hint_gain)
         self._each = sum(self._sizes) + 4 * self._hinted
-        self.network = inputs.network(k, self._each, shape) if self._each else None
+        self.network = (
+            inputs.network(k, self._each, shape, torch.ones(int(not shape.plain), dtype=torch.bool))
+            if self._each
+            else None
+        )
 
     def _hints(self, problem: Problem, x: Tensor) -> Tensor:
         states = x.unsqueeze(1).expand(-1, problem.value_dim, -1)
         gradient = _terminal_gradient(problem, x) if self._differentiable else None
         return torch.stack([states, torch.zeros_like(states) if gradient is None else gradient], 1)
 
-    def weights(self, problem: Problem, x: Tensor, inputs: Tensor) -> Tensor:
+    def weights(self, problem: Problem, t: Tensor, x: Tensor, inputs: Tensor) -> Tensor:
         """The weight of each instrument, (n, k, instruments)."""
         if self.network is None:
             return x.new_zeros(len(x), problem.value_dim, 0)
         if not self._plain:
             # A slope that grew with x, times a move that grows with x, would blow up on a rare, far path.
             inputs = inputs.clamp(-_FARTHEST, _FARTHEST)
+            # Today's hedge is the one that people ask for, so the network may fit the first date on its own.
+            inputs = torch.cat([inputs, t.sign() - 1], 1)
         raw = self.network(inputs).view(len(x), problem.value_dim, self._each)
         if self._hinted:
             state, gradient = torch.addcmul(self.hint_shift, self._hints(problem, x), self.hint_gain).unbind(1)
@@ -156,7 +162,7 @@ class Martingale(nn.Module):
         stateless = self.stateless_instruments(problem, noise) if stateless is None else stateless
         instruments = [part for part in (first, jump.move, stateless) if part is not None]
 
-        weights = self.weights(problem, x, inputs)
+        weights = self.weights(problem, t, x, inputs)
         martingale = (weights * torch.cat(instruments, 1).unsqueeze(1)).sum(2)
         blank = zero_increment(problem, y)
         return Increment(

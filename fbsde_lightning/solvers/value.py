@@ -47,8 +47,8 @@ class _ValueSolver(Solver):
 class _OneStep(_ValueSolver):
     """Σ E |u(t', X') - u(t, X) + f dt - martingale|². The gradient stops at u(t', X'), or its variance biases u."""
 
-    # News of g travels back through the dates like a wave, and heavy momentum makes that wave ring.
-    _momentum = 0.5
+    # News of g travels back through the dates like a wave, and momentum makes that wave ring.
+    _momentum = 0.0
 
     def _loss(self, trajectory: Trajectory) -> Tensor:
         following = torch.cat([self._target(trajectory.y[1:]), trajectory.terminal[None]])
@@ -59,6 +59,9 @@ class _OneStep(_ValueSolver):
 class _MultiStep(_ValueSolver):
     """Σ E |u(t, X) - g(X(T)) - the sum over the dates from t on of (f dt - martingale)|²."""
 
+    # These gradients are the noisiest, and gain from a longer memory.
+    _momentum = 0.9
+
     def _loss(self, trajectory: Trajectory) -> Tensor:
         return self._squared(trajectory.y - trajectory.realised()) + self._level_loss(trajectory)
 
@@ -67,14 +70,14 @@ class SumLocal1(_OneStep):
     """The one-step loss. A jump's effect is the value network's own difference, u(t, x + jumps) - u(t, x)."""
 
     _treatment = "difference"
-    _steps, _batch, _rate = 600, 256, 0.01
+    _steps, _batch, _rate = 500, 256, 0.01
 
 
 class SumLocal2(_OneStep):
     """The one-step loss, with a jump network."""
 
     _treatment = "network"
-    _steps, _batch, _rate = 600, 256, 0.01
+    _steps, _batch, _rate = 500, 256, 0.01
 
 
 class SumLocalReg(_OneStep):
@@ -102,4 +105,4 @@ class SumMultiStepReg(_MultiStep):
     """The multi-step loss with no martingale: a regression. The driver must not depend on Z or the jump term."""
 
     _treatment = "none"
-    _steps, _batch, _rate = 1000, 512, 0.01
+    _steps, _batch, _rate = 1200, 512, 0.01

@@ -55,8 +55,8 @@ class FourierCall:
     def __init__(self, exponent: Exponent, left: float) -> None:
         drift = exponent(np.ones(1, complex)).real
 
-        def transform(frequencies: NDArray[np.float64]) -> Complex:
-            z = 0.5 + 1j * frequencies
+        def transform(frequencies: NDArray[np.floating]) -> Complex:
+            z = (0.5 + 1j * frequencies).astype(complex)
             return np.exp(left * (exponent(z) - z * drift))
 
         self._variance = max(-8 * math.log(transform(np.zeros(1))[0].real), 1e-16)

@@ -1,0 +1,21 @@
+"""Each shipped equation with its config: the worst relative error of Y0 on seeds 1 and 2, and seed 1's cost.
+
+Name configs on the command line to run only those.
+"""
+
+import sys
+
+from common import fit, print_header, print_row, relative_error, side_by_side
+
+CONFIGS = [
+    "hjb", "hjb_strong", "allen_cahn", "barenblatt", "default_risk", "bender_zhang", "merton_best_of", "kou", "cgmy",
+    "cgmy_finite_variation", "cgmy_infinite_variation", "different_rates", "merton_jump_driver", "smart_grid",
+]  # fmt: skip
+
+configs = sys.argv[1:] or CONFIGS
+second = side_by_side(fit, [(config, "--seed_everything", 2) for config in configs], __doc__)
+print_header("Config", "Reference", "Error", "Process (s)", "Training (s)", "Peak (MB)")
+for config in configs:
+    results = [fit(config, "--seed_everything", 1, timed=True), second[config, "--seed_everything", 2]]
+    costs = (f"{results[0][key]:.0f}" for key in ("process_seconds", "seconds", "peak_memory_mb"))
+    print_row(f"`{config}`", f"{results[0]['reference'][0]:.7g}", f"{max(map(relative_error, results)):.3%}", *costs)

@@ -1,0 +1,41 @@
+seed_everything: 0
+model:
+  class_path: Global
+  init_args:
+    problem:
+      class_path: Merton
+      init_args:
+        spot: 1.0
+        rate: 0.1
+        volatility: 0.3
+        jump_intensity: 3.0
+        jump_mean: 0.0
+        jump_std: 0.2
+        maturity: 1.0
+        time_steps: 5
+        coupling: 0.0
+        payoff:
+          class_path: Call
+          init_args:
+            strike: 0.9
+        dividend: 0.0
+        dim: 1
+        correlation: 0.0
+        common_jump_intensity: 0.0
+        spot_range: null
+    width: 8
+    depth: 2
+    activation: silu
+    learning_rate: null
+    optimizer: soap
+    schedule: decay
+    compensator: fast
+    compensator_draws: 5000
+    full_gradients: false
+    plain_networks: false
+data:
+  batch_size: 128
+  stratified: true
+trainer:
+  max_steps: 200
+  enable_progress_bar: false
