@@ -63,6 +63,7 @@ def test_any_bytes_are_read_or_refused_with_a_message(content):
         ("t,x\n0,1\n0,5,1,5\n0,1\n", "line 3: 4 cells"),
         ("t,x\n0,1\n\n0.5,\n", "line 4: a value is missing"),
         ("t,x\n0,nan\n", "line 2: 'nan' is not a number"),
+        ("t,x\n0,1\n#DIV/0!,#REF!\n", "line 3: '#REF!' is not a number"),
         ("t,x\n", "no rows of numbers"),
     ],
 )
@@ -92,6 +93,7 @@ def test_text_stays_text_in_a_written_table():
         day(lambda minute: minute / 60),
         day(lambda minute: round(minute / 1440, 6)),
         day()[12:] + day()[:12],
+        ["date,time,kW,note", *(f"05.01.2024,{line},checked" for line in day())],
         [str(value) for value in VALUES],
         ["kW", *(str(value).replace(".", ",") for value in VALUES)],
         [str(value) for value in VALUES * 2],

@@ -21,8 +21,9 @@ _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COMMA_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _POINT_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)\.\d+([eE][+-]?\d+)?")
-_DATA = re.compile(r"[+\-.,]?\d[\d\s.,:/+\-'ehtzapm]*", re.IGNORECASE)
-_MISSING = {"nan", "na", "n/a", "#n/a", "null", "none", "inf", "-inf", "-"}
+_DATA = re.compile(r"[+\-.,]?\d[\d\s.,:/+\-'ehtzapm]*(uhr|utc)?", re.IGNORECASE)
+_SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+_MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-"}
 
 
 class Row(NamedTuple):
@@ -46,6 +47,14 @@ class Table:
 
     def error(self, row: Row, message: str) -> InputError:
         return InputError(f"{self.path}, line {row.line}: {message}")
+
+    def only_data(self) -> "Table":
+        """Without the columns that hold no number or time at all, such as notes."""
+        kept = [
+            index for index in range(len(self.rows[0].cells)) if any(_is_data(row.cells[index]) for row in self.rows)
+        ]
+        rows = [Row(row.line, [row.cells[index] for index in kept]) for row in self.rows]
+        return Table(self.path, self.header and [self.header[index] for index in kept], rows, self.delimiter)
 
     def numbers(self, column: int) -> list[float]:
         """A column as finite numbers, with the decimal mark that the file uses."""
@@ -86,7 +95,12 @@ def _without_grouping(text: str, mark: str) -> str:
 
 
 def _is_data(cell: str) -> bool:
-    return bool(_DATA.fullmatch(_tidy(cell))) or cell.lower() in _MISSING
+    return bool(_DATA.fullmatch(_tidy(cell))) or cell.lower() in _MISSING or bool(_SHEET_ERROR.fullmatch(cell))
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A row that starts with #DIV/0! or with a label such as #12 is data."""
+    return cells[0].startswith("# ") or (cells[0].startswith("#") and not any(map(_is_data, cells)))
 
 
 def _split(text: str, delimiter: str, path: Path) -> list[Row]:
@@ -96,7 +110,7 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
     # A header may be commented, as numpy writes it.
-    comments = [row for row in rows if row.cells and row.cells[0].startswith("#") and not _is_data(row.cells[0])]
+    comments = [row for row in rows if row.cells and _is_comment(row.cells)]
     skipped = {row.line for row in comments}
     rows = [row for row in rows if any(row.cells) and row.line not in skipped]
     above = [row for row in comments if rows and row.line < rows[0].line]

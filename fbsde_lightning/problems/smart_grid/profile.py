@@ -41,8 +41,9 @@ def resolve_profile(name: str, given: Profile | None, minutes: float | None, tim
         return 0.20 + sum(bumps, np.zeros_like(hours)), None
     start, spacing = 0.0, minutes
     if isinstance(given, str | os.PathLike):
-        label = os.fspath(given)
-        values, start, found = _read(read_table(Path(given)))
+        table = read_table(Path(given))
+        label = f"{given}, lines {table.rows[0].line} to {table.rows[-1].line}"
+        values, start, found = _read(table.only_data())
         spacing = found or spacing
     else:
         if isinstance(given, dict):
@@ -79,7 +80,7 @@ def _infer_spacing(label: str, count: int, times: Array, announce: bool) -> floa
     readings = [spacing for spacing in _SPACINGS if fits(spacing)]
     if fits(step):
         if announce and len(readings) > 1:
-            _log.warning("%s has no times: read as one value every %g minutes (see profile_minutes).", label, step)
+            _log.warning("%s: no times, so read as one value every %g minutes (see profile_minutes).", label, step)
         return float(step)
     if len(readings) == 1:
         return float(readings[0])
@@ -94,8 +95,12 @@ def _infer_spacing(label: str, count: int, times: Array, announce: bool) -> floa
 
 def _read(table: Table) -> tuple[list[float], float, float | None]:
     """The values, and the minute of the first and their spacing if the file has times."""
+    if len(table.rows[0].cells) == 3 and all(":" in row.cells[1] for row in table.rows):
+        # The date and the time have a column each.
+        rows = [Row(row.line, [" ".join(row.cells[:2]), row.cells[2]]) for row in table.rows]
+        table = Table(table.path, None, rows, table.delimiter)
     columns = len(table.rows[0].cells)
-    if columns > 2:
+    if columns not in (1, 2):
         raise InputError(f"{table.path}: a profile has one column of values, or times and values; found {columns}")
     if columns == 1:
         return table.numbers(0), 0.0, None
