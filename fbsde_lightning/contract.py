@@ -138,7 +138,11 @@ def find_dependence(problem: Problem, t: Tensor, x: Tensor) -> Dependence:
         size = 10 ** (12 * source.uniform(n, *[1] * (base.ndim - 1)) - 6)
         before = function(base)
         probes = (base + size * source.normal(*base.shape), torch.full_like(base, torch.nan))
-        return any(not torch.allclose(function(probe), before, 0, 0, equal_nan=True) for probe in probes)
+        try:
+            return any(not torch.allclose(function(probe), before, 0, 0, equal_nan=True) for probe in probes)
+        except (ValueError, IndexError, RuntimeError, AssertionError):
+            # To object to a probe, it must have read it.
+            return True
 
     return Dependence(
         depends(lambda probe: problem.step(t, x, probe, brownian, step), y),

@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 
 from .errors import InputError, real, shown, whole
 from .noise.jumps import Jumps, JumpStep
+from .noise.marks import symmetric_root
 from .parts import Part
 
 MAX_DIM = 10_000
@@ -179,7 +180,6 @@ def _mixing(correlation: Sequence[Sequence[float]] | Tensor, dim: int) -> Tensor
         matrix = torch.zeros(0)
     if matrix.shape != (dim, dim) or not matrix.allclose(matrix.T) or (matrix.diag() - 1).abs().max() > 1e-6:
         raise InputError(f"correlation must be a symmetric {dim} by {dim} matrix with ones on its diagonal")
-    values, vectors = torch.linalg.eigh(matrix)
-    if values[0] < -1e-6:
-        raise InputError(f"correlation must be positive semi-definite, but has the eigenvalue {values[0]:.3g}")
-    return vectors * values.clamp(min=0).sqrt() @ vectors.T
+    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -1e-6:
+        raise InputError(f"correlation must be positive semi-definite, but has the eigenvalue {lowest:.3g}")
+    return symmetric_root(matrix)

@@ -8,6 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from .data import ESTIMATE, draw_noise
+from .derivatives import differentiate
 from .problem import Problem, z_from_gradient
 from .solvers.base import Solver, Trajectory
 
@@ -16,24 +17,6 @@ _REPLICATES, _PATHS = 16, 1024
 _Y0_TOLERANCE = 0.005
 # and what is left to learn along them is less than this share of Y's spread.
 _PATH_TOLERANCE = 0.03
-
-
-@torch.inference_mode(False)
-def differentiate(function: Any, point: Tensor) -> tuple[Any, Tensor | None]:
-    """A row-wise function's values (n, k) and its Jacobian (n, k, d), which is None if autograd cannot follow it."""
-    with torch.enable_grad():
-        leaf = point.detach().clone().requires_grad_()
-        try:
-            values = function(leaf)
-        except RuntimeError:
-            # It goes through numpy, say.
-            return function(leaf.detach()), None
-        if values is None or not values.requires_grad:
-            return values, None
-        rows = [
-            torch.autograd.grad(value.sum(), leaf, retain_graph=True, materialize_grads=True)[0] for value in values.T
-        ]
-    return values.detach(), torch.stack(rows, 1)
 
 
 def step_discount(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
@@ -56,6 +39,11 @@ def learned_slopes(solver: Solver, t: Tensor, x: Tensor, y: Tensor) -> tuple[Ten
     return gradient * discount if gradient is not None and solver._gradient_known else None, z * discount
 
 
+def exact_problem(solver: Solver) -> Problem:
+    """The problem as its reference is computed: in float64, on the CPU."""
+    return solver._problem_in(torch.device("cpu"), torch.float64)
+
+
 class PathSample(NamedTuple):
     """Learned and exact values on the points of some paths: rows of float64 on the CPU, date after date."""
 
@@ -73,7 +61,7 @@ class PathSample(NamedTuple):
 def sample_paths(solver: Solver, trajectory: Trajectory) -> PathSample:
     rows = [field.flatten(0, 1) for field in (trajectory.t[:-1], trajectory.x[:-1], trajectory.y)]
     gradient, z = (slope if slope is None else slope.cpu().double() for slope in learned_slopes(solver, *rows))
-    problem = solver.problem
+    problem = exact_problem(solver)
     with torch.inference_mode(False):
         t, x, y = (field.cpu().double().clone() for field in rows)
     exact_y, exact_gradient = differentiate(lambda state: problem.exact_value(t, state), x)

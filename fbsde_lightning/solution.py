@@ -14,10 +14,11 @@ from .building import import_module, restore
 from .catalogue import SOLVERS
 from .checkpoint import KEY, read_checkpoint
 from .data import MAX_SEED, SIMULATION, check_memory, draw_noise
+from .derivatives import differentiate
 from .errors import InputError, whole
 from .files.runs import folder_of, read_result
 from .problem import Problem
-from .scoring import differentiate, estimate, learned_slopes
+from .scoring import estimate, learned_slopes
 from .solvers.base import Solver, Trajectory
 
 _REGION_PATHS = 2048

@@ -2,9 +2,10 @@
 
 import logging
 import os
+import signal
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,12 +24,13 @@ from .checkpoint import AtomicCheckpointIO
 from .contract import check_exact_value
 from .data import MAX_SEED, NoiseDataModule, check_memory
 from .errors import DivergenceError, InputError, choice, unknown, whole
-from .files.config import dump_config
+from .files.config import dump_config, read_config
 from .files.runs import CHECKPOINT, CONFIG, RESULT, new_folder, read_result
 from .files.text import write_text
 from .parts import describe
 from .problem import Problem
 from .reports.solution import draw_solution
+from .scoring import exact_problem
 from .solution import Solution
 from .solvers.base import Solver
 
@@ -112,8 +114,8 @@ def _make_trainer(options: dict[str, Any], monitor: Monitor, own: list[pl.Callba
 
 
 def _monitor(solver: Solver) -> Monitor:
-    check_exact_value(solver.problem)
-    reference = solver.problem.reference()
+    check_exact_value(exact_problem(solver))
+    reference = exact_problem(solver).reference()
     return Monitor(None if reference is None else [float(value) for value in reference], draw_solution)
 
 
@@ -126,6 +128,14 @@ def complete_config(solver: Solver, data: NoiseDataModule, trainer: dict[str, An
         "data": {"batch_size": data.batch_size or solver._default_batch_size(), "stratified": data.stratified},
         "trainer": {"max_steps": solver._default_steps()} | describe(kept),
     }
+
+
+def _record_config(path: Path, config: dict[str, Any]) -> None:
+    """A resumed run keeps the record of Trainer options that a checkpoint does not restore, such as callbacks."""
+    earlier: dict[str, Any] = {}
+    with suppress(InputError):
+        earlier = read_config(path).get("trainer") or {}
+    write_text(path, dump_config(config | {"trainer": earlier | config["trainer"]}))
 
 
 def fit(
@@ -153,7 +163,7 @@ def fit(
         if trainer.is_global_zero:
             folder = results.folder = folder or new_folder(Path(options.get("default_root_dir") or "."))
             guard.path = folder / CHECKPOINT
-            write_text(folder / CONFIG, dump_config(config))
+            _record_config(folder / CONFIG, config)
             if resume is not None and resume[1] < trainer.max_steps:
                 # It describes weights that are about to be replaced.
                 (folder / RESULT).unlink(missing_ok=True)
@@ -170,6 +180,13 @@ def fit(
             if isinstance(stop, Stop):
                 raise Interrupted(stop.args[0], trainer.global_step, guard.path) from None
             raise
+        except SystemExit as stop:
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            # Ctrl-C before the first step or during the final scoring, which Lightning turns into exit code 1.
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            saved = trainer.is_global_zero and guard.path.is_file()
+            raise Interrupted(signal.SIGINT, trainer.global_step, guard.path) if saved else stop.__context__ from None
         finally:
             for logger in trainer.loggers:
                 logger.finalize("finished")

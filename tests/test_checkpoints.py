@@ -65,9 +65,11 @@ def test_files_that_cannot_be_read_are_named(cli):
 
 def test_a_checkpoint_alone_imports_nothing(cli):
     Path("marker.py").write_text("open('imported', 'w').close()")
+    sys.path.insert(0, str(Path.cwd()))
     path = naming("marker.Mine")
     for arguments in (["fit"], ["validate"], ["fit", "--model.problem.rate", 0.1], ["report", "--out", "out"]):
         assert "--allow_import marker" in cli(*arguments, "--ckpt_path", path, code=2).err
+    cli("fit", "--ckpt_path", edited(lambda entry: entry["settings"]["trainer"].update(accelerator="marker.Mine")))
     assert not Path("imported").exists()
 
 

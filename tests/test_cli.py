@@ -94,9 +94,19 @@ def test_a_mistake_gets_one_line_and_writes_nothing(cli, arguments, message):
 
 
 def test_changing_a_class_says_what_it_drops(cli):
-    shown = cli("fit", *MERTON, "--model.problem", "BlackScholes", "--model.problem.payoff", "Put", "--print_config")
+    shown = cli(
+        "fit",
+        *MERTON,
+        "--model.problem",
+        "BlackScholes",
+        "--model.problem.payoff",
+        "Put",
+        "--print_config",
+        "--model.problem.rate='0.25'",
+    )
     assert "does not take jump_intensity, jump_mean, jump_std" in shown.err
     problem = yaml.safe_load(shown.out)["model"]["init_args"]["problem"]
+    assert problem["init_args"]["rate"] == 0.25
     assert problem["init_args"]["payoff"] == {"class_path": "Put", "init_args": {"strike": 0.9}}
 
 
@@ -122,6 +132,8 @@ def test_a_users_callback_joins_ours_and_paths_are_relative_to_the_config(cli):
     )
     Path("case/run.yaml").write_text(f"trainer: {trainer}", encoding="utf-16")
     cli("fit", *SMALL, "--config", "case/run.yaml")
+    cli("fit", "--ckpt_path", "case/runs" / LAST)
+    assert "ModelCheckpoint" in ("case/runs" / RUN / "config.yaml").read_text()
     assert fl.load("case/runs" / LAST).y0 == fl.load(next(Path("kept").iterdir())).y0
 
 

@@ -50,6 +50,8 @@ class Guard(pl.Callback):
         self._seen_step = self._saved_step = trainer.global_step
         self._saved_at = time.monotonic()
         self._bad_step = torch.zeros((), dtype=torch.long, device=pl_module.device)
+        if trainer.received_sigterm:
+            self._signal = signal.SIGTERM
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
 

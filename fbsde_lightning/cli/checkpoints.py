@@ -44,12 +44,18 @@ def open_solution(options: Any) -> Solution:
     return load(locate(options.ckpt_path), allow_import=options.allow_import)
 
 
+def _names_no_class(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(item, int) for item in value)
+    return not isinstance(value, dict) and not (isinstance(value, str) and "." in value)
+
+
 def stored_settings(checkpoint: dict[str, Any], allowed: list[str]) -> Settings:
     for module in allowed:
         import_module(module)
     entry, data = checkpoint[KEY], dict(checkpoint.get("NoiseDataModule", {}))
     recorded = entry.get("settings", {}).get("trainer", {})
-    trainer = {key: value for key, value in recorded.items() if key in _RESTORED and not isinstance(value, dict)}
+    trainer = {key: value for key, value in recorded.items() if key in _RESTORED and _names_no_class(value)}
     if isinstance(recorded.get("strategy"), str) and recorded["strategy"].startswith("ddp"):
         trainer["strategy"] = "ddp"
     if recorded.get("logger") is False:

@@ -93,11 +93,11 @@ class VectorMarks(Part):
         except NotImplementedError:
             mean = many.mean(0)
         few = many[:count] - many[:count].mean(0)
-        whitened = few @ torch.linalg.pinv(_root(few.T.cov(correction=0)), rtol=1e-6)
-        return mean + whitened @ _root(many.T.cov()), torch.full((count,), 1 / count, dtype=torch.float64)
+        whitened = few @ torch.linalg.pinv(symmetric_root(few.T.cov(correction=0)), rtol=1e-6)
+        return mean + whitened @ symmetric_root(many.T.cov()), torch.full((count,), 1 / count, dtype=torch.float64)
 
 
-def _root(covariance: Tensor) -> Tensor:
+def symmetric_root(covariance: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(covariance)
     return vectors * values.clamp(min=0).sqrt() @ vectors.T
 

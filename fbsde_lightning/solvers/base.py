@@ -109,7 +109,7 @@ class Solver(Part, pl.LightningModule):
         self._network_numbers = shape.width * shape.depth * (draws if sampled else 2) // 4
         check_memory(problem, 1, self._network_numbers)
 
-        equation = placed(problem, torch.device("cpu"), torch.float32)
+        equation = self._problem_in(torch.device("cpu"), torch.float32)
         self.inputs = Inputs(equation, pilot, shape.plain)
         dates = problem.time_steps if self._has_value_network else 1
         self.value = ValueNetwork(equation, pilot, self.inputs, shape, dates)
@@ -199,10 +199,12 @@ class Solver(Part, pl.LightningModule):
     @property
     def _equation(self) -> Problem:
         """The problem, on the solver's device and in its precision."""
-        key = (self.value.scale.device, self.value.scale.dtype)
-        if key not in self._placed:
-            self._placed[key] = placed(self.problem, *key)
-        return self._placed[key]
+        return self._problem_in(self.value.scale.device, self.value.scale.dtype)
+
+    def _problem_in(self, device: torch.device, dtype: torch.dtype) -> Problem:
+        if (device, dtype) not in self._placed:
+            self._placed[device, dtype] = placed(self.problem, device, dtype)
+        return self._placed[device, dtype]
 
     # Lightning
 
@@ -223,8 +225,8 @@ class Solver(Part, pl.LightningModule):
 
     def setup(self, stage: str) -> None:
         loop = self.trainer.fit_loop
-        if stage == "fit" and loop.max_steps == -1 and loop.max_epochs in (None, 1000):
-            # The epoch is endless, so Lightning's default of 1,000 epochs would be too.
+        if stage == "fit" and loop.max_steps == -1 and not isinstance(self.trainer.limit_train_batches, int):
+            # The epoch is endless, so any number of epochs would be too.
             loop.epoch_loop.max_steps, loop.max_epochs = self._default_steps(), -1
 
     def training_step(self, batch: Noise) -> Tensor:

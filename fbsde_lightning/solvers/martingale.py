@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from ..data import StepNoise
+from ..derivatives import differentiate
 from ..networks import HIGH_DIM, Architecture, Inputs, flags
 from ..noise.jumps import single_jumps
 from ..pilot import Pilot, spread
@@ -87,7 +88,6 @@ class Martingale(nn.Module):
         # usually point the right way: the state, and the gradient of g.
         self._hinted = d > HIGH_DIM and not shape.plain and common is None and sum(self._sizes[:2]) > 0
         if self._hinted:
-            self._differentiable = _terminal_gradient(problem, pilot.x[:2]) is not None
             hints = self._hints(problem, pilot.x[:2048]).flatten(1)
             self.register_buffer("hint_gain", 1 / spread(hints).view(2, k, d))
             self.register_buffer("hint_shift", -hints.mean(0).view(2, k, d) * self.hint_gain)
@@ -100,8 +100,9 @@ class Martingale(nn.Module):
 
     def _hints(self, problem: Problem, x: Tensor) -> Tensor:
         states = x.unsqueeze(1).expand(-1, problem.value_dim, -1)
-        gradient = _terminal_gradient(problem, x) if self._differentiable else None
-        return torch.stack([states, torch.zeros_like(states) if gradient is None else gradient], 1)
+        _, gradient = differentiate(problem.terminal, x)
+        gradient = torch.zeros_like(states) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
+        return torch.stack([states, gradient], 1)
 
     def weights(self, problem: Problem, t: Tensor, x: Tensor, inputs: Tensor) -> Tensor:
         """The weight of each instrument, (n, k, instruments)."""
@@ -203,15 +204,3 @@ def zero_increment(problem: Problem, y: Tensor) -> Increment:
 def _zeros(shape: torch.Size, brownian_dim: int, device: torch.device, dtype: torch.dtype) -> Increment:
     zero = torch.zeros((), device=device, dtype=dtype)
     return Increment(zero.expand(shape), zero.expand(*shape, brownian_dim), zero.expand(shape), zero.expand(shape))
-
-
-def _terminal_gradient(problem: Problem, x: Tensor) -> Tensor | None:
-    """∇g, (n, k, d), or None if autograd cannot follow g. It also works inside Lightning's inference mode."""
-    with torch.inference_mode(False), torch.enable_grad():
-        point = x.detach().clone().requires_grad_()
-        try:
-            terminal = problem.terminal(point)
-            columns = [torch.autograd.grad(value.sum(), point, retain_graph=True)[0] for value in terminal.T]
-        except RuntimeError:
-            return None
-    return torch.stack(columns, 1).nan_to_num(0.0, 0.0, 0.0)
