@@ -16,3 +16,6 @@ model:
         time_steps: 50
         coupling: 0.0
         payoff: {class_path: Call, init_args: {strike: 0.9}}
+# Hedges near maturity need more steps than values do.
+trainer:
+  max_steps: 2000

@@ -27,11 +27,11 @@ def test_a_fit_from_end_to_end(cli):
     found, log = result(), events()
     assert found["steps"] == 120
     assert found["error"] == abs(found["y0"][0] - found["reference"][0]) < 5e-3
-    tags = {"y0", "error", "loss/train", "loss/validation", "learning_rate", "path_error/y", "path_error/z"}
+    tags = {"Y0", "error", "loss/train", "loss/validation", "learning_rate", "path_error/y", "path_error/z"}
     assert set(log.Tags()["scalars"]) == tags
     assert log.Tags()["images"] == ["solution"]
-    assert log.Scalars("y0")[-1].value == pytest.approx(found["y0"][0])
-    assert events(RUN / "reference").Scalars("y0")[-1].value == pytest.approx(0.27145693)
+    assert log.Scalars("Y0")[-1].value == pytest.approx(found["y0"][0])
+    assert events(RUN / "reference").Scalars("Y0")[-1].value == pytest.approx(0.27145693)
 
     assert f"{found['y0'][0]:.7g}" in cli("validate", "--ckpt_path", LAST).out
     cli("fit", "--config", RUN / "config.yaml")

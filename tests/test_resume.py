@@ -143,7 +143,7 @@ def test_a_real_signal_loses_nothing(cli, number, code):
     )
     cli("fit", *options, "--trainer.default_root_dir", "whole")
     assert same_weights(LAST, WHOLE)
-    assert [point.step for point in events().Scalars("y0")] == list(range(10, 401, 10))
+    assert [point.step for point in events().Scalars("Y0")] == list(range(10, 401, 10))
 
 
 def test_a_write_that_fails_leaves_the_last_checkpoint_whole(cli):

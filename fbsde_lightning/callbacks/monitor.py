@@ -117,4 +117,5 @@ class Monitor(pl.Callback):
 
 
 def _by_component(y0: list[float]) -> dict[str, float]:
-    return {"y0": y0[0]} if len(y0) == 1 else {f"y0/{index}": value for index, value in enumerate(y0, 1)}
+    # The capital sorts first, so TensorBoard opens on this chart.
+    return {"Y0": y0[0]} if len(y0) == 1 else {f"Y0/{index}": value for index, value in enumerate(y0, 1)}
