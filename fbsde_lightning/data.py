@@ -12,7 +12,7 @@ from torch import Tensor
 from .errors import InputError, whole
 from .noise.jumps import JumpStep, map_jumps
 from .noise.source import Source, brownian_increments, derive_seed
-from .parts import placed
+from .parts import describe, placed
 from .problem import Problem
 
 MAX_BATCH_BYTES = 16 * 2**30
@@ -174,5 +174,7 @@ class NoiseDataModule(pl.LightningDataModule):
         if self.trainer is None:
             return placed(self.problem, torch.device("cpu"), torch.float32), 0, self.batch_size or 256
         solver: Any = self.trainer.lightning_module
+        if describe(solver.problem) != describe(self.problem):
+            raise InputError("the data module and the solver were built on different problems")
         self.batch_size = self.batch_size or solver._default_batch_size()
         return placed(self.problem, solver.device, solver.dtype), self.trainer.global_rank, self.batch_size

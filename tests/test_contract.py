@@ -1,6 +1,7 @@
 import math
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from helpers import noise_of
 from hypothesis import given
@@ -100,3 +101,10 @@ def test_a_number_is_accepted_or_refused_in_one_line(argument, value):
 def test_variance_gamma_needs_a_finite_mean():
     with pytest.raises(fl.InputError, match="no finite mean: kappa"):
         fl.VarianceGamma(theta=1.0, kappa=1.0)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_data_must_be_for_the_solvers_problem():
+    trainer = pl.Trainer(max_steps=1, logger=False, accelerator="cpu")
+    with pytest.raises(fl.InputError, match="different problems"):
+        trainer.fit(fl.Global(fl.Merton()), fl.NoiseDataModule(fl.Merton(jump_std=0.4)))
