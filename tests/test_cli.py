@@ -127,14 +127,13 @@ def test_the_papers_settings_train(cli, name):
 
 def test_a_users_callback_joins_ours_and_paths_are_relative_to_the_config(cli):
     Path("case").mkdir()
-    trainer = (
-        "{default_root_dir: runs, max_steps: 4, callbacks: [{class_path: ModelCheckpoint, init_args: {dirpath: kept}}]}"
-    )
+    keeper = "{class_path: ModelCheckpoint, init_args: {dirpath: kept, every_n_train_steps: 4}}"
+    trainer = f"{{default_root_dir: runs, max_steps: 4, callbacks: [{keeper}]}}"
     Path("case/run.yaml").write_text(f"trainer: {trainer}", encoding="utf-16")
     cli("fit", *SMALL, "--config", "case/run.yaml")
     cli("fit", "--ckpt_path", "case/runs" / LAST)
     assert "ModelCheckpoint" in ("case/runs" / RUN / "config.yaml").read_text()
-    assert fl.load("case/runs" / LAST).y0 == fl.load(next(Path("kept").iterdir())).y0
+    assert fl.load("case/runs" / LAST).y0 == fl.load(next(Path("case/kept").iterdir())).y0
 
 
 def test_an_error_in_the_users_class_keeps_its_traceback(cli):

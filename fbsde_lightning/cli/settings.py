@@ -23,6 +23,8 @@ from ..solvers.base import Solver
 from .values import convert, members
 
 _SECTIONS = ("model", "data", "trainer", "seed_everything", "ckpt_path")
+# What the Trainer, its callbacks and its loggers call their folders.
+_FOLDER_KEYS = ("default_root_dir", "dirpath", "save_dir")
 _DATA_KEYS = ("batch_size", "stratified")
 
 
@@ -120,6 +122,16 @@ def _merge_part(current: Any, given: Any, kind: type, where: str, folder: Path) 
     return {"class_path": class_path(cls), "init_args": settled}
 
 
+def _rebased(key: str, value: Any, folder: Path) -> Any:
+    """A Trainer option, with the folders in it taken relative to `folder`."""
+    if isinstance(value, dict):
+        return {name: _rebased(str(name), item, folder) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_rebased(key, item, folder) for item in value]
+    is_folder = key.rpartition(".")[2] in _FOLDER_KEYS and value is not None and "://" not in str(value)
+    return str(folder / Path(str(value)).expanduser()) if is_folder else value
+
+
 def _merge_plain(current: Any, given: Any) -> Any:
     """Trainer options stay as they were written, for the config that a run records."""
     if not isinstance(given, dict):
@@ -173,11 +185,10 @@ class Settings:
     def _set_trainer(self, key: str, value: Any, folder: Path) -> None:
         if key.removesuffix("+") not in parameters(pl.Trainer):
             raise unknown("trainer option", key, parameters(pl.Trainer))
+        value = _rebased(key, value, folder)
         if key.endswith("+"):
             key = key.removesuffix("+")
             value = [*(self.trainer.get(key) or []), *(value if isinstance(value, list) else [value])]
-        if key == "default_root_dir" and value is not None:
-            value = str(folder / Path(str(value)).expanduser())
         self.trainer[key] = _merge_plain(self.trainer.get(key), value)
 
     @property
