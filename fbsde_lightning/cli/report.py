@@ -27,8 +27,9 @@ def report(arguments: list[str]) -> int:
     seed, solver = whole("--seed", options.seed, least=0, most=MAX_SEED), open_solution(options).solver
 
     noise = draw_noise(solver._equation, solver._evaluation_batch_size(512), seed, 0, 0, SIMULATION)
-    figures = {"solution.png": draw_solution(solver.problem, sample_paths(solver, solver._trajectory(noise)))}
-    if isinstance(solver.problem, SmartGrid):
+    sample, is_grid = sample_paths(solver, solver._trajectory(noise)), isinstance(solver.problem, SmartGrid)
+    figures = {"solution.png": draw_solution(solver.problem, sample, "days" if is_grid else "")}
+    if is_grid:
         figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))
     if warnings := estimate(solver, seed).warnings:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)

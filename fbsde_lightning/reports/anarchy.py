@@ -60,11 +60,11 @@ def _with_own_noise(noise: Noise, own: Tensor) -> Noise:
 
 
 def scenario(policy: Policy, seed: int) -> Play:
-    """Two consumers under one common noise: the first that `seed` gives in which an activation comes."""
+    """Two consumers under one common noise: the first that `seed` gives with an activation well before the end."""
     for index in range(_SCENARIOS_TRIED):
         noise = draw_noise(policy.model, 1, seed, 0, index, SIMULATION, stratified=False)
         first = policy.follow(noise)
-        if policy.model.active(first[0][:-1, 0]).any():
+        if policy.model.active(first[0][: 3 * policy.model.time_steps // 4, 0]).any():
             break
     other = draw_noise(policy.model, 1, seed, 1, index, SIMULATION, stratified=False)
     second = policy.follow(_with_own_noise(noise, other.brownian[..., 1]))

@@ -19,11 +19,13 @@ def _series(values: Any, path: int = 0) -> np.ndarray:
 
 def _frame(axes: list[Any], play: Play) -> None:
     """Shade the activations, and put hours on the time axis."""
-    hours, end = play.hours, 24 * play.model.days
+    end, active = 24 * play.model.days, _series(play.active)
+    # Each active date holds until the next one.
+    edges = np.add.outer(play.hours, [0, 24 * play.model.dt]).ravel()
     for panel in axes:
         panel.fill_between(
-            hours, 0, 1, where=_series(play.active), step="mid", transform=panel.get_xaxis_transform(),
-            color="C2", alpha=0.15, linewidth=0, label="activation" if _series(play.active).any() else None,
+            edges, 0, 1, where=active.repeat(2), transform=panel.get_xaxis_transform(),
+            color="C2", alpha=0.15, linewidth=0, label="activation" if active.any() else None,
         )  # fmt: skip
         panel.set(xlim=(0, end), xlabel="time (hours)", xticks=np.arange(0, end + 1, 6 * np.ceil(end / 72)))
         panel.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

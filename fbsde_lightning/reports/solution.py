@@ -13,7 +13,7 @@ from .figures import literal, panels
 _SHARES_OF_MATURITY = (0.1, 0.5, 0.9)
 
 
-def draw_solution(problem: Problem, sample: PathSample) -> Figure:
+def draw_solution(problem: Problem, sample: PathSample, time_unit: str = "") -> Figure:
     """Y, and its slope if the solver has one, on three dates. Only first components are drawn."""
     series = [("value Y", sample.y, sample.exact_y)]
     if sample.gradient is not None:
@@ -32,11 +32,17 @@ def draw_solution(problem: Problem, sample: PathSample) -> Figure:
         own, true = by_date(learned), None if exact is None else by_date(exact)
         if problem.dim > 1 and true is None:
             panel.plot(t[:, :12], own[:, :12], linewidth=1)
-            panel.set(xlabel="time", ylabel=f"learned {name} along paths")
+            panel.set(xlabel=f"time ({time_unit})" if time_unit else "time", ylabel=f"learned {name} along paths")
             continue
         for date in dates:
             across = x[date] if problem.dim == 1 or true is None else true[date]
-            _draw_date(panel, across, own[date], None if true is None else true[date], f"learned, t = {t[date, 0]:.3g}")
+            _draw_date(
+                panel,
+                across,
+                own[date],
+                None if true is None else true[date],
+                f"learned, t = {t[date, 0]:.3g} {time_unit}",
+            )
         if true is not None:
             panel.plot([], [], color="black", linewidth=0.8, label="exact")
         panel.set(xlabel="state x" if problem.dim == 1 else f"exact {name}", ylabel=name)
