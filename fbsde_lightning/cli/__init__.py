@@ -1,8 +1,10 @@
 """The command line. This module imports nothing heavy, so that --help and --version answer at once."""
 
+import gc
 import importlib
 import sys
 from collections.abc import Sequence
+from types import ModuleType
 
 from .._version import __version__
 from ..errors import DivergenceError, InputError, unknown
@@ -34,8 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "-h" in rest or "--help" in rest:
             print(COMMAND_HELP[command])
             return 0
-        module = importlib.import_module(f".{_MODULES[command]}", __name__)
-        return int(getattr(module, command.replace("-", "_"))(rest))
+        return int(getattr(_import(_MODULES[command]), command.replace("-", "_"))(rest))
     except (InputError, DivergenceError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -46,6 +47,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+
+
+def _import(name: str) -> ModuleType:
+    """Keep the garbage collector off the objects that torch and Lightning define: it costs two seconds a command."""
+    if "torch" in sys.modules:
+        return importlib.import_module(f".{name}", __name__)
+    gc.disable()
+    try:
+        return importlib.import_module(f".{name}", __name__)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _raised_by_our_file_handling(error: OSError) -> bool:

@@ -47,7 +47,8 @@ def draw_scenario(play: Play) -> Figure:
     _consumers(after, play, play.consumption, play.mean_consumption, "consumption after control (kW)")
     after.sharey(before)
     intensity.plot(play.hours, _series(play.intensity), color="C4", label="intensity")
-    intensity.set(ylabel="activations per day", yscale="symlog")
+    # The intensity is exponential in the demand, so one peak can dwarf all others.
+    intensity.set(ylabel="activations per day", yscale="symlog" if _series(play.intensity).max() > 100 else "linear")
     price.plot(play.hours, _series(play.price(play.mean_demand)), color="grey", label="before control")
     price.plot(play.hours, _series(play.price(play.mean_consumption)), color="black", label="after control")
     price.set_ylabel(_PRICE)
