@@ -13,8 +13,14 @@ from pathlib import Path
 
 from fbsde_lightning.cli import main
 
+
+def chosen(*names):
+    """Those that the command line names, or else all."""
+    return [name for name in names if name in sys.argv] or list(names)
+
+
 CONFIGS = Path(__file__).parents[1] / "configs"
-SOLVERS = ["Global", "SumLocal1", "SumLocal2", "SumMultiStep1", "SumMultiStep2", "SumLocalReg", "SumMultiStepReg"]
+SOLVERS = chosen("Global", "SumLocal1", "SumLocal2", "SumMultiStep1", "SumMultiStep2", "SumLocalReg", "SumMultiStepReg")
 
 
 def fit(config, *options, timed=False):

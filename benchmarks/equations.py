@@ -1,18 +1,12 @@
-"""Each shipped equation with its config: the worst relative error of Y0 on seeds 1 and 2, and seed 1's cost.
+"""Each shipped equation with its config: the worst relative error of Y0 on seeds 1 and 2, and seed 1's cost."""
 
-Name configs on the command line to run only those.
-"""
+from common import chosen, fit, print_header, print_row, relative_error, side_by_side
 
-import sys
-
-from common import fit, print_header, print_row, relative_error, side_by_side
-
-CONFIGS = [
+configs = chosen(
     "hjb", "hjb_strong", "allen_cahn", "barenblatt", "default_risk", "bender_zhang", "merton_best_of", "kou", "cgmy",
     "cgmy_finite_variation", "cgmy_infinite_variation", "different_rates", "merton_jump_driver", "smart_grid",
-]  # fmt: skip
+)  # fmt: skip
 
-configs = sys.argv[1:] or CONFIGS
 second = side_by_side(fit, [(config, "--seed_everything", 2) for config in configs], __doc__)
 print_header("Config", "Reference", "Error", "Process (s)", "Training (s)", "Peak (MB)")
 for config in configs:

@@ -1,5 +1,7 @@
 """The solvers with a value network: the one-step and the multi-step loss, under each treatment of the jumps."""
 
+from typing import ClassVar
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,10 @@ from .base import Solver, Trajectory
 
 
 class _ValueSolver(Solver):
+    # The gradient of u on a date is weighed by the time left, to minus this power. Late dates hold the kinks of g
+    # and little noise, and would otherwise be drowned by the early ones.
+    _late_emphasis: ClassVar[float] = 0.0
+
     def _trajectory(self, noise: Noise) -> Trajectory:
         problem, batch = self._equation, len(noise.initial)
         baseline = self.value.baseline()
@@ -28,7 +34,18 @@ class _ValueSolver(Solver):
         with torch.set_grad_enabled(self._tracks_all()):
             driver = problem.driver(times, states, y, increment.z.flatten(0, 1), increment.jump_term.flatten(0, 1))
             driver = driver.unflatten(0, (-1, batch)) * problem.dt
-        return Trajectory(t, x, y.unflatten(0, (-1, batch)), problem.terminal(x[-1]), driver, increment)
+        y = y.unflatten(0, (-1, batch))
+        if self._late_emphasis:
+            weights = (problem.maturity - t[:-1, :1]) ** -self._late_emphasis
+            # Y0 is what is asked for, so the first date counts as much as the last.
+            weights[0] = weights[-1]
+            self._weigh_gradient(y, weights / weights.mean())
+        return Trajectory(t, x, y, problem.terminal(x[-1]), driver, increment)
+
+    def _weigh_gradient(self, values: Tensor, weights: Tensor) -> None:
+        """Weights (steps, 1, 1) by date change where a small network spends its effort, but not the solution."""
+        if values.requires_grad and not self._full_gradients:
+            values.register_hook(lambda gradient: gradient * weights)
 
     def _target(self, y: Tensor) -> Tensor:
         return y if self._full_gradients else y.detach()
@@ -61,8 +78,12 @@ class _MultiStep(_ValueSolver):
 
     # These gradients are the noisiest, and gain from a longer memory.
     _momentum = 0.9
+    _late_emphasis = 0.5
 
     def _loss(self, trajectory: Trajectory) -> Tensor:
+        # The martingale on the nth date is in n residuals. Undo that, or today's hedge is learned last.
+        ends = trajectory.t[1:, :1]
+        self._weigh_gradient(trajectory.increment.martingale, ends[-1] / (2 * ends))
         return self._squared(trajectory.y - trajectory.realised()) + self._level_loss(trajectory)
 
 
@@ -84,7 +105,8 @@ class SumLocalReg(_OneStep):
     """The one-step loss with no martingale: a regression. The driver must not depend on Z or the jump term."""
 
     _treatment = "none"
-    _steps, _batch, _rate = 1000, 512, 0.01
+    _steps, _batch, _rate = 900, 512, 0.01
+    _late_emphasis = 0.5
 
 
 class SumMultiStep1(_MultiStep):
@@ -105,4 +127,5 @@ class SumMultiStepReg(_MultiStep):
     """The multi-step loss with no martingale: a regression. The driver must not depend on Z or the jump term."""
 
     _treatment = "none"
-    _steps, _batch, _rate = 1200, 512, 0.01
+    _steps, _batch, _rate = 900, 512, 0.01
+    _late_emphasis = 1.0
