@@ -25,8 +25,7 @@ def train_peer(config):
     solver = solvers.StepwiseSolver(equation, settings, device="cpu", hidden_dim=110)
     history, started = [], time.perf_counter()
     for done in range(BETWEEN_LOOKS, ITERATIONS + 1, BETWEEN_LOOKS):
-        with contextlib.redirect_stdout(sys.stderr):
-            solver.train(n_iter=BETWEEN_LOOKS)
+        solver.train(n_iter=BETWEEN_LOOKS)
         history.append([done, time.perf_counter() - started, solver.predict().item()])
     return history
 
@@ -42,7 +41,9 @@ parser.add_argument("--python", default=sys.executable)
 parser.add_argument("--train-peer", help=argparse.SUPPRESS)
 options = parser.parse_args()
 if options.train_peer:
-    print(json.dumps(train_peer(options.train_peer)))
+    with contextlib.redirect_stdout(sys.stderr):
+        rows = train_peer(options.train_peer)
+    print(json.dumps(rows))
     raise SystemExit
 
 # Only now, since the peer's Python need not have this package.
