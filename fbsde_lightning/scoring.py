@@ -132,9 +132,25 @@ def _measure(solver: Solver, path: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
 
     # Once training has converged, the errors are orthogonal to the value, to g and to the martingale to come.
     errors = path.realised() - path.y
-    payoff = problem.terminal(path.x[:-1].flatten(0, 1)).view_as(path.y)
-    directions = torch.stack([path.y, payoff, increment.martingale.flip(0).cumsum(0).flip(0)])
+    directions = torch.stack([path.y, _payoff_so_far(solver, path), increment.martingale.flip(0).cumsum(0).flip(0)])
     directions = directions - directions.mean(2, keepdim=True)
     norms = directions.square().mean((1, 2)).sqrt().clamp(min=1e-5 * solver.value.spread)
     parts = (directions * errors).mean((1, 2)) / norms
     return (discount * residuals).double().sum(0).mean(0), errors[0].square().mean(0), parts
+
+
+def _payoff_so_far(solver: Solver, path: Trajectory) -> Tensor:
+    """g(X(t)) on each date but the last, (steps, batch, k), or its hedgeable part Σ ∇g (dX - b dt).
+
+    Global's Y carries what earlier dates could not hedge, and g reveals that however long it trains. So Global is
+    held to the whole of g only where those errors steer X.
+    """
+    problem = solver._equation
+    t, x, y = (field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y))
+    if not solver._has_value_network and not solver._dependence.coupled:
+        _, gradient = differentiate(problem.terminal, x)
+        if gradient is not None:
+            move = path.x[1:].flatten(0, 1) - x - problem.drift(t, x, y) * problem.dt
+            gains = (gradient.nan_to_num(0.0, 0.0, 0.0) * move.unsqueeze(1)).sum(2).view_as(path.y)
+            return gains.cumsum(0) - gains
+    return problem.terminal(x).view_as(path.y)

@@ -88,6 +88,13 @@ def test_a_short_run_says_that_it_has_not_converged(cli):
     assert result()["converged"] is False
 
 
+def test_a_hedge_that_cannot_be_complete_is_not_taken_for_a_short_run(tmp_path):
+    problem = fl.Merton(dim=10, time_steps=5, payoff=fl.MaxCall())
+    found = fl.solve(problem, max_steps=200, default_root_dir=tmp_path, enable_progress_bar=False).result
+    assert found["estimate"]["terminal_mismatch"][0] > found["y0"][0] / 10
+    assert found["converged"]
+
+
 def test_the_tutorial_runs_as_written(cli):
     page = (ROOT / "docs/your-own-equation.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)
