@@ -8,6 +8,8 @@ model:
         dim: 100
         volatility: 0.4
         rate: 0.05
-        time_steps: 100
+        time_steps: 50
 data:
   batch_size: 128
+trainer:
+  max_steps: 1000
