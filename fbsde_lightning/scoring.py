@@ -122,7 +122,7 @@ def estimate(solver: Solver, seed: int) -> Estimate:
 
 
 def _measure(solver: Solver, path: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
-    """One batch's correction to Y0, its mean squared mismatch, and its errors' parts along three directions."""
+    """One batch's correction to Y0, its mean squared mismatch, and its errors' parts along a few directions."""
     problem, increment = solver._equation, path.increment
     fields = (path.t[:-1], path.x[:-1], path.y, increment.z, increment.jump_term)
     discount = step_discount(problem, *(field.flatten(0, 1) for field in fields)).view_as(path.y).cumprod(0)
@@ -132,7 +132,11 @@ def _measure(solver: Solver, path: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
 
     # Once training has converged, the errors are orthogonal to the value, to g and to the martingale to come.
     errors = path.realised() - path.y
-    directions = torch.stack([path.y, _payoff_so_far(solver, path), increment.martingale.flip(0).cumsum(0).flip(0)])
+    predictors = [path.y, _payoff_so_far(solver, path)]
+    # In variant 1 the jump term is not fitted, and the noise of its compensator is in the errors too.
+    if problem.jumps is None or solver._treatment != "difference":
+        predictors.append(increment.martingale.flip(0).cumsum(0).flip(0))
+    directions = torch.stack(predictors)
     directions = directions - directions.mean(2, keepdim=True)
     norms = directions.square().mean((1, 2)).sqrt().clamp(min=1e-5 * solver.value.spread)
     parts = (directions * errors).mean((1, 2)) / norms

@@ -95,6 +95,13 @@ def test_a_hedge_that_cannot_be_complete_is_not_taken_for_a_short_run(tmp_path):
     assert found["converged"]
 
 
+@pytest.mark.parametrize(("steps", "converged"), [(5, False), (200, True)])
+def test_a_noisy_compensator_is_not_taken_for_a_short_run(tmp_path, steps, converged):
+    problem = fl.VarianceGamma(maturity=0.02, time_steps=5, payoff=fl.Call(1.0))
+    found = fl.solve(problem, "SumLocal1", max_steps=steps, default_root_dir=tmp_path, enable_progress_bar=False)
+    assert found.result["converged"] is converged
+
+
 def test_the_tutorial_runs_as_written(cli):
     page = (ROOT / "docs/your-own-equation.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)
