@@ -90,7 +90,7 @@ def test_a_short_run_says_that_it_has_not_converged(cli):
 
 def test_a_hedge_that_cannot_be_complete_is_not_taken_for_a_short_run(tmp_path):
     problem = fl.Merton(dim=10, time_steps=5, payoff=fl.MaxCall())
-    found = fl.solve(problem, max_steps=200, default_root_dir=tmp_path, enable_progress_bar=False).result
+    found = solve(problem, steps=200, default_root_dir=tmp_path).result
     assert found["estimate"]["terminal_mismatch"][0] > found["y0"][0] / 10
     assert found["converged"]
 
@@ -98,7 +98,7 @@ def test_a_hedge_that_cannot_be_complete_is_not_taken_for_a_short_run(tmp_path):
 @pytest.mark.parametrize(("steps", "converged"), [(5, False), (200, True)])
 def test_a_noisy_compensator_is_not_taken_for_a_short_run(tmp_path, steps, converged):
     problem = fl.VarianceGamma(maturity=0.02, time_steps=5, payoff=fl.Call(1.0))
-    found = fl.solve(problem, "SumLocal1", max_steps=steps, default_root_dir=tmp_path, enable_progress_bar=False)
+    found = solve(problem, "SumLocal1", steps, default_root_dir=tmp_path)
     assert found.result["converged"] is converged
 
 
