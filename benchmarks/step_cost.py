@@ -13,7 +13,7 @@ from common import print_header, print_row
 
 import fbsde_lightning as fl
 from fbsde_lightning import data, optimizer
-from fbsde_lightning.data import draw_noise
+from fbsde_lightning.simulation.data import draw_noise
 from fbsde_lightning.solvers import terminal, value
 
 torch.set_num_threads(1)

@@ -1,9 +1,9 @@
 """The shipped classes, by the names that configs and checkpoints use. A name, once released, stays."""
 
+from .core.parts import Part
 from .noise.levy import TruncatedLevy
 from .noise.poisson import CompoundPoisson, Cox
 from .noise.variance_gamma import VarianceGammaJumps
-from .parts import Part
 from .problems.benchmarks import HJB, AllenCahn, Barenblatt, BenderZhang, DefaultRisk, DifferentRates, MertonJumpDriver
 from .problems.pricing.levy_models import CGMY, Kou, VarianceGamma
 from .problems.pricing.merton import BlackScholes, Merton

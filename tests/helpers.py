@@ -8,8 +8,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fbsde_lightning as fl
 from fbsde_lightning.catalogue import SOLVERS
-from fbsde_lightning.data import draw_noise
-from fbsde_lightning.parts import placed
+from fbsde_lightning.core.parts import placed
+from fbsde_lightning.simulation.data import draw_noise
 
 ROOT = Path(__file__).parents[1]
 CONFIGS, EXAMPLES = ROOT / "configs", ROOT / "examples"

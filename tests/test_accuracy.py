@@ -10,7 +10,7 @@ from helpers import EXAMPLES, NAMES, solve
 from torch.distributions import MultivariateNormal, Normal
 
 import fbsde_lightning as fl
-from fbsde_lightning.building import import_module
+from fbsde_lightning.storage.building import import_module
 
 
 def relative_error(solution):

@@ -10,8 +10,8 @@ from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fbsde_lightning as fl
-from fbsde_lightning.building import parameters
 from fbsde_lightning.catalogue import SHIPPED
+from fbsde_lightning.storage.building import parameters
 
 
 def problem_with(jumps=None, dim=2, **methods):

@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import fbsde_lightning as fl
-from fbsde_lightning.building import import_module
+from fbsde_lightning.storage.building import import_module
 
 
 class OneDevice(TorchDispatchMode):

@@ -10,9 +10,9 @@ from scipy import integrate, stats
 from torch import distributions as td
 
 import fbsde_lightning as fl
-from fbsde_lightning.data import draw_noise
 from fbsde_lightning.noise.source import Source, brownian_increments
-from fbsde_lightning.scheme import roll_forward
+from fbsde_lightning.simulation.data import draw_noise
+from fbsde_lightning.simulation.rollout import roll_forward
 
 CPU = torch.device("cpu")
 both_ways = pytest.mark.parametrize("stratified", [False, True])
@@ -44,7 +44,7 @@ def test_stratifying_shrinks_the_noise_of_a_batch_mean_and_keeps_it_unbiased():
 @both_ways
 @pytest.mark.parametrize("intensity", [0.3, 40.0])
 def test_counts_are_poisson_and_independent_between_steps(stratified, intensity):
-    jumps = fl.CompoundPoisson(intensity, td.Normal(0.1, 0.2))._sample(source(stratified), 4, 20000, 0.25)
+    jumps = fl.CompoundPoisson(intensity, td.Normal(0.1, 0.2)).sample(source(stratified), 4, 20000, 0.25)
     counts, mean = jumps.count[..., 0], intensity / 4
     for value in {0, 1, int(mean)}:
         assert_mean((value == counts.T).double(), stats.poisson.pmf(value, mean), 5 + 40 * (value < mean / 2))
@@ -70,10 +70,10 @@ def test_counts_are_poisson_and_independent_between_steps(stratified, intensity)
 )
 def test_marks_follow_any_distribution_and_the_quadrature_has_its_moments(law):
     jumps = fl.CompoundPoisson(2.0, law)
-    drawn = jumps._sample(source(), 2, 10000, 0.5)
+    drawn = jumps.sample(source(), 2, 10000, 0.5)
     marks = drawn.marks[drawn.weights > 0][:, 0]
     assert stats.ks_2samp(marks, law.sample((20000,))).pvalue > 1e-4
-    nodes, weights = jumps._quadrature(0.5)
+    nodes, weights = jumps.quadrature(0.5)
     assert weights @ nodes[:, 0] == pytest.approx(2 * float(law.mean), abs=1e-3)
     assert weights @ nodes[:, 0] ** 2 == pytest.approx(2 * float(law.variance + law.mean**2), rel=3e-3)
 
@@ -81,14 +81,14 @@ def test_marks_follow_any_distribution_and_the_quadrature_has_its_moments(law):
 def test_vector_marks_keep_their_covariance():
     covariance = torch.tensor([[1.0, 0.6], [0.6, 2.0]])
     jumps = fl.CompoundPoisson(1.0, td.MultivariateNormal(torch.zeros(2), covariance))
-    assert torch.allclose(jumps._sample(source(), 1, 40000, 1.0).total[0].T.cov().float(), covariance, atol=0.1)
-    nodes, weights = jumps._quadrature(1.0)
+    assert torch.allclose(jumps.sample(source(), 1, 40000, 1.0).total[0].T.cov().float(), covariance, atol=0.1)
+    nodes, weights = jumps.quadrature(1.0)
     assert torch.allclose((nodes.T * weights @ nodes).float(), covariance, atol=0.01)
 
 
 @both_ways
 def test_variance_gamma_has_its_characteristic_function(stratified):
-    total = fl.VarianceGammaJumps(0.2, -0.1, 0.3)._sample(source(stratified), 5, 40000, 0.1).total[..., 0]
+    total = fl.VarianceGammaJumps(0.2, -0.1, 0.3).sample(source(stratified), 5, 40000, 0.1).total[..., 0]
     for time, increment in ((0.1, total[2]), (0.5, total.sum(0))):
         for u in (2.0, 9.0):
             exact = (1 + 0.03j * u + 0.006 * u**2) ** (-time / 0.3)
@@ -101,7 +101,7 @@ def test_truncation_keeps_the_variance_of_a_users_density(power):
     jumps = fl.TruncatedLevy(lambda e: 0.1 * torch.exp(-4 * e.abs()) / e.abs() ** (1 + power), threshold=0.1)
     small = 0.2 * integrate.quad(lambda e: np.exp(-4 * e), 0, 0.1, weight="alg", wvar=(1 - power, 0))[0]
     assert jumps.small_jump_variance == pytest.approx(small, rel=1e-4)
-    total = jumps._sample(source(), 2, 40000, 0.5).total.sum(0)
+    total = jumps.sample(source(), 2, 40000, 0.5).total.sum(0)
     assert_mean(total**2, 0.2 * math.gamma(2 - power) * 4 ** (power - 2))
 
 

@@ -69,7 +69,7 @@ def printed_loss(solver, noise, learned_compensator=False):
                     jumped = w(t, x, jump) - w(t, x, 0 * jump) - martingale.jumps.network(torch.cat([t, x], 1)) * dt
                     change, loss = change + jumped, loss + jumped**2
                 else:
-                    drawn = problem.jumps._sample(Source(step.seed, x.device, x.dtype), 1, DRAWS, dt)
+                    drawn = problem.jumps.sample(Source(step.seed, x.device, x.dtype), 1, DRAWS, dt)
                     others = [w(t, x, summed(t, x, drawn.marks[0, a], drawn.weights[0, a])) for a in range(DRAWS)]
                     change = change + w(t, x, jump) - sum(others) / DRAWS
             compensated = problem.drift(t, x, y) - INTENSITY * MEAN_MARK * x

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fbsde_lightning as fl
-from fbsde_lightning.data import draw_noise
 from fbsde_lightning.problems.pricing.option import Option
-from fbsde_lightning.scheme import roll_forward
+from fbsde_lightning.simulation.data import draw_noise
+from fbsde_lightning.simulation.rollout import roll_forward
 
 
 def column(*values):

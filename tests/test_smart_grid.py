@@ -4,9 +4,9 @@ import torch
 from helpers import CONFIGS, LAST, ROOT, assert_mean, noise_of, rows, shaken, solve
 
 import fbsde_lightning as fl
-from fbsde_lightning.data import draw_noise
 from fbsde_lightning.problems.smart_grid.state import CLOCK, DEMAND, STORAGE
 from fbsde_lightning.reports import anarchy
+from fbsde_lightning.simulation.data import draw_noise
 
 PAPER_PROFILE = ROOT.parent / "shared/data/household_profile.csv"
 COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10, "target_fraction": 0.3}
@@ -74,7 +74,7 @@ def test_the_mean_field_ignores_a_consumers_own_noise(name):
     noise = noise_of(solver)
     with torch.no_grad():
         first, second = (
-            solver._trajectory(anarchy._with_own_noise(noise, sign * noise.brownian[..., 1])) for sign in (1, -1)
+            solver._trajectory(anarchy.with_own_noise(noise, sign * noise.brownian[..., 1])) for sign in (1, -1)
         )
     assert torch.allclose(first.y[..., 1], second.y[..., 1], rtol=1e-6)
     assert not torch.allclose(first.y[..., 0], second.y[..., 0], rtol=1e-3)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from types import ModuleType
 
 from .._version import __version__
-from ..errors import DivergenceError, InputError, unknown
+from ..core.errors import DivergenceError, InputError, unknown
 from .usage import COMMAND_HELP, HELP
 
 _MODULES = {

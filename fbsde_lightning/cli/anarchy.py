@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ..building import build
-from ..errors import InputError, real
+from ..core.errors import InputError, real
+from ..estimation.solution import load
 from ..files.config import parse_yaml
 from ..files.runs import CHECKPOINT
 from ..files.table import write_table
@@ -17,7 +17,7 @@ from ..reports import anarchy
 from ..reports.figures import save
 from ..reports.grid import draw_game_against_planner, draw_prices
 from ..reports.tables import aligned, number
-from ..solution import load
+from ..storage.building import build
 from .options import Options, items, output_folder
 from .series import Fit, plan
 from .settings import Layer, Settings, read_layers

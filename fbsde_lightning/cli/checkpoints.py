@@ -8,12 +8,12 @@ from typing import Any
 
 import torch
 
-from ..building import import_module, is_spec
-from ..checkpoint import KEY
-from ..errors import InputError, shown
+from ..core.errors import InputError, shown
+from ..core.parts import UNSTORED
+from ..estimation.solution import Solution, load
 from ..files.runs import LOGS, newest_checkpoint
-from ..parts import UNSTORED
-from ..solution import Solution, load
+from ..storage.building import import_module, is_spec
+from ..storage.checkpoint import KEY
 from .options import Options
 from .settings import Settings
 

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..building import find_class
 from ..catalogue import SOLVERS
-from ..data import MAX_SEED
-from ..errors import whole
+from ..core.errors import whole
+from ..core.parts import class_path
 from ..files.config import parse_yaml
 from ..files.runs import HISTORY
 from ..files.table import read_table, write_table
-from ..parts import class_path
 from ..reports.convergence import draw_convergence
 from ..reports.figures import save
 from ..reports.tables import aligned, number
+from ..simulation.data import MAX_SEED
 from ..solvers.base import Solver, UnsuitableSolverError
+from ..storage.building import find_class
 from .options import Options, items, output_folder
 from .series import Fit, plan
 from .settings import Settings, read_layers

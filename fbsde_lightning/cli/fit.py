@@ -6,17 +6,17 @@ from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
-from .. import training
-from ..building import load_weights
-from ..callbacks.guard import Interrupted
-from ..checkpoint import read_checkpoint
-from ..data import NoiseDataModule
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.parts import describe
 from ..files.config import dump_config
 from ..files.runs import folder_of, read_result
-from ..parts import describe
 from ..reports.tables import summary
+from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
+from ..storage.building import load_weights
+from ..storage.checkpoint import read_checkpoint
+from ..training import run as training
+from ..training.guard import Interrupted
 from .checkpoints import locate, note_unrestored, refuse_contradictions, resume_command, stored_settings
 from .options import Options
 from .settings import Layer, Settings, read_layers

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ..errors import InputError, unknown
+from ..core.errors import InputError, unknown
 
 
 class Options(argparse.ArgumentParser):

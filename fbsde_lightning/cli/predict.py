@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError, shown
+from ..core.errors import InputError, shown
+from ..estimation.solution import PointError
 from ..files.table import Table, read_table, write_table
-from ..solution import PointError
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options
 

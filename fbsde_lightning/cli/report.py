@@ -5,14 +5,14 @@ from pathlib import Path
 
 import torch
 
-from ..data import MAX_SEED, SIMULATION, draw_noise
-from ..errors import whole
+from ..core.errors import whole
+from ..estimation.estimate import estimate, sample_paths
 from ..problems.smart_grid.model import SmartGrid
 from ..reports.anarchy import learned_policy, scenario
 from ..reports.figures import save
 from ..reports.grid import draw_scenario
 from ..reports.solution import draw_solution
-from ..scoring import estimate, sample_paths
+from ..simulation.data import MAX_SEED, SIMULATION, draw_noise
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_folder
 

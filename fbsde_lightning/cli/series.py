@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..core.errors import InputError
+from ..core.parts import UNSTORED, describe
 from ..files.config import dump_config
 from ..files.runs import CHECKPOINT, CONFIG, LOGS, read_result
 from ..files.text import write_text
-from ..parts import UNSTORED, describe
-from ..training import check_trainer_options, complete_config
+from ..training.run import check_trainer_options, complete_config
 from .checkpoints import own_modules
 from .settings import Settings
 

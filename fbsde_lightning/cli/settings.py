@@ -14,12 +14,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from ..building import build, find_class, is_spec, parameters
-from ..data import MAX_SEED, NoiseDataModule
-from ..errors import InputError, shown, unknown, whole
+from ..core.errors import InputError, shown, unknown, whole
+from ..core.parts import Part, class_path, describe
 from ..files.config import parse_yaml, read_config
-from ..parts import Part, class_path, describe
+from ..simulation.data import MAX_SEED, NoiseDataModule
 from ..solvers.base import Solver
+from ..storage.building import build, find_class, is_spec, parameters
 from .values import convert, members
 
 _SECTIONS = ("model", "data", "trainer", "seed_everything", "ckpt_path")

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ..errors import InputError, unknown
+from ..core.errors import InputError, unknown
 from ..files.text import write_text
 from .options import Options
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import jsonargparse
 
-from ..errors import InputError, shown, unknown
+from ..core.errors import InputError, shown, unknown
 
 
 def members(annotation: Any) -> Iterator[Any]:

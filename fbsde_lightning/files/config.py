@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from ..errors import InputError, shown
+from ..core.errors import InputError, shown
 from .text import read_text
 
 MAX_CONFIG_BYTES = 2 * 2**20

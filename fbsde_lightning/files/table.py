@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import InputError, shown
+from ..core.errors import InputError, shown
 from .text import read_text, write_text
 
 MAX_TABLE_BYTES = 128 * 2**20

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..parts import Part
+from ..core.parts import Part
 from .source import Source
 
 
@@ -46,41 +46,41 @@ class Jumps(Part):
 
     mark_dim = 1
     # Whether a step's count is Poisson, and so can be zero.
-    _counted = False
+    counted = False
     # Whether the intensity depends on the state. Then nu, below, is per unit of intensity.
-    _state_dependent = False
-    # Whether `_exponent` is known, which lets the jump network use waves in the step's total.
-    _has_exponent = True
+    state_dependent = False
+    # Whether `exponent` is known, which lets the jump network use waves in the step's total.
+    has_exponent = True
 
-    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+    def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         """The jumps of whole paths: each field has the leading shape (steps, batch)."""
         raise NotImplementedError
 
-    def _at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
+    def at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
         """Complete drawn marks with counts, once the state has set their mean `expected` (n, 1)."""
         raise NotImplementedError
 
-    def _given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
+    def given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
         """Fresh steps conditioned on holding a jump, one for each row of `expected`, and that event's chance."""
-        drawn = self._sample(source, 1, len(expected), dt)
+        drawn = self.sample(source, 1, len(expected), dt)
         return map_jumps(lambda field: field[0], drawn), torch.ones_like(expected)
 
-    def _exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
         """log E exp(z J(1)) for the sum J of the marks, under the law that is sampled."""
         raise NotImplementedError
 
-    def _typical_size(self, dt: float) -> float:
+    def typical_size(self, dt: float) -> float:
         """The root mean square of a step's total, among the steps that jump."""
         raise NotImplementedError
 
-    def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+    def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         """Nodes (Q, q) and weights (Q,) for integrals against nu."""
         raise NotImplementedError
 
-    def _listed_rate(self) -> float:
+    def listed_rate(self) -> float:
         """How many jumps in a unit of time are drawn one by one."""
         return 0.0
 
-    def _slots(self, dt: float) -> int:
+    def slots(self, dt: float) -> int:
         """How many marks a step has room for."""
         return 1

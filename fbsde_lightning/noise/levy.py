@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..errors import InputError, real
+from ..core.errors import InputError, real
 from .jumps import Jumps, JumpStep, single_jumps
 from .marks import Array, ScalarMarks
 from .poisson import CompoundPoisson
@@ -60,26 +60,26 @@ class TruncatedLevy(Jumps):
         # Atoms too rare to be drawn must not count in the means either.
         self._large = CompoundPoisson(masses.sum(), ScalarMarks(atoms, masses * (masses > 1e-13 * masses.sum())))
 
-    def _listed_rate(self) -> float:
-        return self._large._listed_rate()
+    def listed_rate(self) -> float:
+        return self._large.listed_rate()
 
-    def _slots(self, dt: float) -> int:
-        return self._large._slots(dt) + 1
+    def slots(self, dt: float) -> int:
+        return self._large.slots(dt) + 1
 
-    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+    def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         small = brownian_increments(source, steps, batch, 1, self.small_jump_variance * dt)
-        large, one = self._large._sample(source, steps, batch, dt), single_jumps(small)
+        large, one = self._large.sample(source, steps, batch, dt), single_jumps(small)
         marks, weights = torch.cat([large.marks, one.marks], -2), torch.cat([large.weights, one.weights], -1)
         return JumpStep(large.total + small, large.count, large.expected, marks, weights)
 
-    def _exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
-        return self._large._exponent(z) + self.small_jump_variance * z**2 / 2
+    def exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        return self._large.exponent(z) + self.small_jump_variance * z**2 / 2
 
-    def _typical_size(self, dt: float) -> float:
-        return math.sqrt(self._large._typical_size(dt) ** 2 + self.small_jump_variance * dt)
+    def typical_size(self, dt: float) -> float:
+        return math.sqrt(self._large.typical_size(dt) ** 2 + self.small_jump_variance * dt)
 
-    def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
-        nodes, weights = self._large._quadrature(dt)
+    def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        nodes, weights = self._large.quadrature(dt)
         # Three Gauss-Hermite points for the Brownian term.
         sides = torch.arange(-1, 2, device=nodes.device, dtype=nodes.dtype)
         small = sides[:, None] * math.sqrt(3 * self.small_jump_variance * dt)

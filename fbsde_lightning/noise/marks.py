@@ -10,8 +10,8 @@ from scipy import special
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import InputError, shown
-from ..parts import Part
+from ..core.errors import InputError, shown
+from ..core.parts import Part
 from .source import Source
 
 Array = NDArray[np.float64]

@@ -10,7 +10,7 @@ from scipy import special
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..errors import real, whole
+from ..core.errors import real, whole
 from .jumps import Jumps, JumpStep
 from .marks import ScalarMarks, mark_law
 from .source import Source
@@ -41,35 +41,35 @@ def _fill_slots(marks: Tensor, count: Tensor, expected: Tensor) -> JumpStep:
 
 
 class _CountedJumps(Jumps):
-    _counted = True
+    counted = True
 
     def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float) -> None:
         self._intensity = intensity
         self._law = mark_law(marks)
         self.mark_dim = self._law.dim
-        self._has_exponent = isinstance(self._law, ScalarMarks) and len(self._law.atoms) > 1
-        self._constant_mark = isinstance(self._law, ScalarMarks) and not self._has_exponent
+        self.has_exponent = isinstance(self._law, ScalarMarks) and len(self._law.atoms) > 1
+        self._constant_mark = isinstance(self._law, ScalarMarks) and not self.has_exponent
         self._nodes, self._masses = self._law.quadrature
 
-    def _given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
+    def given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
         chance = -torch.expm1(-expected)
         # After the first arrival, the rest of the step holds a Poisson number more.
         remaining = expected + torch.log1p(-chance * source.uniform(*expected.shape))
         count = 1 + source.poisson(remaining.clamp(min=0))
-        quantiles = source.uniform(_POOL, self._slots(dt))
+        quantiles = source.uniform(_POOL, self.slots(dt))
         quantiles[:, 0] = (torch.arange(_POOL, device=source.device) + quantiles[:, 0]) / _POOL
         marks = self._law.sample(source, quantiles).index_select(0, source.integers(_POOL, len(count)))
         return _fill_slots(marks, count, expected), chance
 
-    def _exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
         assert isinstance(self._law, ScalarMarks)
         return self._intensity * (np.expm1(z[:, None] * self._law.atoms) @ self._law.masses)
 
-    def _typical_size(self, dt: float) -> float:
+    def typical_size(self, dt: float) -> float:
         assert isinstance(self._law, ScalarMarks)
         return math.sqrt(self._law.moment(2) * (1 + self._intensity * dt))
 
-    def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+    def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return self._nodes, self._intensity * self._masses
 
 
@@ -84,16 +84,16 @@ class CompoundPoisson(_CountedJumps):
     def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float = 1.0) -> None:
         super().__init__(real("intensity", intensity, least=0, most=1e12), marks)
 
-    def _listed_rate(self) -> float:
+    def listed_rate(self) -> float:
         return self._intensity
 
-    def _slots(self, dt: float) -> int:
+    def slots(self, dt: float) -> int:
         return _capacity(self._intensity * dt)
 
-    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+    def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         # A path's count and first marks decide most of where it ends, so they are drawn first, and then dated.
         cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
-        room, slots = len(cdf), self._slots(dt)
+        room, slots = len(cdf), self.slots(dt)
         quantiles = source.spread(batch, 1 + room)
         order = torch.arange(room, device=source.device)
         happens = order < torch.searchsorted(cdf, quantiles[:, :1].contiguous())
@@ -122,16 +122,16 @@ class Cox(_CountedJumps):
         marks_per_step: How many random marks a step has room for. The count itself is not limited.
     """
 
-    _state_dependent = True
+    state_dependent = True
 
     def __init__(self, marks: Distribution | float = 1.0, marks_per_step: int = 8) -> None:
         super().__init__(1.0, marks)
         self._room = whole("marks_per_step", marks_per_step, least=2, most=100_000)
 
-    def _slots(self, dt: float) -> int:
+    def slots(self, dt: float) -> int:
         return 1 if self._constant_mark else self._room
 
-    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+    def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         if self._constant_mark:
             marks = self._nodes.expand(steps, batch, 1, 1)
         else:
@@ -139,6 +139,6 @@ class Cox(_CountedJumps):
         pending = marks.new_zeros(1).expand(steps, batch, 1)
         return JumpStep(pending, pending, pending, marks, pending)
 
-    def _at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
+    def at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
         # A diverged state must reach the loss as NaN, not stop the sampler with an error of its own.
         return _fill_slots(drawn.marks, source.poisson(expected.nan_to_num(0.0, 0.0)), expected)

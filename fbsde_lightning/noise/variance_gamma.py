@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 
-from ..errors import real
+from ..core.errors import real
 from .jumps import Jumps, JumpStep, single_jumps
 from .marks import ScalarMarks, normal_scores
 from .source import Source
@@ -40,7 +40,7 @@ class VarianceGammaJumps(Jumps):
         # Follows the problem from device to device, for the quadrature to be made there.
         self._place = torch.zeros((), dtype=torch.float64)
 
-    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+    def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         clock = self.kappa * source.gamma(dt / self.kappa, steps, batch, 1)
         motion = clock.sqrt() * source.normal(steps, batch, 1)
         if source.stratified:
@@ -50,12 +50,12 @@ class VarianceGammaJumps(Jumps):
             motion = motion + clock / elapsed * (end - motion.sum(0))
         return single_jumps(self.theta * clock + self.volatility * motion)
 
-    def _exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    def exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
         return -special.log1p(-self.kappa * (self.theta * z + (self.volatility * z) ** 2 / 2)) / self.kappa
 
-    def _typical_size(self, dt: float) -> float:
+    def typical_size(self, dt: float) -> float:
         # Over a short step the variance comes from rare jumps, whose size is set by kappa and not by dt.
         return math.sqrt((self.volatility**2 + self.theta**2 * self.kappa) * (dt + self.kappa / 2))
 
-    def _quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+    def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return _increment_rule(self.volatility, self.theta, self.kappa, dt, self._place.device, self._place.dtype)

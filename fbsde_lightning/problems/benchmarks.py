@@ -8,10 +8,10 @@ import torch
 from scipy import integrate, special
 from torch import Tensor
 
-from ..errors import real, whole
+from ..core.errors import real, whole
+from ..core.parts import arguments
+from ..equation.problem import MAX_DIM, Problem
 from ..noise.jumps import JumpStep
-from ..parts import arguments
-from ..problem import MAX_DIM, Problem
 from .pricing.formulas import black, merton_series
 from .pricing.merton import Merton
 from .pricing.payoffs import Call, Payoff

@@ -9,11 +9,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..data import SIMULATION, Noise, draw_noise
-from ..parts import placed
+from ..core.parts import placed
 from ..problems.smart_grid.model import SmartGrid
 from ..problems.smart_grid.play import Play
-from ..scheme import dates, roll_forward
+from ..simulation.data import SIMULATION, Noise, draw_noise
+from ..simulation.rollout import dates, roll_forward
 from ..solvers.base import Solver
 
 _REPLICATES = 16
@@ -54,7 +54,7 @@ def exact_policy(original: SmartGrid) -> Policy:
     return Policy(model, follow)
 
 
-def _with_own_noise(noise: Noise, own: Tensor) -> Noise:
+def with_own_noise(noise: Noise, own: Tensor) -> Noise:
     """Other consumers under the same common noise. The same seed and the same Q̂ give the same activations."""
     return replace(noise, brownian=torch.stack([noise.brownian[..., 0], own], 2))
 
@@ -67,7 +67,7 @@ def scenario(policy: Policy, seed: int) -> Play:
         if policy.model.active(first[0][: 3 * policy.model.time_steps // 4, 0]).any():
             break
     other = draw_noise(policy.model, 1, seed, 1, index, SIMULATION, stratified=False)
-    second = policy.follow(_with_own_noise(noise, other.brownian[..., 1]))
+    second = policy.follow(with_own_noise(noise, other.brownian[..., 1]))
     return Play(policy.model, *(torch.cat(pair, 1).detach() for pair in zip(first, second, strict=True)))
 
 
@@ -87,7 +87,7 @@ def score(policy: Policy, seed: int) -> Score:
     costs, changes = [], []
     for index in range(_REPLICATES):
         noise = draw_noise(policy.model, batch, seed, 2, index, SIMULATION)
-        pair = [policy.play(noise), policy.play(_with_own_noise(noise, -noise.brownian[..., 1]))]
+        pair = [policy.play(noise), policy.play(with_own_noise(noise, -noise.brownian[..., 1]))]
         played = (pair[0].consumption + pair[1].consumption) / 2
         costs.append(np.mean([float(play.cost().mean()) for play in pair]))
         changes.append(np.mean([float(play.cost(played).mean()) for play in pair]) - costs[-1])

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..problem import Problem
-from ..scoring import PathSample
+from ..equation.problem import Problem
+from ..estimation.estimate import PathSample
 from .figures import literal, panels
 
 _SHARES_OF_MATURITY = (0.1, 0.5, 0.9)

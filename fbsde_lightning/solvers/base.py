@@ -9,16 +9,16 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ..checkpoint import KEY, stamp
-from ..data import Noise, check_memory, numbers_per_path
-from ..errors import InputError, choice, real, whole
-from ..networks import ACTIVATIONS, Architecture, Inputs, ValueNetwork, held_weights
-from ..optimizer import Soap, schedule
-from ..parts import Part, placed
-from ..pilot import Pilot, run_pilot
-from ..problem import Problem
-from .jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
-from .martingale import Increment, Martingale, zero_increment
+from ..core.errors import InputError, choice, real, whole
+from ..core.parts import Part, placed
+from ..equation.problem import Problem
+from ..networks.jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
+from ..networks.martingale import Increment, Martingale, zero_increment
+from ..networks.optimizer import Soap, schedule
+from ..networks.value import ACTIVATIONS, Architecture, Inputs, ValueNetwork, held_weights
+from ..simulation.data import Noise, check_memory, numbers_per_path
+from ..simulation.pilot import Pilot, run_pilot
+from ..storage.checkpoint import KEY, stamp
 
 # A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
 _BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 100

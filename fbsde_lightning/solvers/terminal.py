@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..data import Noise, StepNoise
-from ..scheme import dates, roll_forward
+from ..networks.martingale import Increment
+from ..simulation.data import Noise, StepNoise
+from ..simulation.rollout import dates, roll_forward
 from .base import Solver, Trajectory, stack
-from .martingale import Increment
 
 _LONG_GRID = 64
 
@@ -63,7 +63,7 @@ class Global(Solver):
 
         coupled = self._dependence.coupled
         stateless: Iterator[Tensor] = iter(())
-        if coupled and not (problem.jumps is not None and problem.jumps._state_dependent):
+        if coupled and not (problem.jumps is not None and problem.jumps.state_dependent):
             stateless = iter(martingale.stateless_instruments(problem, noise.all_dates()).chunk(problem.time_steps))
         with self._rolling():
             x, noise = roll_forward(problem, noise, feedback if coupled else None)

@@ -5,8 +5,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..data import Noise, StepNoise
-from ..scheme import dates, roll_forward
+from ..simulation.data import Noise, StepNoise
+from ..simulation.rollout import dates, roll_forward
 from .base import Solver, Trajectory
 
 

@@ -8,7 +8,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ...errors import InputError, real
+from ...core.errors import InputError, real
 from ...noise.levy import TruncatedLevy
 from ...noise.marks import ScalarMarks, normal_scores
 from ...noise.poisson import CompoundPoisson
@@ -58,7 +58,7 @@ class VarianceGamma(Option):
         )  # fmt: skip
 
     def _exponent(self, z: Complex) -> Complex:
-        return self._process._exponent(z)
+        return self._process.exponent(z)
 
 
 class Kou(Option):

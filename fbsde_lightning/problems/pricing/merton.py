@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from ...errors import real, whole
+from ...core.errors import real, whole
+from ...equation.problem import MAX_DIM
 from ...noise.jumps import Jumps, JumpStep, single_jumps
 from ...noise.poisson import CompoundPoisson
 from ...noise.source import Source
-from ...problem import MAX_DIM
 from .formulas import Complex, best_of_independent, merton_series
 from .option import Option
 from .payoffs import Call, MaxCall, Payoff
@@ -28,12 +28,12 @@ class _AssetJumps(Jumps):
     Drawing the sums keeps the work linear in the dimension, where a list of d-vectors would be quadratic.
     """
 
-    _has_exponent = False
+    has_exponent = False
 
     def __init__(self, dim: int, own: float, common: float, mean: float, std: float) -> None:
         self.mark_dim, self._own, self._common, self._mean, self._std = dim, own, common, mean, std
 
-    def _sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
+    def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         def sums(intensity: float, columns: int) -> Tensor:
             shape = (steps, batch, columns)
             count = source.poisson(torch.full(shape, intensity * dt, device=source.device, dtype=source.dtype))

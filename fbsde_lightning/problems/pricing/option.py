@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Uniform
 
-from ...errors import InputError, real, shown, whole
+from ...core.errors import InputError, real, shown, whole
+from ...equation.problem import MAX_DIM, Problem
 from ...noise.jumps import Jumps, JumpStep
-from ...problem import MAX_DIM, Problem
 from .formulas import Complex, FourierCall
 from .payoffs import BasketCall, Call, GeometricBasketCall, MaxCall, Payoff, Put
 
@@ -76,7 +76,7 @@ class Option(Problem):
 
     def _sampled_jump_growth(self) -> float:
         """log E exp(J(1)) for one asset's jumps as they are drawn, which keeps the discounted price a martingale."""
-        return 0.0 if self.jumps is None else float(self.jumps._exponent(np.ones(1, complex))[0].real)
+        return 0.0 if self.jumps is None else float(self.jumps.exponent(np.ones(1, complex))[0].real)
 
     # The equation
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ...errors import real
-from ...parts import Part
+from ...core.errors import real
+from ...core.parts import Part
 
 
 class Payoff(Part):

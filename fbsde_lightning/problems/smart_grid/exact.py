@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from ...errors import InputError
+from ...core.errors import InputError
 from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ class ExactSolution:
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         """[Y, Ŷ], (n, 2), at the dates nearest to t. `SmartGrid.controls` turns it into the feedback controls."""
         model, state = self._model, x.detach().cpu().double().numpy()
-        date = model._date(t).cpu().numpy()
+        date = model.date_index(t).cpu().numpy()
         clock = (np.rint(state[:, CLOCK] / model.dt).astype(int) - 1).clip(0, model.active_steps)
         clock = np.where(model.active(x)[:, 0].cpu().numpy(), clock, model.active_steps)
         position = np.interp(state[:, MEAN_DEMAND] - model.mean_demand[date], self._grid, np.arange(_GRID_POINTS))

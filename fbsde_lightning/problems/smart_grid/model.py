@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import InputError, real, whole
+from ...core.errors import InputError, real, whole
+from ...equation.problem import MAX_TIME_STEPS, CommonNoise, Problem
 from ...noise.jumps import JumpStep
 from ...noise.poisson import Cox
-from ...problem import MAX_TIME_STEPS, CommonNoise, Problem
 from .exact import ExactSolution
 from .profile import Profile, resolve_profile
 from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
@@ -152,7 +152,7 @@ class SmartGrid(Problem):
 
     def _read_load(self, name: str, given: Profile | None, minutes: float | None, times: np.ndarray) -> np.ndarray:
         load, stored = resolve_profile(name, given, minutes, times)
-        self._resolved[name] = stored
+        self.resolved_arguments[name] = stored
         return load
 
     def _check_scale(self) -> None:
@@ -220,7 +220,7 @@ class SmartGrid(Problem):
         self._feature_slopes = torch.from_numpy(np.pad(mixing, ((0, 0), (0, calendar.shape[1])))[:, keep])
         self._features_by_date = torch.from_numpy(np.column_stack([offsets, calendar])[:, keep])
 
-    def _date(self, t: Tensor) -> Tensor:
+    def date_index(self, t: Tensor) -> Tensor:
         return (t[:, 0] * self.steps_per_day).round().long()
 
     def active(self, x: Tensor) -> Tensor:
@@ -228,7 +228,7 @@ class SmartGrid(Problem):
         return x[:, CLOCK, None] < min((self.active_steps + 0.5) * self.dt, 1.5 * self.activation_duration)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        offsets = self._drift_by_date.index_select(0, self._date(t))
+        offsets = self._drift_by_date.index_select(0, self.date_index(t))
         resting, activated = torch.addmm(offsets, torch.cat([x, y], 1), self._drift_slopes).chunk(2, 1)
         return torch.where(self.active(x), activated, resting)
 
@@ -265,7 +265,7 @@ class SmartGrid(Problem):
         return self.terminal_slope + self.terminal_cost * (x @ self._terminal_slopes)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
-        linear = torch.addmm(self._features_by_date.index_select(0, self._date(t)), x, self._feature_slopes)
+        linear = torch.addmm(self._features_by_date.index_select(0, self.date_index(t)), x, self._feature_slopes)
         clock = x[:, CLOCK, None].clamp(self.dt, (self.active_steps + 1) * self.dt)
         return torch.cat([linear, clock, self.active(x)], 1)
 

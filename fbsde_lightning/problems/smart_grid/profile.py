@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import InputError, real, shown
+from ...core.errors import InputError, real, shown
 from ...files.table import Row, Table, read_table
 
 Array = NDArray[np.float64]

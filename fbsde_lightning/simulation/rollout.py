@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..equation.problem import Problem
+from ..noise.jumps import JumpStep
+from ..noise.source import Source
 from .data import Noise, StepNoise
-from .noise.jumps import JumpStep
-from .noise.source import Source
-from .problem import Problem
 
 # Y (n, k) at one date, from t, X and the noise of the step that starts there.
 Feedback = Callable[[Tensor, Tensor, StepNoise], Tensor]
@@ -29,12 +29,12 @@ def roll_forward(problem: Problem, noise: Noise, feedback: Feedback | None = Non
     """
     x = noise.initial
     y = x.new_zeros(len(x), problem.value_dim)
-    cox = problem.jumps if problem.jumps is not None and problem.jumps._state_dependent else None
+    cox = problem.jumps if problem.jumps is not None and problem.jumps.state_dependent else None
     source = Source(noise.seed, x.device, x.dtype)
     states, counted = [x], []
     for t, step in zip(dates(problem, len(x))[:-1].unbind(), noise.by_date(), strict=True):
         if cox is not None and step.jumps is not None:
-            counted.append(cox._at_intensity(step.jumps, source, problem.intensity(t, x) * problem.dt))
+            counted.append(cox.at_intensity(step.jumps, source, problem.intensity(t, x) * problem.dt))
             step = StepNoise(step.brownian, counted[-1], step.seed)
         if feedback is not None:
             y = feedback(t, x, step)

@@ -9,8 +9,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from .pilot import Pilot, spread
-from .problem import Problem
+from ..equation.problem import Problem
+from ..simulation.pilot import Pilot, spread
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,

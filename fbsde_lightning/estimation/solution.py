@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .building import import_module, restore
-from .catalogue import SOLVERS
-from .checkpoint import KEY, read_checkpoint
-from .data import MAX_SEED, SIMULATION, check_memory, draw_noise
-from .derivatives import differentiate
-from .errors import InputError, whole
-from .files.runs import folder_of, read_result
-from .problem import Problem
-from .scoring import estimate, learned_slopes
-from .solvers.base import Solver, Trajectory
+from ..catalogue import SOLVERS
+from ..core.derivatives import differentiate
+from ..core.errors import InputError, whole
+from ..equation.problem import Problem
+from ..files.runs import folder_of, read_result
+from ..simulation.data import MAX_SEED, SIMULATION, check_memory, draw_noise
+from ..solvers.base import Solver, Trajectory
+from ..storage.building import import_module, restore
+from ..storage.checkpoint import KEY, read_checkpoint
+from .estimate import estimate, learned_slopes
 
 _REGION_PATHS = 2048
 _ROWS_AT_ONCE = 2**14

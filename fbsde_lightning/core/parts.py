@@ -18,14 +18,14 @@ _T = TypeVar("_T")
 class Part:
     """The base of all that a config or a checkpoint may name: solvers, problems, payoffs and noise."""
 
-    _given: tuple[tuple[Any, ...], dict[str, Any]]
+    given_arguments: tuple[tuple[Any, ...], dict[str, Any]]
     # Arguments to store in place of the given ones: a file's contents for its path, say.
-    _resolved: dict[str, Any]
+    resolved_arguments: dict[str, Any]
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
-        part._given = (args, kwargs)
-        part._resolved = {}
+        part.given_arguments = (args, kwargs)
+        part.resolved_arguments = {}
         return part
 
 
@@ -36,7 +36,7 @@ def class_path(cls: type) -> str:
 
 def arguments(part: Part) -> dict[str, Any]:
     """All the arguments that `part` was built with, defaults included."""
-    args, kwargs = part._given
+    args, kwargs = part.given_arguments
     signature = inspect.signature(type(part).__init__)
     bound = signature.bind(part, *args, **kwargs)
     bound.apply_defaults()
@@ -47,7 +47,7 @@ def arguments(part: Part) -> dict[str, Any]:
             named |= value
         elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
             named[name] = value
-    return named | part._resolved
+    return named | part.resolved_arguments
 
 
 def describe(value: Any) -> Any:
@@ -81,7 +81,7 @@ def placed(value: _T, device: torch.device, dtype: torch.dtype) -> _T:
             return copy.deepcopy(item).to(device, dtype)
         if isinstance(item, Part):
             clone = copy.copy(item)
-            vars(clone).update({name: move(held) for name, held in vars(item).items() if name != "_given"})
+            vars(clone).update({name: move(held) for name, held in vars(item).items() if name != "given_arguments"})
             return clone
         if type(item) in (list, tuple):
             return type(item)(map(move, item))

@@ -7,10 +7,10 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .data import ESTIMATE, draw_noise
-from .derivatives import differentiate
-from .problem import Problem, z_from_gradient
-from .solvers.base import Solver, Trajectory
+from ..core.derivatives import differentiate
+from ..equation.problem import Problem, z_from_gradient
+from ..simulation.data import ESTIMATE, draw_noise
+from ..solvers.base import Solver, Trajectory
 
 _REPLICATES, _PATHS = 16, 1024
 # A run has converged if, beyond their noise, fresh paths move Y0 by less than this share of it,

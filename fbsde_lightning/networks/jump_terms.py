@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..data import StepNoise
-from ..networks import Architecture, Inputs
+from ..equation.problem import Problem
 from ..noise.jumps import JumpStep, map_jumps
 from ..noise.source import Source
-from ..pilot import Pilot
-from ..problem import Problem
+from ..simulation.data import StepNoise
+from ..simulation.pilot import Pilot
+from .value import Architecture, Inputs
 
 _WAVES = 3
 _DRAWS_GIVEN_A_JUMP = 2
@@ -73,13 +73,13 @@ class Basis(JumpTerm):
         super().__init__()
         jumps = problem.jumps
         assert jumps is not None
-        size = jumps._typical_size(problem.dt) if jumps._has_exponent else 0.0
-        self._waves, self._counted, self._cox = size > 0, jumps._counted, jumps._state_dependent
-        self.size = 2 * _WAVES * self._waves + self._counted
+        size = jumps.typical_size(problem.dt) if jumps.has_exponent else 0.0
+        self._waves, self.counted, self._cox = size > 0, jumps.counted, jumps.state_dependent
+        self.size = 2 * _WAVES * self._waves + self.counted
         if self._waves:
             # The longest wave spans ten typical jumps. A sine is a cosine with a phase.
             frequencies = np.tile(np.arange(1, _WAVES + 1), 2) * 2 * math.pi / (10 * size)
-            exponent = jumps._exponent((1j * frequencies).astype(complex))
+            exponent = jumps.exponent((1j * frequencies).astype(complex))
             self.register_buffer("frequencies", torch.tensor(frequencies).float())
             self.register_buffer("phases", torch.tensor([0, -math.pi / 2]).repeat_interleave(_WAVES))
             self.register_buffer("exponent", torch.tensor(np.stack([exponent.real, exponent.imag])).float())
@@ -96,7 +96,7 @@ class Basis(JumpTerm):
             exposure = jumps.expected if self._cox else dt
             mean = torch.exp(decay * exposure) * torch.cos(turn * exposure + self.phases)
             shapes.append(self._wave(jumps.total) - mean)
-        if self._counted:
+        if self.counted:
             shapes.append(jumps.count.sign() + torch.expm1(-jumps.expected))
         return shapes
 
@@ -105,7 +105,7 @@ class Basis(JumpTerm):
 
     def shapes_of_one_jump(self, marks: Tensor) -> Tensor:
         shapes = [self._wave(marks) - self.phases.cos()] if self._waves else []
-        return torch.cat([*shapes, marks.new_ones(len(marks), int(self._counted))], 1)
+        return torch.cat([*shapes, marks.new_ones(len(marks), int(self.counted))], 1)
 
 
 class FewDraws(JumpTerm):
@@ -122,7 +122,7 @@ class FewDraws(JumpTerm):
     def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
         assert problem.jumps is not None and noise.jumps is not None and self.response is not None
         draws, source = _DRAWS_GIVEN_A_JUMP, Source(noise.seed, x.device, x.dtype)
-        drawn, chance = problem.jumps._given_a_jump(source, noise.jumps.expected.repeat(draws, 1), problem.dt)
+        drawn, chance = problem.jumps.given_a_jump(source, noise.jumps.expected.repeat(draws, 1), problem.dt)
         landed = problem.after_jumps(t.repeat(draws, 1), x.repeat(draws, 1), drawn).unflatten(0, (draws, -1))
         stay, real, *others = (
             self.response(problem, t, x, state) for state in (x, problem.after_jumps(t, x, noise.jumps), *landed)
@@ -144,10 +144,10 @@ class MonteCarlo(JumpTerm):
     def draw(self, problem: Problem, actual: JumpStep, source: Source) -> JumpStep:
         """`draws` steps for each path, path after path."""
         assert problem.jumps is not None
-        shared = problem.jumps._sample(source, 1, self._draws, problem.dt)
+        shared = problem.jumps.sample(source, 1, self._draws, problem.dt)
         drawn = map_jumps(lambda field: field.expand(len(actual.count), *field.shape[1:]).flatten(0, 1), shared)
-        if problem.jumps._state_dependent:
-            return problem.jumps._at_intensity(drawn, source, actual.expected.repeat_interleave(self._draws, 0))
+        if problem.jumps.state_dependent:
+            return problem.jumps.at_intensity(drawn, source, actual.expected.repeat_interleave(self._draws, 0))
         return drawn
 
     def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..data import StepNoise
-from ..derivatives import differentiate
-from ..networks import HIGH_DIM, Architecture, Inputs, flags
+from ..core.derivatives import differentiate
+from ..equation.problem import Problem, diffuse, z_from_gradient
 from ..noise.jumps import single_jumps
-from ..pilot import Pilot, spread
-from ..problem import Problem, diffuse, z_from_gradient
+from ..simulation.data import StepNoise
+from ..simulation.pilot import Pilot, spread
 from .jump_terms import JumpPart, JumpTerm
+from .value import HIGH_DIM, Architecture, Inputs, flags
 
 # Up to this many Brownian components, each product of two increments has a coefficient of its own.
 _FEW_BROWNIAN = 3
@@ -176,7 +176,7 @@ class Martingale(nn.Module):
     def _jump_term(self, problem: Problem, t: Tensor, x: Tensor, weights: Tensor) -> Tensor:
         """G = ∫ U(e) rho(e) nu(de), where U(e) is what one jump with the mark e adds to the increment."""
         assert problem.jumps is not None and self.jumps is not None
-        nodes, masses = problem.jumps._quadrature(problem.dt)
+        nodes, masses = problem.jumps.quadrature(problem.dt)
         masses = masses * problem.jump_weight(nodes)[:, 0]
         times, states = t.repeat(len(nodes), 1), x.repeat(len(nodes), 1)
         landed = problem.after_jumps(times, states, single_jumps(nodes.repeat_interleave(len(x), 0)))
@@ -192,7 +192,7 @@ class Martingale(nn.Module):
             slope = first + move if self._second_order else move
             term = (slope * integral(landed - states).unsqueeze(1)).sum(2)
             term = term + shapes @ (masses @ self.jumps.shapes_of_one_jump(nodes))
-        return term * problem.intensity(t, x) if problem.jumps._state_dependent else term
+        return term * problem.intensity(t, x) if problem.jumps.state_dependent else term
 
 
 def zero_increment(problem: Problem, y: Tensor) -> Increment:

@@ -9,11 +9,11 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from .errors import InputError, whole
-from .noise.jumps import JumpStep, map_jumps
-from .noise.source import Source, brownian_increments, derive_seed
-from .parts import describe, placed
-from .problem import Problem
+from ..core.errors import InputError, whole
+from ..core.parts import describe, placed
+from ..equation.problem import Problem
+from ..noise.jumps import JumpStep, map_jumps
+from ..noise.source import Source, brownian_increments, derive_seed
 
 MAX_BATCH_BYTES = 16 * 2**30
 MAX_JUMPS_ON_A_PATH = 100_000
@@ -60,7 +60,7 @@ def draw_noise(problem: Problem, batch: int, *keys: int, stratified: bool = True
     brownian = brownian_increments(source, steps, batch, problem.brownian_dim, dt)
     if problem._brownian_mixing is not None:
         brownian = brownian @ problem._brownian_mixing
-    jumps = None if problem.jumps is None else problem.jumps._sample(source, steps, batch, dt)
+    jumps = None if problem.jumps is None else problem.jumps.sample(source, steps, batch, dt)
     if problem.initial_distribution is None or fixed_start:
         initial = start.expand(batch, -1)
     else:
@@ -70,13 +70,13 @@ def draw_noise(problem: Problem, batch: int, *keys: int, stratified: bool = True
 
 def numbers_per_path(problem: Problem) -> int:
     """About how many numbers describe one path: its states, its noise, and the room for its jumps."""
-    slots = 0 if problem.jumps is None else problem.jumps._slots(problem.dt) * (problem.jumps.mark_dim + 1)
+    slots = 0 if problem.jumps is None else problem.jumps.slots(problem.dt) * (problem.jumps.mark_dim + 1)
     return problem.time_steps * (problem.dim * problem.value_dim + problem.brownian_dim + slots)
 
 
 def check_memory(problem: Problem, batch: int, network_numbers: int = 0) -> None:
     """Refuse a batch that cannot fit. A training step holds about eight float32 copies of each number."""
-    expected = 0 if problem.jumps is None else problem.jumps._listed_rate() * problem.maturity
+    expected = 0 if problem.jumps is None else problem.jumps.listed_rate() * problem.maturity
     if expected > MAX_JUMPS_ON_A_PATH:
         raise InputError(
             f"a path would hold about {expected:,.0f} jumps, and the limit on their memory is {MAX_JUMPS_ON_A_PATH:,}; "
@@ -84,7 +84,7 @@ def check_memory(problem: Problem, batch: int, network_numbers: int = 0) -> None
         )
     needed = 32 * batch * (numbers_per_path(problem) + problem.time_steps * network_numbers)
     if needed > MAX_BATCH_BYTES:
-        jumps = problem.jumps._slots(problem.dt) if problem.jumps is not None else 0
+        jumps = problem.jumps.slots(problem.dt) if problem.jumps is not None else 0
         raise InputError(
             f"a training step would need about {needed / 2**30:,.0f} GB of memory, and the limit is "
             f"{MAX_BATCH_BYTES // 2**30} GB: batch_size {batch:,}, time_steps {problem.time_steps:,}, dimension "

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .catalogue import SHIPPED
-from .errors import InputError, shown, unknown
-from .parts import PACKAGE, UNSTORED, Part
-from .solvers.base import Solver
+from ..catalogue import SHIPPED
+from ..core.errors import InputError, shown, unknown
+from ..core.parts import PACKAGE, UNSTORED, Part
+from ..solvers.base import Solver
 
 
 def import_module(name: str, folders: Iterable[Path] = ()) -> ModuleType:

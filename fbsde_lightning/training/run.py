@@ -15,24 +15,24 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from .building import find_class, parameters
-from .callbacks.guard import Guard, Interrupted, Stop
-from .callbacks.monitor import Monitor
-from .callbacks.progress import Progress
-from .callbacks.results import Results, summarise
-from .checkpoint import AtomicCheckpointIO
-from .contract import check_exact_value
-from .data import MAX_SEED, NoiseDataModule, check_memory
-from .errors import DivergenceError, InputError, choice, unknown, whole
-from .files.config import dump_config, read_config
-from .files.runs import CHECKPOINT, CONFIG, RESULT, new_folder, read_result
-from .files.text import write_text
-from .parts import describe
-from .problem import Problem
-from .reports.solution import draw_solution
-from .scoring import exact_problem
-from .solution import Solution
-from .solvers.base import Solver
+from ..core.errors import DivergenceError, InputError, choice, unknown, whole
+from ..core.parts import describe
+from ..equation.contract import check_exact_value
+from ..equation.problem import Problem
+from ..estimation.estimate import exact_problem
+from ..estimation.solution import Solution
+from ..files.config import dump_config, read_config
+from ..files.runs import CHECKPOINT, CONFIG, RESULT, new_folder, read_result
+from ..files.text import write_text
+from ..reports.solution import draw_solution
+from ..simulation.data import MAX_SEED, NoiseDataModule, check_memory
+from ..solvers.base import Solver
+from ..storage.building import find_class, parameters
+from ..storage.checkpoint import AtomicCheckpointIO
+from .guard import Guard, Interrupted, Stop
+from .monitor import Monitor
+from .progress import Progress
+from .results import Results, summarise
 
 _TRAINER_DEFAULTS = {
     "devices": 1,

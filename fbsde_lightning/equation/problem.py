@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from .errors import InputError, real, shown, whole
-from .noise.jumps import Jumps, JumpStep
-from .noise.marks import symmetric_root
-from .parts import Part
+from ..core.errors import InputError, real, shown, whole
+from ..core.parts import Part
+from ..noise.jumps import Jumps, JumpStep
+from ..noise.marks import symmetric_root
 
 MAX_DIM = 10_000
 MAX_TIME_STEPS = 100_000
@@ -140,9 +140,9 @@ class Problem(Part):
     def jump_compensator(self, t: Tensor, x: Tensor) -> Tensor:
         """∫ jump(t, x, e) nu(de), (n, d), by quadrature. In general, it is the mean of (after_jumps - x) / dt."""
         assert self.jumps is not None
-        nodes, weights = self.jumps._quadrature(self.dt)
+        nodes, weights = self.jumps.quadrature(self.dt)
         mean = self._sum_over_marks(t, x, nodes.expand(len(x), -1, -1), weights)
-        return mean * self.intensity(t, x) if self.jumps._state_dependent else mean
+        return mean * self.intensity(t, x) if self.jumps.state_dependent else mean
 
     def step(self, t: Tensor, x: Tensor, y: Tensor, brownian: Tensor, jumps: JumpStep | None) -> Tensor:
         """X(t + dt), (n, d), from the increment `brownian` (n, m). This is Euler's step: override an exact one."""

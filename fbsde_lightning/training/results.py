@@ -7,9 +7,9 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
+from ..estimation.estimate import estimate
 from ..files.runs import HISTORY, write_result
 from ..files.table import write_table
-from ..scoring import estimate
 from ..solvers.base import Solver
 from .monitor import Monitor, largest_error
 

@@ -6,12 +6,12 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .contract import Dependence, check_shapes, find_dependence
+from ..core.errors import InputError
+from ..core.parts import placed
+from ..equation.contract import Dependence, check_shapes, find_dependence
+from ..equation.problem import Problem, diffuse
 from .data import PILOT, Noise, check_memory, draw_noise, numbers_per_path
-from .errors import InputError
-from .parts import placed
-from .problem import Problem, diffuse
-from .scheme import dates, roll_forward
+from .rollout import dates, roll_forward
 
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
@@ -77,7 +77,7 @@ def run_pilot(original: Problem) -> Pilot:
         variance += move.square().mean(0)
 
     jumping_steps = float(problem.time_steps)
-    if problem.jumps is not None and noise.jumps is not None and problem.jumps._counted:
+    if problem.jumps is not None and noise.jumps is not None and problem.jumps.counted:
         jumping_steps = float(-torch.expm1(-noise.jumps.expected).sum(0).mean())
         _check_room_for_marks(problem, noise.jumps.expected)
 
@@ -143,8 +143,8 @@ def _require_finite(problem: Problem, what: str, values: Tensor) -> None:
 
 def _check_room_for_marks(problem: Problem, expected: Tensor) -> None:
     assert problem.jumps is not None
-    slots = problem.jumps._slots(problem.dt)
-    if problem.jumps._state_dependent and slots > 1 and special.pdtrc(slots, expected.numpy()).mean() > 1e-5:
+    slots = problem.jumps.slots(problem.dt)
+    if problem.jumps.state_dependent and slots > 1 and special.pdtrc(slots, expected.numpy()).mean() > 1e-5:
         peak = float(expected.max())
         raise InputError(
             f"the intensity of {type(problem).__name__} reaches {peak:.3g} jumps in a step, with room for {slots} "

@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from ._version import __version__
-from .errors import InputError
-from .files.text import replacing, require_file
-from .parts import Part, describe
+from .._version import __version__
+from ..core.errors import InputError
+from ..core.parts import Part, describe
+from ..files.text import replacing, require_file
 
 KEY = "fbsde_lightning"
 FORMAT = 1

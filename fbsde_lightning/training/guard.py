@@ -10,8 +10,8 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from ..checkpoint import KEY
-from ..errors import DivergenceError
+from ..core.errors import DivergenceError
+from ..storage.checkpoint import KEY
 
 _SAVE_EVERY_STEPS, _SAVE_EVERY_SECONDS = 100, 60
 # Looking at the loss makes a GPU wait, and ranks must agree before they stop. So there it is done this seldom.

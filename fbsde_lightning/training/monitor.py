@@ -9,8 +9,8 @@ from pytorch_lightning.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 from torchmetrics import MeanSquaredError
 
-from ..problem import Problem
-from ..scoring import PathSample, sample_paths
+from ..equation.problem import Problem
+from ..estimation.estimate import PathSample, sample_paths
 from ..solvers.base import Solver
 
 # Drawing a figure costs as much as tens of steps.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .errors import InputError
-from .noise.jumps import map_jumps, single_jumps
-from .noise.source import Source
+from ..core.errors import InputError
+from ..noise.jumps import map_jumps, single_jumps
+from ..noise.source import Source
 from .problem import Problem
 
 _COMPENSATOR_DRAWS = 2**15
@@ -60,10 +60,10 @@ def check_shapes(problem: Problem) -> None:
     check("features", {"(n, any)": (n, features.shape[-1] if isinstance(features, Tensor) else 1)}, t, x)
     step = None
     if jumps is not None:
-        step = single_jumps(map_jumps(lambda field: field[0], jumps._sample(source, 1, n, problem.dt)).marks[:, 0])
+        step = single_jumps(map_jumps(lambda field: field[0], jumps.sample(source, 1, n, problem.dt)).marks[:, 0])
         check("jump", state, t, x, step.total)
         check("jump_weight", column, step.total)
-        if jumps._state_dependent and (check("intensity", column, t, x) < 0).any():
+        if jumps.state_dependent and (check("intensity", column, t, x) < 0).any():
             raise InputError(f"{type(problem).__name__}.intensity returned a negative rate")
         check("after_jumps", state, t, x, step)
         check("jump_compensator", state, t, x)
@@ -96,9 +96,9 @@ def _check_compensator(problem: Problem, t: Tensor, x: Tensor, source: Source) -
     assert jumps is not None
     if type(problem).jump_compensator is Problem.jump_compensator and type(problem).after_jumps is Problem.after_jumps:
         return
-    draws = min(_COMPENSATOR_DRAWS, max(256, 2**21 // (problem.dim * jumps._slots(dt))))
-    expected = problem.intensity(t, x) * dt if jumps._state_dependent else jumps._sample(source, 1, 1, dt).expected[0]
-    drawn, chance = jumps._given_a_jump(source, expected.expand(draws, 1), dt)
+    draws = min(_COMPENSATOR_DRAWS, max(256, 2**21 // (problem.dim * jumps.slots(dt))))
+    expected = problem.intensity(t, x) * dt if jumps.state_dependent else jumps.sample(source, 1, 1, dt).expected[0]
+    drawn, chance = jumps.given_a_jump(source, expected.expand(draws, 1), dt)
     moves = chance * (problem.after_jumps(t.expand(draws, 1), x.expand(draws, -1), drawn) - x) / dt
     claimed = problem.jump_compensator(t, x)[0]
     # Wide, since heavy tails and the shared pool of marks make the sample mean rougher than its standard error.
@@ -130,7 +130,7 @@ def find_dependence(problem: Problem, t: Tensor, x: Tensor) -> Dependence:
     z, jump_term = x.new_zeros(n, problem.value_dim, problem.brownian_dim), torch.zeros_like(y)
     brownian = source.normal(n, problem.brownian_dim) * problem.dt**0.5
     step = (
-        None if problem.jumps is None else single_jumps(problem.jumps._sample(source, 1, n, problem.dt).marks[0, :, 0])
+        None if problem.jumps is None else single_jumps(problem.jumps.sample(source, 1, n, problem.dt).marks[0, :, 0])
     )
 
     def depends(function: Callable[[Tensor], Tensor], base: Tensor) -> bool:

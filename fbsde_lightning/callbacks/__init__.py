@@ -1,1 +1,0 @@
-"""What watches a run: its metrics, its checkpoints and its progress bar."""

@@ -1,0 +1,1 @@
+"""What every folder uses: errors, parts that remember their arguments, and Jacobians."""

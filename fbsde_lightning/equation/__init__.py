@@ -1,0 +1,1 @@
+"""The contract that an equation meets, its checks, and the time grid."""

@@ -1,0 +1,1 @@
+"""Networks, their scaling, the martingale with its instruments, and the optimiser."""

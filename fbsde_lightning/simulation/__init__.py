@@ -1,0 +1,1 @@
+"""Batches of noise, the forward roll-out, and the pilot."""

@@ -1,0 +1,1 @@
+"""Objects to plain data and back, checkpoints, and their migrations."""

@@ -1,0 +1,1 @@
+"""A whole run: its callbacks, its folder, and refinement to a tolerance."""
