@@ -15,9 +15,11 @@ else:
     def __getattr__(name: str) -> Any:
         # Lightning takes seconds to import, which `--version` and `--help` must not wait for.
         if name == "__all__" or name in ("load", "solve") or name[:1].isupper():
-            api = importlib.import_module(".api", __name__)
-            if name == "__all__" or name in api.__all__:
-                return getattr(api, name)
+            api = vars(importlib.import_module(".api", __name__))
+            if name == "__all__":
+                return sorted(key for key in api if not key.startswith("_"))
+            if name in api:
+                return api[name]
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:

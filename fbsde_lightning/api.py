@@ -1,7 +1,8 @@
-"""The public names. What is listed here is promised to users."""
+"""The public names. What is imported here is promised to users, and configs may name its classes without a module."""
 
 from .core.errors import DivergenceError, InputError
-from .equation.problem import CommonNoise, Problem
+from .equation.declarations import CommonNoise, MeanField
+from .equation.problem import Problem
 from .estimation.solution import Solution, load
 from .noise.jumps import JumpStep
 from .noise.levy import TruncatedLevy
@@ -15,13 +16,7 @@ from .problems.smart_grid.model import SmartGrid
 from .simulation.data import NoiseDataModule
 from .solvers.base import Solver
 from .solvers.terminal import Global
+from .solvers.trajectory import Trajectory
 from .solvers.value import SumLocal1, SumLocal2, SumLocalReg, SumMultiStep1, SumMultiStep2, SumMultiStepReg
-from .training.run import solve
-
-__all__ = [
-    "CGMY", "HJB", "AllenCahn", "Barenblatt", "BasketCall", "BenderZhang", "BlackScholes", "Call", "CommonNoise",
-    "CompoundPoisson", "Cox", "DefaultRisk", "DifferentRates", "DivergenceError", "GeometricBasketCall", "Global",
-    "InputError", "JumpStep", "Kou", "MaxCall", "Merton", "MertonJumpDriver", "NoiseDataModule", "Payoff", "Problem",
-    "Put", "SmartGrid", "Solution", "Solver", "SumLocal1", "SumLocal2", "SumLocalReg", "SumMultiStep1",
-    "SumMultiStep2", "SumMultiStepReg", "TruncatedLevy", "VarianceGamma", "VarianceGammaJumps", "load", "solve",
-]  # fmt: skip
+from .training.monitor import Monitor
+from .training.solve import solve

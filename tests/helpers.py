@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import torch
+from fbsde_lightning.catalogue import SOLVERS
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fbsde_lightning as fl
-from fbsde_lightning.catalogue import SOLVERS
 from fbsde_lightning.core.parts import placed
 from fbsde_lightning.simulation.data import draw_noise
 

@@ -3,6 +3,7 @@ import math
 import pytest
 import pytorch_lightning as pl
 import torch
+from fbsde_lightning.catalogue import SHIPPED
 from helpers import noise_of
 from hypothesis import given
 from hypothesis import strategies as st
@@ -10,7 +11,6 @@ from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fbsde_lightning as fl
-from fbsde_lightning.catalogue import SHIPPED
 from fbsde_lightning.storage.building import parameters
 
 

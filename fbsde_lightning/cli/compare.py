@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..catalogue import SOLVERS
 from ..core.errors import whole
 from ..core.parts import class_path
 from ..files.config import parse_yaml
@@ -15,8 +14,9 @@ from ..files.table import read_table, write_table
 from ..reports.convergence import draw_convergence
 from ..reports.figures import save
 from ..reports.tables import aligned, number
-from ..simulation.data import MAX_SEED
-from ..solvers.base import Solver, UnsuitableSolverError
+from ..simulation.batches import MAX_SEED
+from ..solvers.assembly import UnsuitableSolverError, shipped_solvers
+from ..solvers.base import Solver
 from ..storage.building import find_class
 from .options import Options, items, output_folder
 from .series import Fit, plan
@@ -25,7 +25,7 @@ from .settings import Settings, read_layers
 # Each column, and how the terminal shows it.
 _COLUMNS = {
     "solver": "s", "seed": "d", "y0": ".7g", "reference": ".7g", "error": ".1e", "path_error_y": ".1e",
-    "seconds": ".1f", "peak_memory_mb": ".0f", "steps": "d", "status": "s",
+    "seconds": ".1f", "peak_memory_mb": ".0f", "steps": "d", "status": "s", "corrected_y0": ".7g", "half_width": ".1e",
 }  # fmt: skip
 
 
@@ -46,6 +46,8 @@ def compare(arguments: list[str]) -> int:
             title, reference = result["problem"], result["reference"]
             row = result | row | {"y0": result["y0"][0], "reference": reference and reference[0]}
             row["status"] = "ok" if result["converged"] else "not converged"
+            answer, (_, high) = result["estimate"]["corrected_y0"][0], result["estimate"]["interval"][0]
+            row |= {"corrected_y0": answer, "half_width": None if None in (answer, high) else high - answer}
             history = read_table(fit.folder / HISTORY)
             histories.append((name, np.array([history.numbers(column) for column in range(2 + len(result["y0"]))]).T))
         rows.append([row.get(column) for column in _COLUMNS])
@@ -61,13 +63,13 @@ def compare(arguments: list[str]) -> int:
 def _plan_all(settings: Settings, options: Any) -> dict[tuple[str, int], Fit]:
     given = [parse_yaml(seed, "--seeds") for seed in items(options.seeds or [])]
     seeds = [whole("each seed", seed, least=0, most=MAX_SEED) for seed in given] or [settings.seed]
-    classes = [find_class(name, Solver, []) for name in items(options.solvers or [])] or list(SOLVERS)
+    classes = [find_class(name, Solver, []) for name in items(options.solvers or [])] or shipped_solvers()
     fits = {}
     for cls in classes:
         model = settings.model | {"class_path": class_path(cls)}
         try:
             for seed in seeds:
-                chosen = replace(settings, model=model, seed=seed)
+                chosen = replace(settings, model=model, seed=seed, solver_named=True)
                 fits[cls.__name__, seed] = plan(chosen, options.out, f"{cls.__name__}-seed{seed}")
         except UnsuitableSolverError as error:
             if len(classes) == 1 or (not fits and cls is classes[-1]):

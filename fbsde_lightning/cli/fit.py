@@ -1,23 +1,24 @@
 """`fit` and `validate`."""
 
-import shlex
 import sys
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
 from ..core.parts import describe
 from ..files.config import dump_config
-from ..files.runs import folder_of, read_result
+from ..files.runs import newest_checkpoint
 from ..reports.tables import summary
 from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
-from ..storage.building import load_weights
+from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
-from ..training import run as training
+from ..training import run
 from ..training.guard import Interrupted
-from .checkpoints import locate, note_unrestored, refuse_contradictions, resume_command, stored_settings
+from ..training.resuming import locate, plan_resume, refuse_contradictions, stored_setup
+from .checkpoints import note_unrestored, resume_command, shell_line
 from .options import Options
 from .settings import Layer, Settings, read_layers
 
@@ -29,75 +30,80 @@ def _read(arguments: list[str]) -> tuple[Any, list[Layer], Settings]:
     parser.add_argument("--print_config", action="store_true")
     options, rest = parser.read(arguments, settings=True)
     layers = read_layers(rest, parser.names)
-    given = Settings().apply(layers, ("trainer", "ckpt_path"))
-    if given.ckpt_path is not None:
-        given.ckpt_path = locate(given.ckpt_path, given.root)
-    return options, layers, given
+    for module in options.allow_import:
+        import_module(module)
+    return options, layers, Settings().apply(layers, ("trainer", "ckpt_path", "tolerance"))
 
 
 def _reopen(
-    checkpoint: dict[str, Any], layers: list[Layer], allowed: list[str], training: bool
+    checkpoint: dict[str, Any], layers: list[Layer], training: bool
 ) -> tuple[Settings, Solver, NoiseDataModule]:
-    stored = stored_settings(checkpoint, allowed)
-    settings = deepcopy(stored).apply(layers)
+    stored = stored_setup(checkpoint)
+    settings = Settings(**deepcopy(vars(stored)), solver_named=True).apply(layers)
     solver, data = settings.build()
-    refuse_contradictions(stored, settings, describe(solver), training)
-    load_weights(solver, checkpoint)
+    refuse_contradictions(stored, replace(settings, model=describe(solver)), training)
+    solver.load_weights(checkpoint)
     return settings, solver, data
+
+
+def _starts_afresh(given: Settings, layers: list[Layer]) -> bool:
+    """So that one line of a batch script can both start a run and resume it."""
+    if given.ckpt_path != "last" or newest_checkpoint(given.root) is not None:
+        return given.ckpt_path is None
+    if not any(str(key).partition(".")[0] == "model" for layer in layers for key in layer.content):
+        return False
+    print("note: there is no run to resume yet, so this starts one.", file=sys.stderr)
+    return True
 
 
 def fit(arguments: list[str]) -> int:
     options, layers, given = _read(arguments)
-    resume = folder = None
-    if given.ckpt_path is None:
+    resume = None
+    if _starts_afresh(given, layers):
         settings = Settings().apply(layers)
         solver, data = settings.build()
     else:
-        checkpoint = read_checkpoint(given.ckpt_path)
-        if not checkpoint.get("optimizer_states"):
-            raise InputError(f"{given.ckpt_path} holds weights only, so training cannot continue from it")
-        settings, solver, data = _reopen(checkpoint, layers, options.allow_import, training=True)
-        resume, folder = (Path(given.ckpt_path), checkpoint["global_step"]), folder_of(Path(given.ckpt_path))
-        if (last := settings.trainer_options().get("max_steps", resume[1])) < resume[1]:
-            raise InputError(f"trainer.max_steps is {last}, but the checkpoint is already at step {resume[1]}")
-        moved = given.trainer.get("default_root_dir") is not None
-        if folder is not None and moved and not folder.resolve().is_relative_to(given.root.resolve()):
-            folder = None
+        checkpoint = read_checkpoint(path := locate(str(given.ckpt_path), given.root))
+        settings, solver, data = _reopen(checkpoint, layers, training=True)
+        root = given.root if given.trainer.get("default_root_dir") is not None else None
+        resume = plan_resume(checkpoint, Path(path), replace(settings, trainer=settings.trainer_options()), root)
         note_unrestored(checkpoint, settings)
-        if last == resume[1]:
-            print(
-                f"note: the run has finished its {last} steps; a larger --trainer.max_steps extends it.",
-                file=sys.stderr,
-            )
+        if settings.tolerance is None and settings.trainer_options().get("max_steps") == resume.step:
+            finished = f"the run has finished its {resume.step} steps; a larger --trainer.max_steps extends it"
+            print(f"note: {finished}.", file=sys.stderr)
 
-    config = training.complete_config(solver, data, settings.trainer)
+    config = run.complete_config(solver, data, settings.trainer, settings.tolerance)
     trainer_options = settings.trainer_options()
     if options.print_config:
         print(dump_config(config), end="")
         return 0
     try:
-        folder = training.fit(solver, data, trainer_options, config, resume, folder)
+        outcome = run.Run(solver, data, trainer_options, config).fit(resume)
     except Interrupted as stop:
-        command = resume_command(stop.checkpoint, config["model"])
-        print(f"Stopped and saved at step {stop.step}. Resume with:\n  {command}", file=sys.stderr)
+        message = f"Stopped at step {stop.step}."
+        if stop.checkpoint is not None:
+            command = resume_command(stop.checkpoint, config["model"])
+            message = f"Stopped and saved at step {stop.step}. Resume with:\n  {command}"
+        print(message, file=sys.stderr)
         return 128 + stop.number
-    result = None if folder is None else read_result(folder)
-    if result is not None:
-        time = ("Time", f"{result['seconds']:.1f} s for {result['steps']} steps")
-        board = ("TensorBoard", shlex.join(["tensorboard", "--logdir", str(folder)]))
-        print(summary(result, time, ("Run folder", str(folder)), board))
+    if (result := outcome.result) is not None:
+        lines = [("Time", f"{result['seconds']:.1f} s for {result['steps']} steps on {result['device']}")]
+        if outcome.folder is not None:
+            board = shell_line(["tensorboard", "--logdir", str(outcome.folder)])
+            lines += [("Run folder", str(outcome.folder)), ("TensorBoard", board)]
+        print(summary(result, *lines))
     return 0
 
 
 def validate(arguments: list[str]) -> int:
-    options, layers, given = _read(arguments)
+    _, layers, given = _read(arguments)
     if given.ckpt_path is None:
         raise InputError("--ckpt_path is required")
-    checkpoint = read_checkpoint(given.ckpt_path)
-    settings, solver, data = _reopen(checkpoint, layers, options.allow_import, training=False)
+    checkpoint = read_checkpoint(locate(given.ckpt_path, given.root))
+    settings, solver, data = _reopen(checkpoint, layers, training=False)
     # The machine that scores a run need not be like the one that trained it.
     trainer = {"precision": settings.trainer["precision"]} | given.trainer_options()
-    result = training.validate(solver, data, trainer, checkpoint["global_step"])
+    result = run.validate(solver, data, trainer, checkpoint["global_step"], given.tolerance)
     if result is not None:
         print(summary(result, ("Steps", str(result["steps"]))))
     return 0

@@ -6,13 +6,14 @@ from pathlib import Path
 import torch
 
 from ..core.errors import whole
-from ..estimation.estimate import estimate, sample_paths
+from ..estimation.estimate import estimate
+from ..estimation.slopes import sample_paths
 from ..problems.smart_grid.model import SmartGrid
 from ..reports.anarchy import learned_policy, scenario
 from ..reports.figures import save
 from ..reports.grid import draw_scenario
 from ..reports.solution import draw_solution
-from ..simulation.data import MAX_SEED, SIMULATION, draw_noise
+from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_folder
 
@@ -26,8 +27,8 @@ def report(arguments: list[str]) -> int:
     options, _ = parser.read(arguments, "ckpt_path", "out")
     seed, solver = whole("--seed", options.seed, least=0, most=MAX_SEED), open_solution(options).solver
 
-    noise = draw_noise(solver._equation, solver._evaluation_batch_size(512), seed, 0, 0, SIMULATION)
-    sample, is_grid = sample_paths(solver, solver._trajectory(noise)), isinstance(solver.problem, SmartGrid)
+    noise = draw_noise(solver.equation, solver.sizes.evaluation_batch(solver.equation, 512), seed, 0, 0, SIMULATION)
+    sample, is_grid = sample_paths(solver, solver.trajectory(noise)), isinstance(solver.problem, SmartGrid)
     figures = {"solution.png": draw_solution(solver.problem, sample, "days" if is_grid else "")}
     if is_grid:
         figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))

@@ -14,7 +14,8 @@ from ..core.parts import UNSTORED, describe
 from ..files.config import dump_config
 from ..files.runs import CHECKPOINT, CONFIG, LOGS, read_result
 from ..files.text import write_text
-from ..training.run import check_trainer_options, complete_config
+from ..training.run import complete_config
+from ..training.trainer import check_trainer_options
 from .checkpoints import own_modules
 from .settings import Settings
 
@@ -61,7 +62,9 @@ def _wait(process: "subprocess.Popen[bytes]") -> int:
 
     def forward(number: int, frame: object) -> None:
         received.append(number)
-        process.send_signal(signal.SIGTERM)
+        # On Windows this would kill the fit, which gets the console's Ctrl-C by itself.
+        if os.name != "nt":
+            process.send_signal(signal.SIGTERM)
 
     handlers = {number: signal.signal(number, forward) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
@@ -80,7 +83,7 @@ def plan(settings: Settings, out: Path, name: str) -> Fit:
     if settings.ckpt_path is not None:
         raise InputError("--ckpt_path does not apply here; run the same command again to continue")
     check_trainer_options(settings.trainer_options())
-    config = complete_config(*settings.build(), settings.trainer)
+    config = complete_config(*settings.build(), settings.trainer, settings.tolerance)
     if UNSTORED in repr(describe(config)):
         raise InputError("each fit starts from a written config, so the problem's arguments must be plain data")
     trainer = {key: value for key, value in sorted(config["trainer"].items()) if key not in _COSMETIC}

@@ -17,14 +17,23 @@ import pytorch_lightning as pl
 from ..core.errors import InputError, shown, unknown, whole
 from ..core.parts import Part, class_path, describe
 from ..files.config import parse_yaml, read_config
-from ..simulation.data import MAX_SEED, NoiseDataModule
+from ..simulation.batches import MAX_SEED
+from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
-from ..storage.building import build, find_class, is_spec, parameters
+from ..solvers.choice import choose_solver
+from ..solvers.optimising import BUILT_IN
+from ..storage.building import build, construct, find_class, is_spec, parameters
+from ..storage.recipes import KINDS
+from ..training.resuming import Setup
+from ..training.run import checked_tolerance
+from ..training.trainer import OTHER_LIGHTNING, as_list
 from .values import convert, members
 
-_SECTIONS = ("model", "data", "trainer", "seed_everything", "ckpt_path")
+_SECTIONS = ("model", "data", "trainer", "seed_everything", "tolerance", "ckpt_path")
 # What the Trainer, its callbacks and its loggers call their folders.
 _FOLDER_KEYS = ("default_root_dir", "dirpath", "save_dir")
+# LightningCLI's names for what is an argument of the solver here.
+_ELSEWHERE = {"optimizer": "optimizer", "lr_scheduler": "scheduler"}
 _DATA_KEYS = ("batch_size", "stratified")
 
 
@@ -42,10 +51,12 @@ def read_layers(arguments: list[str], own_options: Iterable[str] = ()) -> list[L
         key, _, below = name.partition(".")
         if name in ("config", "c"):
             layers.append(Layer(read_config(Path(text)), Path(text).parent))
+        elif key in _ELSEWHERE:
+            raise InputError(f"--{key} is --model.{_ELSEWHERE[key]} here")
         elif key not in _SECTIONS:
             raise unknown("option", f"--{key}", [*(f"--{known}" for known in ("config", *_SECTIONS)), *own_options])
         elif below == "help" or below.endswith(".help"):
-            print(_class_help(text))
+            print(_class_help(text, name))
             raise SystemExit(0)
         elif key in ("model", "data", "trainer") and not below and text.endswith((".yaml", ".yml")):
             layers.append(Layer({key: read_config(Path(text))}, Path(text).parent))
@@ -69,8 +80,16 @@ def _pairs(arguments: list[str]) -> Iterator[tuple[str, str]]:
         yield name, value or ""
 
 
-def _class_help(name: str) -> str:
-    cls = find_class(name, folders=[])
+def _class_help(name: str, option: str) -> str:
+    owner = option.split(".")[-2]
+    if option.startswith("trainer.") and "." not in name:
+        known = vars(pl.callbacks) | vars(pl.loggers) | vars(pl.profilers) | vars(pl.strategies) | vars(pl.plugins)
+        classes = {key: item for key, item in known.items() if inspect.isclass(item)}
+        if name not in classes:
+            raise unknown(f"class for trainer.{owner}", name, classes)
+        cls: Any = classes[name]
+    else:
+        cls = find_class(name, object if option.startswith("trainer.") else KINDS.get(owner, Part), [])
     texts = [inspect.cleandoc(cls.__doc__ or ""), *([inspect.getdoc(Solver) or ""] if issubclass(cls, Solver) else [])]
     defaults = [
         f"    {key}: {'required' if item.default is item.empty else describe(item.default)}"
@@ -92,6 +111,8 @@ def _merge_part(current: Any, given: Any, kind: type, where: str, folder: Path) 
     """Apply a class name, or a mapping of arguments, to the spec of a part."""
     entries = list(_nested({"class_path": given} if isinstance(given, str) else given, where))
     name = dict(entries).get("class_path", current["class_path"] if is_spec(current) else None)
+    if "class_path" in dict(entries) and name in (None, ""):
+        raise InputError(f"{where}.class_path is empty; name a class there, or leave the key out")
     if name is None:
         stray = next((key for key, _ in entries if key != "init_args" and "class" in key.lower()), None)
         if stray is not None:
@@ -114,12 +135,21 @@ def _merge_part(current: Any, given: Any, kind: type, where: str, folder: Path) 
             parameter = accepted[key]
             kinds = (item for item in members(parameter.annotation) if inspect.isclass(item) and issubclass(item, Part))
             part_kind = next(kinds, Part if is_spec(value) and parameter.annotation is parameter.empty else None)
-            if part_kind is not None and value is not None:
+            if key in getattr(cls, "left_as_data", ()):
+                settled[key] = _merge_recipe(settled.get(key), value, key, f"{where}.{key}", folder)
+            elif part_kind is not None and value is not None:
                 before = settled.get(key, describe(parameter.default))
                 settled[key] = _merge_part(before, value, part_kind, f"{where}.{key}", folder)
             else:
                 settled[key] = convert(value, parameter.annotation, f"{where}.{key}", folder)
     return {"class_path": class_path(cls), "init_args": settled}
+
+
+def _merge_recipe(current: Any, given: Any, role: str, where: str, folder: Path) -> Any:
+    """The same for a torch class that a solver builds: a network, an optimizer or a scheduler."""
+    if given is None or (role == "optimizer" and isinstance(given, str) and (given in BUILT_IN or given.islower())):
+        return given
+    return _merge_part(current, given, KINDS[role], where, folder)
 
 
 def _rebased(key: str, value: Any, folder: Path) -> Any:
@@ -136,6 +166,9 @@ def _merge_plain(current: Any, given: Any) -> Any:
     """Trainer options stay as they were written, for the config that a run records."""
     if not isinstance(given, dict):
         return given
+    if isinstance(current, list) and current and "class_path" not in given:
+        # As in Lightning's CLI, an argument goes to the item that was added last.
+        return [*current[:-1], _merge_plain(current[-1], given)]
     merged = dict(current) if isinstance(current, dict) else {}
     if isinstance(current, str):
         merged["class_path"] = current
@@ -147,12 +180,14 @@ def _merge_plain(current: Any, given: Any) -> Any:
 
 
 @dataclass
-class Settings:
+class Settings(Setup):
     model: dict[str, Any] = field(default_factory=lambda: {"class_path": "Global", "init_args": {}})
     data: dict[str, Any] = field(default_factory=dict)
     trainer: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
+    tolerance: float | None = None
     ckpt_path: str | None = None
+    solver_named: bool = False
 
     def apply(self, layers: Iterable[Layer], sections: Iterable[str] = _SECTIONS) -> "Settings":
         for layer in layers:
@@ -166,6 +201,9 @@ class Settings:
     def _set(self, section: str, content: Any, folder: Path) -> None:
         if section == "model":
             self.model = _merge_part(self.model, content, Solver, "model", folder)
+            self.solver_named |= isinstance(content, str) or "class_path" in content
+        elif section == "tolerance":
+            self.tolerance = checked_tolerance(content)
         elif section == "seed_everything":
             if content is not False:
                 chosen = secrets.randbits(32) if content is True else content
@@ -185,10 +223,12 @@ class Settings:
     def _set_trainer(self, key: str, value: Any, folder: Path) -> None:
         if key.removesuffix("+") not in parameters(pl.Trainer):
             raise unknown("trainer option", key, parameters(pl.Trainer))
+        if "lightning.pytorch." in repr(value):
+            raise InputError(f"trainer.{key.removesuffix('+')} names a class that {OTHER_LIGHTNING}")
         value = _rebased(key, value, folder)
         if key.endswith("+"):
             key = key.removesuffix("+")
-            value = [*(self.trainer.get(key) or []), *(value if isinstance(value, list) else [value])]
+            value = [*as_list(self.trainer.get(key)), *as_list(value)]
         self.trainer[key] = _merge_plain(self.trainer.get(key), value)
 
     @property
@@ -206,5 +246,11 @@ class Settings:
         if "problem" not in self.model["init_args"]:
             raise InputError("no problem is given; try --config FILE, or --model.problem Merton")
         pl.seed_everything(self.seed, verbose=False)
-        solver: Solver = build(self.model, Solver)
+        problem = build(self.model["init_args"]["problem"], name="problem")
+        cls = (
+            find_class(self.model["class_path"], Solver)
+            if self.solver_named
+            else choose_solver(problem, self.tolerance)
+        )
+        solver: Solver = construct(cls, self.model["init_args"], problem=problem)
         return solver, NoiseDataModule(solver.problem, seed=self.seed, **self.data)

@@ -3,7 +3,9 @@
 import copy
 import inspect
 import os
-from typing import Any, Self, TypeVar
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +23,8 @@ class Part:
     given_arguments: tuple[tuple[Any, ...], dict[str, Any]]
     # Arguments to store in place of the given ones: a file's contents for its path, say.
     resolved_arguments: dict[str, Any]
+    # Arguments that the class turns from plain data into objects by itself.
+    left_as_data: ClassVar[Collection[str]] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         part = super().__new__(cls)
@@ -48,6 +52,11 @@ def arguments(part: Part) -> dict[str, Any]:
         elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
             named[name] = value
     return named | part.resolved_arguments
+
+
+def unwrapped(module: Any) -> Any:
+    """The module inside what torch.compile returns."""
+    return getattr(module, "_orig_mod", module)
 
 
 def describe(value: Any) -> Any:
@@ -85,6 +94,8 @@ def placed(value: _T, device: torch.device, dtype: torch.dtype) -> _T:
             return clone
         if type(item) in (list, tuple):
             return type(item)(map(move, item))
+        if isinstance(item, tuple) and hasattr(item, "_fields"):
+            return type(item)(*map(move, item))
         if type(item) is dict:
             return {key: move(held) for key, held in item.items()}
         return item
@@ -92,3 +103,14 @@ def placed(value: _T, device: torch.device, dtype: torch.dtype) -> _T:
     # Tensors made in inference mode could not enter a later training step.
     with torch.inference_mode(False):
         return move(value)
+
+
+@contextmanager
+def in_float32() -> Iterator[None]:
+    """Solvers are built in float32 whatever torch's default is, so that a seed means the same everywhere."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)

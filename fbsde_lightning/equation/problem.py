@@ -1,7 +1,7 @@
 """The contract between an equation and everything that works on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,25 +10,13 @@ from torch.distributions import Distribution
 from ..core.errors import InputError, real, shown, whole
 from ..core.parts import Part
 from ..noise.jumps import Jumps, JumpStep
-from ..noise.marks import symmetric_root
+from .calling import call, default
+from .declarations import CommonNoise, Declarations, MeanField, Occasions, mixing_matrix
+from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
+from .sources import JumpSource
+from .stepping import Given, StepCalibration, default_step
 
 MAX_DIM = 10_000
-MAX_TIME_STEPS = 100_000
-
-
-@dataclass(frozen=True)
-class CommonNoise:
-    """Says that some components of Y may depend on the common noise only. Jumps count as common.
-
-    Args:
-        values: The indices of those components of Y.
-        states: The indices of the components of X that the common noise alone drives.
-        brownian: The indices of the common components of W.
-    """
-
-    values: Sequence[int]
-    states: Sequence[int]
-    brownian: Sequence[int]
 
 
 class Problem(Part):
@@ -43,17 +31,31 @@ class Problem(Part):
     Every method takes n rows at once and treats each on its own: t is (n, 1), x is (n, d), y is (n, k),
     z is (n, k, m) and a mark is (n, q). Tensors kept as attributes follow the solver's device and precision.
 
+    A method gets three further arguments if it names them last. `z` goes to `drift`, `diffusion`, `step` and
+    `statistics`. In a mean field, `mean` goes to those and to `driver`, `terminal` and `exact_value`. With a list
+    of jump sources, the index `source` goes to the methods that concern jumps.
+
     Args:
         initial_state: X(0), a number or d numbers. Y0 is reported at this point.
         maturity: T.
-        time_steps: The number of equal steps from 0 to T.
+        time_steps: The number of equal steps from 0 to T. `dates` may add some.
         value_dim: k, the number of components of Y.
         brownian_dim: m. By default d if `diffusion` is overridden, and 0 if not.
-        jumps: `CompoundPoisson`, `Cox`, `VarianceGammaJumps` or `TruncatedLevy`.
+        jumps: `CompoundPoisson`, `Cox`, `VarianceGammaJumps` or `TruncatedLevy`, or a list of independent ones.
         initial_distribution: If given, training draws X(0) from it, and one fit gives u(0, x) on its whole range.
         correlation: The (m, m) correlation matrix of W. By default the components are independent.
         common_noise: The components of Y that may depend on part of the noise only.
+        dates: Times that the grid must contain. In every method, `self.dt` is the length of the step at hand.
+        discrete: The model is defined on its grid, so the error estimate tries no finer one.
+        exercise: When Y may be exchanged for `obstacle`: "american", a number of equal dates, or a list of times.
+        watch: When leaving `domain` ends the equation: "continuous", a number of equal dates, or a list of times.
+        mean_field: Makes this one player among very many, who interact through the means of `statistics`.
     """
+
+    declarations: Declarations
+    step_calibration = StepCalibration()
+    # Set on a problem that is being built again for a finer grid.
+    wanted_grid: Grid | None = None
 
     def __init__(
         self,
@@ -63,123 +65,157 @@ class Problem(Part):
         time_steps: int = 50,
         value_dim: int = 1,
         brownian_dim: int | None = None,
-        jumps: Jumps | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
         initial_distribution: Distribution | None = None,
         correlation: Sequence[Sequence[float]] | Tensor | None = None,
         common_noise: CommonNoise | None = None,
+        dates: Sequence[float] | None = None,
+        discrete: bool = False,
+        exercise: Schedule | None = None,
+        watch: Schedule | None = None,
+        mean_field: MeanField | None = None,
     ) -> None:
         self.initial_state = torch.atleast_1d(torch.as_tensor(initial_state, dtype=torch.float64))
         if self.initial_state.ndim != 1 or not self.initial_state.isfinite().all():
             raise InputError(f"initial_state must be a finite number or a list of them, got {shown(initial_state)}")
         self.dim = whole("the length of initial_state", len(self.initial_state), most=MAX_DIM)
         self.maturity = real("maturity", maturity, above=0)
-        self.time_steps = whole("time_steps", time_steps, most=MAX_TIME_STEPS)
-        self.dt = self.maturity / self.time_steps
         self.value_dim = whole("value_dim", value_dim, most=MAX_DIM)
         if brownian_dim is None:
             brownian_dim = 0 if type(self).diffusion is Problem.diffusion else self.dim
         self.brownian_dim = whole("brownian_dim", brownian_dim, least=0, most=MAX_DIM)
-        if jumps is not None and not isinstance(jumps, Jumps):
-            raise InputError(f"jumps must be jump noise, such as CompoundPoisson(...), got {shown(jumps)}")
-        self.jumps = jumps
+        self.jumps: Any = _checked_jumps(jumps)
         self.initial_distribution = initial_distribution
         self.common_noise = common_noise
-        self._brownian_mixing = None if correlation is None else _mixing(correlation, self.brownian_dim)
+        if mean_field is not None and not isinstance(mean_field, MeanField):
+            raise InputError(f"mean_field must be a MeanField(...), got {shown(mean_field)}")
+
+        named = listed_dates("dates", () if dates is None else dates, self.maturity)
+        rights = () if exercise is None else scheduled_dates("exercise", exercise, "american", self.maturity)
+        watched = () if watch is None else scheduled_dates("watch", watch, "continuous", self.maturity)
+        steps = whole("time_steps", time_steps, most=MAX_TIME_STEPS)
+        grid = self.wanted_grid or Grid.through(self.maturity, steps, [*named, *(rights or ()), *(watched or ())])
+        self.time_steps, self.dt = grid.steps, grid.longest
+        self.declarations = Declarations(
+            grid,
+            None if correlation is None else mixing_matrix(correlation, self.brownian_dim),
+            bool(discrete),
+            None if exercise is None else Occasions(rights or tuple(grid.times), rights is None),
+            None if watch is None else Occasions(watched or (), watched is None),
+            mean_field,
+        )
 
     # The equation
 
+    @default
     def drift(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """b, (n, d)."""
         return torch.zeros_like(x)
 
+    @default
     def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         """sigma: its diagonal (n, d), or the full (n, d, m)."""
         return x.new_zeros(len(x), self.dim, 0)
 
+    @default
     def jump(self, t: Tensor, x: Tensor, mark: Tensor) -> Tensor:
         """beta, (n, d): how far a jump with this mark moves X. By default, by the mark itself."""
         return mark
 
+    @default
     def intensity(self, t: Tensor, x: Tensor) -> Tensor:
         """lambda, (n, 1), never negative: the rate of `Cox` jumps."""
         raise InputError(f"{type(self).__name__} has Cox jumps, so it must define intensity(t, x)")
 
+    @default
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
-        """f, (n, k), in dY = -f dt + ...; `z` is diffusionᵀ ∇u, and `jump_term` is G, (n, k)."""
+        """f, (n, k), in dY = -f dt + ...; `z` is diffusionᵀ ∇u, and `jump_term` is G, (n, r)."""
         return torch.zeros_like(y)
 
+    @default
     def jump_weight(self, mark: Tensor) -> Tensor:
         """rho, (n, 1): the weight in G = ∫ U(e) rho(e) nu(de)."""
         return mark.new_ones(len(mark), 1)
 
+    @default
+    def jump_integrand(self, t: Tensor, x: Tensor, mark: Tensor, u: Tensor, source: int | None = None) -> Tensor:
+        """h, (n, r), in G = ∫ h(t, x, e, U(e)) nu(de). `u`, (n, k), is the jump in Y. By default, u * jump_weight."""
+        return u * call(self, "jump_weight", mark, source=source)
+
+    @default
     def terminal(self, x: Tensor) -> Tensor:
         """g, (n, k)."""
         raise InputError(f"{type(self).__name__} must define terminal(x)")
 
+    # With `exercise`, `watch` or `mean_field`
+
+    @default
+    def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n, 1): what exercise pays. Y is reflected so as to stay above it."""
+        raise InputError(f"{type(self).__name__} has exercise dates, so it must define obstacle(t, x)")
+
+    @default
+    def domain(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n, faces): smooth functions that are all positive inside the domain, such as the distance to each face."""
+        raise InputError(f"{type(self).__name__} has watch dates, so it must define domain(t, x)")
+
+    @default
+    def exit_value(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n, k): Y on leaving the domain. It is called on both sides of the boundary. By default, 0."""
+        return x.new_zeros(len(x), self.value_dim)
+
+    @default
+    def statistics(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """(n, s): one player's quantities, whose means given the common noise are `mean`. By default, x."""
+        return x
+
     # What is known of the solution. It is used to score a solver, which never reads it.
 
+    @default
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         """u(t, x), (n, k), or None. It is called with float64 on the CPU. If autograd follows it, Z is scored too."""
         return None
 
     def reference(self) -> list[float] | None:
         """The true Y0 at `initial_state`, or None."""
+        if self.declarations.mean_field is not None:
+            return None
         value = self.exact_value(self.initial_state.new_zeros(1, 1), self.initial_state[None])
         return None if value is None else value[0].tolist()
 
     # Optional, for speed and accuracy
 
+    @default
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         """(n, any): what the networks see of the state, beside the time. It is scaled for you."""
         return x
 
-    def after_jumps(self, t: Tensor, x: Tensor, jumps: JumpStep) -> Tensor:
+    @default
+    def after_jumps(self, t: Tensor, x: Tensor, jumps: JumpStep, source: int = 0) -> Tensor:
         """The state (n, d) after one step's jumps alone: x plus the sum of `jump` over the marks."""
-        return x + self._sum_over_marks(t, x, jumps.marks, jumps.weights)
+        return x + JumpSource(self, source).summed(t, x, jumps.marks, jumps.weights)
 
-    def jump_compensator(self, t: Tensor, x: Tensor) -> Tensor:
+    @default
+    def jump_compensator(self, t: Tensor, x: Tensor, source: int = 0) -> Tensor:
         """∫ jump(t, x, e) nu(de), (n, d), by quadrature. In general, it is the mean of (after_jumps - x) / dt."""
-        assert self.jumps is not None
-        nodes, weights = self.jumps.quadrature(self.dt)
-        mean = self._sum_over_marks(t, x, nodes.expand(len(x), -1, -1), weights)
-        return mean * self.intensity(t, x) if self.jumps.state_dependent else mean
+        jumps = JumpSource(self, source)
+        return jumps.per_unit_time(t, x, jumps.mean_move(t, x, jumps.rules.moves))
 
-    def step(self, t: Tensor, x: Tensor, y: Tensor, brownian: Tensor, jumps: JumpStep | None) -> Tensor:
-        """X(t + dt), (n, d), from the increment `brownian` (n, m). This is Euler's step: override an exact one."""
-        start, drift = x, self.drift(t, x, y)
-        if jumps is not None:
-            start, drift = self.after_jumps(t, x, jumps), drift - self.jump_compensator(t, x)
-        return start + drift * self.dt + diffuse(self.diffusion(t, x, y), brownian)
+    @default
+    def step(
+        self, t: Tensor, x: Tensor, y: Tensor, brownian: Tensor, jumps: Any, z: Any = None, mean: Any = None
+    ) -> Tensor:
+        """X(t + dt), (n, d), from the increment `brownian` (n, m). Override it if you know an exact step.
 
-    def _sum_over_marks(self, t: Tensor, x: Tensor, marks: Tensor, weights: Tensor) -> Tensor:
-        rows, slots, _ = marks.shape
-        moves = self.jump(t.repeat_interleave(slots, 0), x.repeat_interleave(slots, 0), marks.flatten(0, 1))
-        return (moves.reshape(rows, slots, self.dim) * weights.unsqueeze(-1)).sum(1)
+        `jumps` is a `JumpStep`, a tuple of them for a list of sources, or None. The default takes the jumps in
+        turn, and then Euler's step, which is exponential for a component whose drift is stiff.
+        """
+        steps = () if jumps is None else (jumps,) if isinstance(jumps, JumpStep) else jumps
+        return default_step(self, Given(t, y, z, mean), x, brownian, steps)
 
 
-def diffuse(diffusion: Tensor, brownian: Tensor) -> Tensor:
-    """sigma dW, (n, d), for a diagonal or a full sigma."""
-    if diffusion.ndim == 2:
-        return diffusion * brownian
-    if diffusion.stride(0) == 0:
-        # One matrix, expanded over the rows.
-        return brownian @ diffusion[0].T
-    return (diffusion * brownian.unsqueeze(1)).sum(-1)
-
-
-def z_from_gradient(diffusion: Tensor, gradient: Tensor) -> Tensor:
-    """Z = sigmaᵀ ∇u, (n, k, m), from the gradient (n, k, d)."""
-    return gradient * diffusion.unsqueeze(1) if diffusion.ndim == 2 else gradient @ diffusion
-
-
-def _mixing(correlation: Sequence[Sequence[float]] | Tensor, dim: int) -> Tensor:
-    """A square root of the correlation matrix. Unlike Cholesky's, it exists for perfect correlation too."""
-    try:
-        matrix = torch.as_tensor(correlation, dtype=torch.float64)
-    except (TypeError, ValueError):
-        matrix = torch.zeros(0)
-    if matrix.shape != (dim, dim) or not matrix.allclose(matrix.T) or (matrix.diag() - 1).abs().max() > 1e-6:
-        raise InputError(f"correlation must be a symmetric {dim} by {dim} matrix with ones on its diagonal")
-    if (lowest := torch.linalg.eigvalsh(matrix)[0]) < -1e-6:
-        raise InputError(f"correlation must be positive semi-definite, but has the eigenvalue {lowest:.3g}")
-    return symmetric_root(matrix)
+def _checked_jumps(jumps: Any) -> Jumps | tuple[Jumps, ...] | None:
+    listed = isinstance(jumps, list | tuple)
+    if jumps is not None and not all(isinstance(item, Jumps) for item in (jumps if listed else [jumps])):
+        raise InputError(f"jumps must be jump noise, such as CompoundPoisson(...), or a list, got {shown(jumps)}")
+    return (tuple(jumps) or None) if listed else jumps

@@ -1,160 +1,232 @@
-"""What a trained solver says beyond Y0, and how far it can be trusted."""
+"""The corrected Y0 of the continuous-time equation, with each part of its error."""
 
-from dataclasses import asdict, dataclass
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from scipy import special
-from torch import Tensor
 
-from ..core.derivatives import differentiate
-from ..equation.problem import Problem, z_from_gradient
-from ..simulation.data import ESTIMATE, draw_noise
-from ..solvers.base import Solver, Trajectory
+from ..core.statistics import Array
+from ..simulation.stopping import on_dates
+from ..solvers.base import Solver
+from .bounds import duality_gaps
+from .diagnosis import Diagnosis
+from .extrapolation import TO_THE_LIMIT, extrapolate
+from .sampling import EXAMINED, MORE_PARTICLES, Sampler
+from .tally import Mean, Tally
+from .verdict import ADVICE, USUAL_TOLERANCE, Estimate, percent, relative, yardstick
 
-_REPLICATES, _PATHS = 16, 1024
-# A run has converged if, beyond their noise, fresh paths move Y0 by less than this share of it,
-_Y0_TOLERANCE = 0.005
-# and what is left to learn along them is less than this share of Y's spread.
-_PATH_TOLERANCE = 0.03
-
-
-def step_discount(problem: Problem, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
-    """1 / (1 - dt ∂f/∂y), (n, k): what an error in Y at the end of a step is worth at its start."""
-    with torch.inference_mode(False):
-        t, x, z, jump_term = (tensor.clone() for tensor in (t, x, z, jump_term))
-    _, jacobian = differentiate(lambda value: problem.driver(t, x, value, z, jump_term), y)
-    return torch.ones_like(y) if jacobian is None else 1 / (1 - problem.dt * jacobian.diagonal(dim1=1, dim2=2))
-
-
-def learned_slopes(solver: Solver, t: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """The gradient (n, k, d) and Z (n, k, m) that the martingale network holds. Either may be None."""
-    problem, martingale = solver._equation, solver.martingale
-    if martingale is None or not problem.brownian_dim:
-        return None, None
-    weights = martingale.weights(problem, t, x, solver.inputs(problem, t, x))
-    z, gradient = martingale.z(weights, problem.diffusion(t, x, y)), martingale.gradient(weights)
-    # The network hedges Y at the end of the step, and the slopes are wanted at its start.
-    discount = step_discount(problem, t, x, y, z, torch.zeros_like(y)).unsqueeze(2)
-    return gradient * discount if gradient is not None and solver._gradient_known else None, z * discount
+# Halving the exercise dates loses 1 to 1.23 times what the step to continuous exercise gains: 1 where jumps carry X
+# into the exercise region, and more where it diffuses in, since the rule is then not the best for the fewer dates.
+_PREMIUM, _PREMIUM_DOUBT = 0.9, 0.25
+# The adjoint comes from learned slopes, so this share of the Newton step may itself be wrong.
+_ADJOINT_DOUBT = 0.25
+# The bias is about c / particles, and what is left of it may be this share.
+_PARTICLE_DOUBT = 0.25
+# Without a tolerance: (the relative margin to aim at, the most work to spend on it), in units of the training's points.
+_EFFORT = ((2e-5, 1.0), (2.5e-3, 6.0))
+_EFFORT_WITH_STOPS = ((2e-5, 1.0), (5e-4, 8.0))
+_FEWEST_BATCHES = 6
 
 
-def exact_problem(solver: Solver) -> Problem:
-    """The problem as its reference is computed: in float64, on the CPU."""
-    return solver._problem_in(torch.device("cpu"), torch.float64)
+class Answer(NamedTuple):
+    """Each array is (k,)."""
+
+    value: Array
+    parts: dict[str, Array]
+    size: Array
+    """What relative errors are measured against."""
+
+    @property
+    def half_width(self) -> Array:
+        return np.sum(list(self.parts.values()), 0)
+
+    def share(self, *names: str) -> float:
+        """The relative error that these parts make up, or all of them."""
+        return relative(np.sum([self.parts[name] for name in names or self.parts], 0), self.size)
+
+    @property
+    def largest(self) -> str:
+        scale = np.maximum(self.size, self.half_width).clip(min=1e-300)
+        return max(self.parts, key=lambda name: float(np.nan_to_num(self.parts[name] / scale, nan=np.inf).max()))
 
 
-class PathSample(NamedTuple):
-    """Learned and exact values on the points of some paths: rows of float64 on the CPU, date after date."""
+class Estimator:
+    """Building one takes a first look. `sharpen` then spends more paths, where they help most."""
 
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    gradient: Tensor | None
-    z: Tensor | None
-    exact_y: Tensor | None
-    exact_gradient: Tensor | None
-    exact_z: Tensor | None
+    def __init__(self, solver: Solver, seed: int) -> None:
+        self._solver = solver
+        with solver.evaluating():
+            self._sampler = sampler = Sampler(solver, seed)
+            self.equation = equation = sampler.equation
+            self._base = _filled(sampler.on_trained_grid(), EXAMINED)
+            self.diagnosis = Diagnosis(solver, sampler.symptoms)
+            american = equation.exercise is not None and equation.exercise.continuous and self.diagnosis.refinable
+            # For each tally, the weights with which its quantities enter the answer.
+            self._premium = _PREMIUM * american
+            self._terms: list[tuple[Tally, tuple[float, ...]]] = [(self._base, (1 + self._premium, -self._premium))]
+            self._grids = self._particles = self._gaps = None
+            if self.diagnosis.refinable:
+                self._grids = _filled(sampler.on_three_grids())
+                self._terms.append((self._grids, TO_THE_LIMIT))
+            if equation.mean_field is not None:
+                self._particles, weight = _filled(sampler.with_more_particles()), MORE_PARTICLES / (MORE_PARTICLES - 1)
+                self._terms.append((self._particles, (-weight, weight)))
+            if equation.exercise is not None:
+                size = max(abs(float(self._base.mean(1, 0).value[0])), 1e-30)
+                self._gaps = _filled(duality_gaps(solver, sampler, seed, self.diagnosis.mismatch[0] / size))
+                self._terms.append((self._gaps, (0.5,)))
+
+    @property
+    def work(self) -> float:
+        return sum(len(tally) * tally.cost for tally, _ in self._terms)
+
+    def work_for(self, share: float) -> float:
+        """About how much work in all would bring the sampling error down to this share."""
+        size = self.answer().size
+        roots = [relative(t.mean(*weights).margin, size) * (len(t) * t.cost) ** 0.5 for t, weights in self._terms]
+        return float(sum(roots) / share) ** 2
+
+    def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
+        """Until the sampling error is under this share, or small beside the rest of the error."""
+        with self._solver.evaluating():
+            while self.work < most_work and keep_going(answer := self.answer()):
+                sampling = answer.share("sampling")
+                rest = relative(answer.half_width - answer.parts["sampling"], answer.size)
+                if not np.isfinite(answer.half_width).all() or sampling <= share or (sampling < rest / 4 < np.inf):
+                    return
+                scale = np.maximum(answer.size, answer.half_width).clip(min=1e-300)
+                tally, _ = max(
+                    self._terms,
+                    key=lambda term: relative(term[0].mean(*term[1]).margin, scale) ** 2 / len(term[0]) / term[0].cost,
+                )
+                for _ in range(min(16, 1 + len(tally) // 8)):
+                    tally.add()
+
+    def answer(self) -> Answer:
+        means = [tally.mean(*weights) for tally, weights in self._terms]
+        value = np.sum([mean.value for mean in means], 0)
+        parts = {name: np.zeros_like(value) for name in ADVICE}
+        parts["sampling"] = np.sqrt(np.sum([mean.margin**2 for mean in means], 0))
+        parts["truncation"] = self.diagnosis.truncation
+        parts["training"] = self._training_error()
+        parts["grid"] = _PREMIUM_DOUBT * self._premium * np.abs(self._base.mean(1, -1).value)
+        if self._grids is not None:
+            limit = extrapolate(self._grids)
+            value = value + limit.change.value - means[1].value
+            parts["grid"] = parts["grid"] + limit.error + self.diagnosis.unseen.share * np.abs(value)
+        if self._particles is not None:
+            bias = self._particles.mean(-1, 1)
+            parts["particles"] = _PARTICLE_DOUBT * (np.abs(bias.value) - bias.margin / 2).clip(min=0)
+        # Sums of float32 are no better than this.
+        parts["sampling"] += 8 * torch.finfo(self.equation.start.dtype).eps * np.abs(value)
+        value, parts = self._with_exercise_today(value, parts)
+        return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnosis.paid))
+
+    def _training_error(self) -> Array:
+        error, dependence = self.diagnosis.unmeasured.copy(), self._solver.pilot.dependence
+        if curvatures := self._sampler.curvatures:
+            # On the finest grid, the mismatch holds the least of what no network could hedge.
+            error += torch.stack(curvatures[max(curvatures, key=lambda grid: grid.steps)]).mean(0).cpu().numpy()
+        if dependence.coupled or dependence.nonlinear:
+            step = self.newton_step()
+            error += _ADJOINT_DOUBT * (np.abs(step.value) - step.margin / 2).clip(min=0)
+        return error if self._gaps is None else error + self._gaps.mean(0.5).value
+
+    def newton_step(self) -> Mean:
+        """How far fresh paths move the solver's own Y0, on its own grid."""
+        own = self._base.mean(1, 0)
+        return Mean(np.maximum(own.value, self._obstacle_today()) - np.array(self._solver.y0), own.margin)
+
+    def _obstacle_today(self) -> float:
+        equation = self.equation
+        if not on_dates(equation, equation.exercise)[0]:
+            return -np.inf
+        return float(equation.problem.obstacle(equation.times[:1, None], equation.start[None]))
+
+    def _with_exercise_today(self, value: Array, parts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
+        obstacle, half_width = self._obstacle_today(), np.sum(list(parts.values()), 0)
+        if not (value < obstacle).all():
+            return value, parts
+        left = (value + half_width - obstacle).clip(min=0) / half_width
+        return np.full_like(value, obstacle), {name: part * left for name, part in parts.items()}
+
+    def _bounds(self) -> dict[str, Any]:
+        if self._gaps is None or (exercise := self.equation.exercise) is None:
+            return {}
+        lower, gap, dependence = self._base.mean(1, 0), self._gaps.mean(1), self._solver.pilot.dependence
+        return {
+            "lower_bound": np.maximum(lower.value, self._obstacle_today()).tolist(),
+            "lower_bound_margin": lower.margin.tolist(),
+            "upper_bound": np.maximum(lower.value + gap.value, self._obstacle_today()).tolist(),
+            "upper_bound_margin": np.hypot(lower.margin, gap.margin).tolist(),
+            "bounds_hold": not (
+                dependence.coupled or dependence.nonlinear or dependence.needs_z or dependence.driver_uses_jump_term
+            ),
+            "bound_dates": sum(time > 0 for time in exercise.times),
+        }
+
+    def causes(self) -> list[str]:
+        """What stands against the answer, whatever its interval says."""
+        causes = self.diagnosis.causes(self.newton_step())
+        if not np.isfinite(self.answer().half_width).all():
+            causes.insert(0, "fresh paths give values that are not finite")
+        return causes
+
+    def report(self, tolerance: float | None = None) -> Estimate:
+        answer, warnings, notes = self.answer(), self.causes(), self.diagnosis.notes()
+        own = relative(np.abs(np.array(self._solver.y0) - answer.value) - answer.half_width, answer.size)
+        if own > USUAL_TOLERANCE and np.isfinite(own):
+            notes.append(f"the solver's own values, which predict gives, are {percent(own)} from the answer at time 0")
+        tolerance, share = tolerance or USUAL_TOLERANCE, answer.share()
+        if share > tolerance:
+            largest = answer.largest
+            warnings.append(f"its error may be {percent(share)}, mostly from {largest}: {ADVICE[largest]}")
+            base, weights = self._terms[0]
+            if largest == "sampling" and (base.one_path(*weights) > answer.parts["sampling"] / 4).any():
+                warnings.append("the value rests on a few rare paths")
+            if self._grids is not None and not extrapolate(self._grids).settles:
+                warnings.append("finer grids do not settle on a value, so the step is too long or unstable")
+        return Estimate(
+            answer.value.tolist(),
+            np.stack(
+                [
+                    np.maximum(answer.value - answer.half_width, self._obstacle_today()),
+                    answer.value + answer.half_width,
+                ],
+                1,
+            ).tolist(),
+            {name: part.tolist() for name, part in answer.parts.items()},
+            answer.largest,
+            share,
+            tolerance,
+            self.diagnosis.refinable,
+            self.diagnosis.mismatch.tolist(),
+            sum(tally.paths for tally, _ in self._terms)
+            * (1 if (group := self.equation.population) is None else group.size),
+            warnings,
+            notes,
+            self._bounds(),
+        )
 
 
-@torch.no_grad()
-def sample_paths(solver: Solver, trajectory: Trajectory) -> PathSample:
-    rows = [field.flatten(0, 1) for field in (trajectory.t[:-1], trajectory.x[:-1], trajectory.y)]
-    gradient, z = (slope if slope is None else slope.cpu().double() for slope in learned_slopes(solver, *rows))
-    problem = exact_problem(solver)
-    with torch.inference_mode(False):
-        t, x, y = (field.cpu().double().clone() for field in rows)
-    exact_y, exact_gradient = differentiate(lambda state: problem.exact_value(t, state), x)
-    exact_z = None
-    if exact_gradient is not None and problem.brownian_dim:
-        diffusion = solver._equation.diffusion(rows[0], rows[1], exact_y.to(rows[2]))
-        exact_z = z_from_gradient(diffusion, exact_gradient.to(diffusion)).cpu().double()
-    return PathSample(t, x, y, gradient, z, exact_y, exact_gradient, exact_z)
+def _filled(tally: Tally, batches: int = _FEWEST_BATCHES) -> Tally:
+    for _ in range(batches):
+        tally.add()
+    return tally
 
 
-@dataclass
-class Estimate:
-    """What fresh paths say about a solver. It uses no reference."""
-
-    corrected_y0: list[float]
-    interval: list[list[float]]
-    """For each component, the 95% interval [low, high] of the Monte Carlo error in `corrected_y0`."""
-    terminal_mismatch: list[float]
-    """The root mean square of Y0 - Σ f dt + Σ martingale - g(X(T))."""
-    paths: int
-    warnings: list[str]
-    """Why the run has not converged. Empty if it has."""
-
-    def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+def training_work(solver: Solver) -> float:
+    """About how many points the training has seen."""
+    steps = 0 if solver.optimising.cycle is None else solver.optimising.cycle[1]
+    return steps * solver.sizes.default_batch * solver.problem.time_steps
 
 
-@torch.no_grad()
 def estimate(solver: Solver, seed: int) -> Estimate:
-    """Correct Y0 by the mean of the scheme's residuals on fresh paths, with the martingale as a control variate.
-
-    Each residual is discounted by ∂f/∂y, so that for a driver that is linear in Y the learned values drop out of
-    the mean. The interval is Student's, over independent batches.
-    """
-    problem, batch = solver._equation, solver._evaluation_batch_size(_PATHS)
-    measured = [
-        _measure(solver, solver._trajectory(draw_noise(problem, batch, seed, 0, index, ESTIMATE, fixed_start=True)))
-        for index in range(_REPLICATES)
-    ]
-    corrections, squares, leftovers = (torch.stack(field).cpu().double() for field in zip(*measured, strict=True))
-    y0, scale = torch.tensor(solver.y0, dtype=torch.float64), solver.value.spread.cpu().double()
-    student = special.stdtrit(_REPLICATES - 1, 0.975) / _REPLICATES**0.5
-    correction, margin = corrections.mean(0), student * corrections.std(0)
-
-    warnings = []
-    size = torch.maximum(y0.abs(), scale / 10)
-    # Half as wide again as the interval, so that noise alone seldom raises a warning.
-    if not (correction.abs() - 1.5 * margin <= _Y0_TOLERANCE * size).all():
-        warnings.append(f"fresh paths move Y0 by {(correction.abs() / size).max():.1%}")
-    leftover = (leftovers.mean(0).abs() - 1.5 * student * leftovers.std(0)) / scale
-    if not (leftover <= _PATH_TOLERANCE).all():
-        warnings.append(f"the errors along paths can still be predicted, to {leftover.max():.0%} of Y's spread")
-    corrected = y0 + correction
-    interval = torch.stack([corrected - margin, corrected + margin], 1)
-    return Estimate(
-        corrected.tolist(), interval.tolist(), squares.mean(0).sqrt().tolist(), _REPLICATES * batch, warnings
-    )
-
-
-def _measure(solver: Solver, path: Trajectory) -> tuple[Tensor, Tensor, Tensor]:
-    """One batch's correction to Y0, its mean squared mismatch, and its errors' parts along a few directions."""
-    problem, increment = solver._equation, path.increment
-    fields = (path.t[:-1], path.x[:-1], path.y, increment.z, increment.jump_term)
-    discount = step_discount(problem, *(field.flatten(0, 1) for field in fields)).view_as(path.y).cumprod(0)
-    # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
-    control = 0 if solver._learns_compensator else increment.martingale
-    residuals = torch.cat([path.y[1:], path.terminal[None]]) - path.y + path.driver - control
-
-    # Once training has converged, the errors are orthogonal to the value, to g and to the martingale to come.
-    errors = path.realised() - path.y
-    predictors = [path.y, _payoff_so_far(solver, path)]
-    # In variant 1 the jump term is not fitted, and the noise of its compensator is in the errors too.
-    if problem.jumps is None or solver._treatment != "difference":
-        predictors.append(increment.martingale.flip(0).cumsum(0).flip(0))
-    directions = torch.stack(predictors)
-    directions = directions - directions.mean(2, keepdim=True)
-    norms = directions.square().mean((1, 2)).sqrt().clamp(min=1e-5 * solver.value.spread)
-    parts = (directions * errors).mean((1, 2)) / norms
-    return (discount * residuals).double().sum(0).mean(0), errors[0].square().mean(0), parts
-
-
-def _payoff_so_far(solver: Solver, path: Trajectory) -> Tensor:
-    """g(X(t)) on each date but the last, (steps, batch, k), or its hedgeable part Σ ∇g (dX - b dt).
-
-    Global's Y carries what earlier dates could not hedge, and g reveals that however long it trains. So Global is
-    held to the whole of g only where those errors steer X.
-    """
-    problem = solver._equation
-    t, x, y = (field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y))
-    if not solver._has_value_network and not solver._dependence.coupled:
-        _, gradient = differentiate(problem.terminal, x)
-        if gradient is not None:
-            move = path.x[1:].flatten(0, 1) - x - problem.drift(t, x, y) * problem.dt
-            gains = (gradient.nan_to_num(0.0, 0.0, 0.0) * move.unsqueeze(1)).sum(2).view_as(path.y)
-            return gains.cumsum(0) - gains
-    return problem.terminal(x).view_as(path.y)
+    """With as much work as is in proportion to the training, and more where the answer would otherwise be rough."""
+    estimator = Estimator(solver, seed)
+    first_look, stops = estimator.work, estimator.equation.exercise or estimator.equation.watch
+    for share, effort in _EFFORT_WITH_STOPS if stops else _EFFORT:
+        if not estimator.diagnosis.fatal:
+            estimator.sharpen(share, effort * training_work(solver) + first_look * bool(stops))
+    return estimator.report()

@@ -1,8 +1,7 @@
 """A trained solver, for use: values, slopes and paths."""
 
-import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,30 +9,50 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..catalogue import SOLVERS
 from ..core.derivatives import differentiate
 from ..core.errors import InputError, whole
-from ..equation.problem import Problem
+from ..core.parts import unwrapped
+from ..equation.equation import Equation
+from ..equation.stepping import z_from_gradient
 from ..files.runs import folder_of, read_result
-from ..simulation.data import MAX_SEED, SIMULATION, check_memory, draw_noise
-from ..solvers.base import Solver, Trajectory
-from ..storage.building import import_module, restore
-from ..storage.checkpoint import KEY, read_checkpoint
-from .estimate import estimate, learned_slopes
+from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
+from ..simulation.memory import check_memory
+from ..simulation.stopping import exercises, on_dates
+from ..solvers.assembly import shipped_solvers
+from ..solvers.base import Solver
+from ..solvers.trajectory import Trajectory
+from ..solvers.values import bracket, continuation, first_players, value_on_date
+from ..storage.building import import_module
+from ..storage.checkpoint import read_checkpoint
+from .critic import holding_means
+from .estimate import estimate
+from .region import Region
+from .slopes import learned_slopes
+from .verdict import headline
 
 _REGION_PATHS = 2048
 _ROWS_AT_ONCE = 2**14
 
 
-class Prediction(NamedTuple):
+class _Numbers(NamedTuple):
     y: Tensor
-    """(n, k): u(t, x)."""
     gradient: Tensor | None
-    """(n, k, d): ∇u, an option's delta. None if the solver has none."""
     z: Tensor | None
-    """(n, k, m): diffusionᵀ ∇u. None for the regression solvers, and without a Brownian motion."""
     outside: Tensor
-    """(n,): True where training saw no paths, so that the numbers are an extrapolation."""
+
+
+class Prediction(_Numbers):
+    """What `predict` returns. It unpacks into the first four.
+
+    Attributes:
+        y: (n, k): u(t, x).
+        gradient: (n, k, d): ∇u, an option's delta. None if the solver has none.
+        z: (n, k, m): diffusionᵀ ∇u. None for the regression solvers, and without a Brownian motion.
+        outside: (n,): True where training saw no paths, so that the numbers are an extrapolation.
+        exercise: (n,): True where the right should be used now. None if there is no such right.
+    """
+
+    exercise: Tensor | None = None
 
 
 class Paths(NamedTuple):
@@ -42,7 +61,7 @@ class Paths(NamedTuple):
     x: Tensor
     """(paths, steps + 1, d)"""
     y: Tensor
-    """(paths, steps + 1, k). The last is g(X(T))."""
+    """(paths, steps + 1, k). The last is g(X(T)). Where a path may stop, it is the value of going on."""
     z: Tensor | None
     """(paths, steps, k, m)"""
 
@@ -58,134 +77,164 @@ class Solution:
     """
 
     def __init__(self, solver: Solver, folder: Path | None = None, result: dict[str, Any] | None = None) -> None:
-        self.solver, self.problem, self.folder, self.result = solver, solver.problem, folder, result
+        self.solver: Solver = unwrapped(solver)
+        self.problem, self.folder, self.result = self.solver.problem, folder, result
 
     def __repr__(self) -> str:
-        return f"Solution({type(self.solver).__name__} on {type(self.problem).__name__}, y0={self.y0})"
+        run = f"{type(self.solver).__name__} on {type(self.problem).__name__}, y0={self.y0}"
+        if self.result is None or "parts" not in self.result["estimate"]:
+            return f"Solution({run})"
+        verdict = "converged" if self.result["converged"] else "NOT CONVERGED"
+        return f"Solution({', '.join(headline(self.result['estimate']))}; {verdict}; {run})"
 
     @property
     def y0(self) -> list[float]:
-        """The solver's own Y at time 0 and at the initial state: k numbers."""
+        """The solver's own Y at time 0 and at the initial state, on its own grid: k numbers."""
         return self.solver.y0
 
     def estimate(self, seed: int = 0) -> dict[str, Any]:
-        """A corrected Y0 with its 95% interval, from fresh paths: the entry `estimate` of result.json."""
+        """The corrected Y0 with its interval, from fresh paths: the entry `estimate` of result.json."""
         return estimate(self.solver, whole("seed", seed, least=0, most=MAX_SEED)).as_dict()
 
-    @torch.no_grad()
     def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
-        """Independent paths of X, with the solver's Y and Z along them."""
+        """Paths of X, with the solver's Y and Z along them. In a mean field they come in groups of `particles`."""
         check_memory(self.problem, whole("paths", paths))
-        pieces, slopes = [], []
-        for path in self._trajectories(int(paths), whole("seed", seed, least=0, most=MAX_SEED)):
-            pieces.append((path.x, torch.cat([path.y, path.terminal[None]])))
-            _, z = learned_slopes(self.solver, *(field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y)))
-            if z is not None:
-                slopes.append(z.unflatten(0, path.y.shape[:2]))
-        x, y = (torch.cat(field, 1).transpose(0, 1) for field in zip(*pieces, strict=True))
-        return Paths(path.t[:, 0, 0], x, y, torch.cat(slopes, 1).transpose(0, 1) if slopes else None)
+        pieces, slopes, count = [], [], int(paths)
+        with self.solver.evaluating():
+            for path in self._trajectories(count, whole("seed", seed, least=0, most=MAX_SEED), shifted=False):
+                pieces.append((path.x, torch.cat([path.y, path.terminal[None]])))
+                rows = (field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y))
+                if (z := learned_slopes(self.solver, path.equation, *rows)[1]) is not None:
+                    slopes.append(z.unflatten(0, path.y.shape[:2]))
+        x, y = (torch.cat(field, 1).transpose(0, 1)[:count] for field in zip(*pieces, strict=True))
+        return Paths(path.t[:, 0, 0], x, y, torch.cat(slopes, 1).transpose(0, 1)[:count] if slopes else None)
 
-    def _trajectories(self, paths: int, seed: int) -> Iterable[Trajectory]:
-        batch = self.solver._evaluation_batch_size(_REGION_PATHS)
+    def _trajectories(self, paths: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
+        equation = self.solver.equation
+        batch = self.solver.sizes.evaluation_batch(equation, _REGION_PATHS)
         for index, done in enumerate(range(0, paths, batch)):
-            size = min(batch, paths - done)
-            yield self.solver._trajectory(
-                draw_noise(self.solver._equation, size, seed, 0, index, SIMULATION, stratified=False)
-            )
+            size = min(batch, paths - done) if equation.population is None else batch
+            noise = draw_noise(equation, size, seed, 0, index, SIMULATION, stratified=False)
+            yield self.solver.tracer(equation, noise, shifted)
 
-    @torch.no_grad()
-    def predict(self, t: Any, x: Any) -> Prediction:
+    def predict(self, t: Any, x: Any, population: Any = None) -> Prediction:
         """The solution at n points. Between two dates of the grid it is interpolated.
 
         Args:
             t: One time, or n of them, from 0 to the maturity.
             x: States (n, d). One state may be given flat, and so may n states when d is 1.
+            population: In a mean field, the states (players, d) of the others. By default, a sample from their
+                law on each date, over all scenarios of the common noise.
         """
-        times, states = self._points(t, x)
-        chunks = zip(times.split(_ROWS_AT_ONCE), states.split(_ROWS_AT_ONCE), strict=True)
-        fields = zip(*(self._predict(*chunk) for chunk in chunks), strict=True)
-        joined: Any = (None if field[0] is None else torch.cat(field) for field in fields)
-        return Prediction(*joined)
+        with self.solver.evaluating():
+            times, states = self._points(t, x)
+            if population is not None and self.solver.equation.mean_field is None:
+                raise InputError(f"{type(self.problem).__name__} has no mean field, so it takes no population")
+            players = None if population is None else self._states(population, "population")
+            chunks = zip(times.split(_ROWS_AT_ONCE), states.split(_ROWS_AT_ONCE), strict=True)
+            fields = zip(*(self._predict(*chunk, players) for chunk in chunks), strict=True)
+            joined: Any = [None if field[0] is None else torch.cat(field) for field in fields]
+        prediction = Prediction(*joined[:4])
+        prediction.exercise = joined[4]
+        return prediction
 
-    def _points(self, t: Any, x: Any) -> tuple[Tensor, Tensor]:
-        problem = self.solver._equation
-        start, d = problem.initial_state, problem.dim
-        times, states = (torch.as_tensor(given, dtype=start.dtype, device=start.device) for given in (t, x))
-        times = times.reshape(-1, 1)
+    def _states(self, given: Any, name: str) -> Tensor:
+        start, d = self.solver.equation.start, self.problem.dim
+        states = torch.as_tensor(given, dtype=start.dtype, device=start.device).detach()
         if states.ndim < 2 and (d == 1 or states.numel() == d):
             states = states.reshape(-1, d)
         if states.ndim != 2 or states.shape[1] != d or not len(states):
-            raise InputError(f"x must have the shape (n, {d}), got {tuple(states.shape)}")
+            raise InputError(f"{name} must have the shape (n, {d}), got {tuple(states.shape)}")
+        return states
+
+    def _points(self, t: Any, x: Any) -> tuple[Tensor, Tensor]:
+        equation, states = self.solver.equation, self._states(x, "x")
+        times = torch.as_tensor(t, dtype=states.dtype, device=states.device).detach().reshape(-1, 1)
         if len(times) != len(states) and 1 not in (len(times), len(states)):
             raise InputError(f"t has {len(times)} times, but x has {len(states)} states")
         rows = max(len(times), len(states))
-        times, states = times.expand(rows, 1), states.expand(rows, d)
+        times, states = times.expand(rows, 1), states.expand(rows, -1)
 
         def require(holds: Tensor, message: str) -> None:
             if not holds.all():
                 raise PointError(int(holds.int().argmin()), message)
 
-        in_time = (times[:, 0] >= 0) & (times[:, 0] <= problem.maturity * (1 + 1e-6))
-        require(in_time, f"t must be from 0 to the maturity, {problem.maturity:g}")
+        in_time = (times[:, 0] >= 0) & (times[:, 0] <= equation.maturity * (1 + 1e-6))
+        require(in_time, f"t must be from 0 to the maturity, {equation.maturity:g}")
         require(states.isfinite().all(1), "x must be finite")
-        if not self.solver._has_value_network:
-            fixed = problem.initial_distribution is None
-            at_start = (times[:, 0] == 0) & (torch.isclose(states, start, atol=0).all(1) | (not fixed))
-            others = ", ".join(cls.__name__ for cls in SOLVERS if cls._has_value_network)
+        if not self.solver.has_value_network:
+            fixed = equation.problem.initial_distribution is None
+            at_start = (times[:, 0] == 0) & (torch.isclose(states, equation.start, atol=0).all(1) | (not fixed))
+            others = ", ".join(cls.__name__ for cls in shipped_solvers() if cls.has_value_network)
             require(
-                at_start | (times[:, 0] >= problem.maturity),
+                at_start | (times[:, 0] >= equation.maturity),
                 f"{type(self.solver).__name__} has a value at t = 0{' and the initial state' * fixed} only. "
                 f"These solvers have one everywhere: {others}",
             )
         return times, states
 
-    def _predict(self, t: Tensor, x: Tensor) -> Prediction:
-        steps = self.problem.time_steps
-        position = (t[:, 0] / self.problem.dt).clamp(max=steps)
-        position = torch.where((position - position.round()).abs() < 1e-4, position.round(), position)
-        earlier, later = position.floor().long(), position.ceil().long()
-        share = position - earlier
+    def _predict(self, t: Tensor, x: Tensor, players: Tensor | None) -> list[Tensor | None]:
+        equation = self.solver.equation
+        earlier, later, share = bracket(equation, t)
 
         def blend(first: Tensor, second: Tensor) -> Tensor:
             return first.lerp(second, share.view(-1, *[1] * (first.ndim - 1)))
 
-        pairs = zip(self._on_date(earlier, x), self._on_date(later, x), strict=True)
+        pairs = zip(
+            self._on_dates(earlier, x, share == 0, players), self._on_dates(later, x, None, players), strict=True
+        )
         y, gradient, z = (None if first is None or second is None else blend(first, second) for first, second in pairs)
-        low, high, centre, spread = (blend(bound[earlier], bound[later]) for bound in self._region)
-        measured = torch.cat([x, _distance(x, centre, spread)], 1)
-        assert y is not None
-        return Prediction(y, gradient, z, ((measured < low) | (measured > high)).any(1))
+        exercise = None
+        if equation.exercise is not None:
+            allowed = torch.tensor(on_dates(equation, equation.exercise), device=x.device)[earlier] & (share == 0)
+            waiting = blend(*(continuation(self.solver.tracer, equation, date, x) for date in (earlier, later)))
+            # At maturity nothing is left to wait for, so whatever pays is taken.
+            waiting = torch.where(earlier[:, None] == equation.steps, waiting - 1e-6 * waiting.abs(), waiting)
+            exercise = exercises(equation.problem.obstacle(t, x), waiting, self.solver.tracer.floor)[:, 0]
+            exercise &= allowed | equation.exercise.continuous
+        return [y, gradient, z, self._region.outside(earlier, later, share, x), exercise]
 
-    def _on_date(self, date: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def _on_dates(self, date: Tensor, x: Tensor, now: Tensor | None, players: Tensor | None) -> list[Tensor | None]:
+        equation = self.solver.equation
+        if equation.mean_field is None:
+            return self._values(equation, date, x, now)
+        found: list[Tensor | None] = [None] * 3
+        for number in date.unique().tolist():
+            others = first_players(equation) if number == 0 else self._visited[number]
+            among, rows = equation.among(others if players is None else players, x[date == number])
+            values = self._values(holding_means(among), date.new_full((len(rows),), number), rows, None)
+            for index, field in enumerate(values):
+                if field is not None:
+                    found[index] = whole_field = (
+                        field.new_empty(len(x), *field.shape[1:]) if found[index] is None else found[index]
+                    )
+                    assert whole_field is not None
+                    whole_field[date == number] = field[-int((date == number).sum()) :]
+        return found
+
+    def _values(self, equation: Equation, date: Tensor, x: Tensor, now: Tensor | None) -> list[Tensor | None]:
         """Y and its slopes. At maturity Y is g, and the slopes are those of the last step."""
-        solver, problem = self.solver, self.solver._equation
-        baseline = solver.value.baseline().detach()
-        last = date.clamp(max=problem.time_steps - 1)
-        t, level = last[:, None].to(x.dtype) * problem.dt, baseline[last.clamp(max=len(baseline) - 1)]
-        y, own_gradient = differentiate(lambda state: solver.value(solver.inputs(problem, t, state), level), x)
-        y = torch.where(date[:, None] == problem.time_steps, problem.terminal(x), y)
-        gradient, z = learned_slopes(solver, t, x, y)
-        return y, own_gradient if gradient is None else gradient, z
+        solver, last = self.solver, date.clamp(max=equation.steps - 1)
+        stopping, t = None if now is None else now[:, None], equation.times[last, None]
+        y = value_on_date(solver.tracer, equation, date, x, stopping)
+        gradient, z = learned_slopes(solver, equation, t, x, y)
+        may_stop = equation.exercise is not None or equation.watch is not None
+        if solver.value.network is not None and (gradient is None or may_stop):
+            own = differentiate(lambda state: value_on_date(solver.tracer, equation, last, state, stopping), x)[1]
+            stopped = (y != continuation(solver.tracer, equation, date, x)).unsqueeze(2)
+            gradient = own if gradient is None or own is None else torch.where(stopped, own, gradient)
+            if z is not None and own is not None:
+                z = torch.where(stopped, z_from_gradient(equation.diffusion(t, x, y, z), own), z)
+        return [y, gradient, z]
 
     @cached_property
-    def _region(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """On each date, the range over many paths of each component of X, and of their distance from the mean."""
-        paths = min(_REGION_PATHS, 8 * self.solver._evaluation_batch_size(_REGION_PATHS))
-        x = torch.cat([path.x for path in self._trajectories(paths, 0)], 1)
-        centre, spread = x.mean(1, keepdim=True), x.std(1, keepdim=True)
-        spread = torch.where(spread > 1e-5 * centre.abs(), spread, torch.inf).nan_to_num(posinf=1e30)
-        measured = torch.cat([x, _distance(x, centre, spread)], 2)
-        (low, high), middle = measured.aminmax(dim=1), measured.median(1).values
-        # With many components, an ordinary point sets a new record in some of them.
-        margin = 0.01 + 0.04 * math.log(self.problem.dim)
-        rounding = 1e-5 * middle.abs() + 1e-20
-        low, high = low - margin * (middle - low) - rounding, high + margin * (high - middle) + rounding
-        low[:, -1] = 0
-        return low, high, centre[:, 0], spread[:, 0]
+    def _visited(self) -> Tensor:
+        paths = min(_REGION_PATHS, 8 * self.solver.sizes.evaluation_batch(self.solver.equation, _REGION_PATHS))
+        return torch.cat([path.x for path in self._trajectories(paths, 0, shifted=True)], 1)
 
-
-def _distance(x: Tensor, centre: Tensor, spread: Tensor) -> Tensor:
-    return ((x - centre) / spread).norm(dim=-1, keepdim=True)
+    @cached_property
+    def _region(self) -> Region:
+        return Region(self._visited)
 
 
 class PointError(InputError):
@@ -196,24 +245,21 @@ class PointError(InputError):
         self.index, self.reason = index, reason
 
 
-def load(path: str | os.PathLike[str], *, allow_import: Iterable[str] = (), problem: Problem | None = None) -> Solution:
+def load(path: str | os.PathLike[str], *, allow_import: Iterable[str] = (), **given: Any) -> Solution:
     """Open a checkpoint, weights-only, on the CPU.
 
     Args:
         path: A local file.
         allow_import: Modules (names or .py files) that may be imported for your own classes. One that your program
             has already imported needs no mention.
-        problem: The equation, where the checkpoint cannot rebuild it: its class was defined in a notebook, say.
+        **given: Arguments of the solver that the checkpoint cannot rebuild: `problem`, if its class was defined in a
+            notebook, say, or a `value_network` that was given as a function or an instance.
     """
     checkpoint = read_checkpoint(path)
     for module in [allow_import] if isinstance(allow_import, str) else allow_import:
         import_module(module)
-    spec = checkpoint[KEY]["model"]
-    if problem is not None:
-        spec = spec | {"init_args": spec["init_args"] | {"problem": problem}}
     folder = folder_of(Path(path))
     result = None if folder is None else read_result(folder)
     current = result is not None and result.get("steps") == checkpoint["global_step"]
-    # Building a solver draws its first weights, which must not disturb the caller's random numbers.
-    with torch.random.fork_rng(devices=[]):
-        return Solution(restore(spec, checkpoint), folder, result if current else None)
+    solver = Solver.restored(checkpoint, **{name: value for name, value in given.items() if value is not None})
+    return Solution(solver, folder, result if current else None)

@@ -2,6 +2,8 @@
 
 import codecs
 import os
+import re
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,6 +17,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def is_url(location: object) -> bool:
+    return re.match(r"[a-z][a-z0-9+.-]+:/", str(location), re.IGNORECASE) is not None
 
 
 def require_file(path: Path) -> None:
@@ -68,12 +74,23 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _rename(partial, path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         if partial.is_file():
             partial.unlink()
+
+
+def _rename(source: Path, target: Path) -> None:
+    """On Windows, a virus scanner or a reader that has the target open blocks the rename for a moment."""
+    for wait in (0.05, 0.2, 0.5, 1, 2):
+        try:
+            source.replace(target)
+            return
+        except PermissionError:
+            time.sleep(wait)
+    source.replace(target)
 
 
 def write_text(path: Path, text: str) -> None:

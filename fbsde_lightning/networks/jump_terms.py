@@ -12,18 +12,37 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..equation.problem import Problem
+from ..equation.equation import Equation
+from ..equation.sources import JumpSource
+from ..equation.stepping import Given, compensated_move
 from ..noise.jumps import JumpStep, map_jumps
 from ..noise.source import Source
-from ..simulation.data import StepNoise
 from ..simulation.pilot import Pilot
-from .value import Architecture, Inputs
+from .inputs import Inputs
+from .perceptron import Architecture
 
 _WAVES = 3
 _DRAWS_GIVEN_A_JUMP = 2
 
-# The uncompensated change in Y, (n, k), when jumps take the state from x to `landed`: (problem, t, x, landed).
-Response = Callable[[Problem, Tensor, Tensor, Tensor], Tensor]
+# The uncompensated change in Y, (n, k), when jumps take the state from x to `landed`: (equation, t, x, landed).
+Response = Callable[[Equation, Tensor, Tensor, Tensor], Tensor]
+
+
+class Occurrence(NamedTuple):
+    """One source's jumps over one step, on n rows, with all that a term may need to know."""
+
+    equation: Equation
+    source: JumpSource
+    given: Given
+    x: Tensor
+    jumps: JumpStep
+    seed: int
+
+    def stream(self) -> Source:
+        return Source(self.seed, self.x.device, self.x.dtype)
+
+    def landed(self) -> Tensor:
+        return self.source.after(self.given.t, self.x, self.jumps)
 
 
 class JumpPart(NamedTuple):
@@ -38,6 +57,8 @@ class JumpPart(NamedTuple):
 class JumpTerm(nn.Module):
     has_move = False
     size = 0
+    # Whether the increment has mean zero whatever the weights.
+    centred = True
     # Set where the work for all dates at once would not fit in memory.
     date_by_date = False
 
@@ -45,12 +66,12 @@ class JumpTerm(nn.Module):
         super().__init__()
         self.response = response
 
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
+    def forward(self, step: Occurrence) -> JumpPart:
         raise NotImplementedError
 
-    def shapes(self, jumps: JumpStep, dt: float) -> list[Tensor]:
-        """Instruments without units, `size` columns in all, which need the noise alone."""
-        return []
+    def shapes(self, jumps: JumpStep, dt: float) -> Tensor:
+        """Instruments without units, (n, size), which need the noise alone."""
+        return jumps.count[:, :0]
 
     def shapes_of_one_jump(self, marks: Tensor) -> Tensor:
         """How much a lone jump with each of the marks (Q, q) changes the instruments `shapes`: (Q, size)."""
@@ -69,11 +90,10 @@ class Basis(JumpTerm):
     phases: Tensor
     exponent: Tensor
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, source: JumpSource, dt: float) -> None:
         super().__init__()
-        jumps = problem.jumps
-        assert jumps is not None
-        size = jumps.typical_size(problem.dt) if jumps.has_exponent else 0.0
+        jumps = source.law
+        size = jumps.typical_size(dt) if jumps.has_exponent else 0.0
         self._waves, self.counted, self._cox = size > 0, jumps.counted, jumps.state_dependent
         self.size = 2 * _WAVES * self._waves + self.counted
         if self._waves:
@@ -84,13 +104,11 @@ class Basis(JumpTerm):
             self.register_buffer("phases", torch.tensor([0, -math.pi / 2]).repeat_interleave(_WAVES))
             self.register_buffer("exponent", torch.tensor(np.stack([exponent.real, exponent.imag])).float())
 
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
-        assert noise.jumps is not None
-        move = problem.after_jumps(t, x, noise.jumps) - x
-        return JumpPart(move.sub(problem.jump_compensator(t, x), alpha=problem.dt))
+    def forward(self, step: Occurrence) -> JumpPart:
+        return JumpPart(compensated_move(step.source, step.given, step.x, step.jumps))
 
-    def shapes(self, jumps: JumpStep, dt: float) -> list[Tensor]:
-        shapes = []
+    def shapes(self, jumps: JumpStep, dt: float) -> Tensor:
+        shapes = [jumps.count[:, :0]]
         if self._waves:
             decay, turn = self.exponent
             exposure = jumps.expected if self._cox else dt
@@ -98,7 +116,7 @@ class Basis(JumpTerm):
             shapes.append(self._wave(jumps.total) - mean)
         if self.counted:
             shapes.append(jumps.count.sign() + torch.expm1(-jumps.expected))
-        return shapes
+        return torch.cat(shapes, 1)
 
     def _wave(self, total: Tensor) -> Tensor:
         return torch.cos(torch.addcmul(self.phases, total, self.frequencies))
@@ -119,16 +137,14 @@ class FewDraws(JumpTerm):
     has_move = True
 
     @torch.no_grad()
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
-        assert problem.jumps is not None and noise.jumps is not None and self.response is not None
-        draws, source = _DRAWS_GIVEN_A_JUMP, Source(noise.seed, x.device, x.dtype)
-        drawn, chance = problem.jumps.given_a_jump(source, noise.jumps.expected.repeat(draws, 1), problem.dt)
-        landed = problem.after_jumps(t.repeat(draws, 1), x.repeat(draws, 1), drawn).unflatten(0, (draws, -1))
-        stay, real, *others = (
-            self.response(problem, t, x, state) for state in (x, problem.after_jumps(t, x, noise.jumps), *landed)
-        )
+    def forward(self, step: Occurrence) -> JumpPart:
+        assert self.response is not None
+        equation, source, t, x, draws = step.equation, step.source, step.given.t, step.x, _DRAWS_GIVEN_A_JUMP
+        drawn, chance = source.law.given_a_jump(step.stream(), step.jumps.expected.repeat(draws, 1), equation.dt)
+        landed = source.after(t.repeat(draws, 1), x.repeat(draws, 1), drawn).unflatten(0, (draws, -1))
+        stay, real, *others = (self.response(equation, t, x, state) for state in (x, step.landed(), *landed))
         chance = chance[: len(x)]
-        move = chance * (landed.mean(0) - x) - problem.jump_compensator(t, x) * problem.dt
+        move = chance * (landed.mean(0) - x) - source.compensator(t, x) * equation.dt
         return JumpPart(move, increment=real - stay - chance * (torch.stack(others).mean(0) - stay))
 
 
@@ -141,41 +157,41 @@ class MonteCarlo(JumpTerm):
         super().__init__(response)
         self._draws = draws
 
-    def draw(self, problem: Problem, actual: JumpStep, source: Source) -> JumpStep:
+    def _draw(self, step: Occurrence) -> JumpStep:
         """`draws` steps for each path, path after path."""
-        assert problem.jumps is not None
-        shared = problem.jumps.sample(source, 1, self._draws, problem.dt)
-        drawn = map_jumps(lambda field: field.expand(len(actual.count), *field.shape[1:]).flatten(0, 1), shared)
-        if problem.jumps.state_dependent:
-            return problem.jumps.at_intensity(drawn, source, actual.expected.repeat_interleave(self._draws, 0))
+        law, stream = step.source.law, step.stream()
+        shared = law.sample(stream, 1, self._draws, step.equation.dt)
+        drawn = map_jumps(lambda field: field.expand(len(step.x), *field.shape[1:]).flatten(0, 1), shared)
+        if law.state_dependent:
+            return law.at_intensity(drawn, stream, step.jumps.expected.repeat_interleave(self._draws, 0))
         return drawn
 
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
-        assert noise.jumps is not None and self.response is not None
-        drawn = self.draw(problem, noise.jumps, Source(noise.seed, x.device, x.dtype))
+    def forward(self, step: Occurrence) -> JumpPart:
+        assert self.response is not None
+        t, x = step.given.t, step.x
         times, states = t.repeat_interleave(self._draws, 0), x.repeat_interleave(self._draws, 0)
-        others = self.response(problem, times, states, problem.after_jumps(times, states, drawn))
-        real = self.response(problem, t, x, problem.after_jumps(t, x, noise.jumps))
+        others = self.response(step.equation, times, states, step.source.after(times, states, self._draw(step)))
+        real = self.response(step.equation, t, x, step.landed())
         return JumpPart(increment=real - others.unflatten(0, (len(x), self._draws)).mean(1))
 
 
 class LearnedCompensator(JumpTerm):
     """The remark that closes section 2.2: a network C(t, x) dt stands for the response's mean, under a penalty."""
 
+    centred = False
     scale: Tensor
 
-    def __init__(
-        self, response: Response, problem: Problem, inputs: Inputs, shape: Architecture, scale: Tensor
-    ) -> None:
+    def __init__(self, response: Response, inputs: Inputs, shape: Architecture, scale: Tensor) -> None:
         super().__init__(response)
         self.inputs = inputs
-        self.network = inputs.network(problem.value_dim, 1, shape)
+        self.network = inputs.network(len(scale), 1, shape)
         self.register_buffer("scale", scale.clone())
 
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, noise: StepNoise) -> JumpPart:
-        assert noise.jumps is not None and self.response is not None
-        real = self.response(problem, t, x, problem.after_jumps(t, x, noise.jumps)) - self.response(problem, t, x, x)
-        increment = real - self.network(self.inputs(problem, t, x)) * self.scale * problem.dt
+    def forward(self, step: Occurrence) -> JumpPart:
+        assert self.response is not None
+        equation, t, x = step.equation, step.given.t, step.x
+        real = self.response(equation, t, x, step.landed()) - self.response(equation, t, x, x)
+        increment = real - self.network(self.inputs(equation, t, x)) * self.scale * equation.dt
         return JumpPart(increment=increment, penalty=increment)
 
 
@@ -185,12 +201,12 @@ class JumpNetwork(nn.Module):
     gain: Tensor
     scale: Tensor
 
-    def __init__(self, problem: Problem, pilot: Pilot, inputs: Inputs, shape: Architecture, scale: Tensor) -> None:
+    def __init__(self, pilot: Pilot, inputs: Inputs, shape: Architecture, scale: Tensor) -> None:
         super().__init__()
         self.inputs = inputs
-        self.network = inputs.network(problem.value_dim, 1, shape, extra=inputs.common_states)
-        self.register_buffer("gain", torch.ones(problem.dim) if shape.plain else 1 / pilot.move_scale)
+        self.network = inputs.network(len(scale), 1, shape, extra=inputs.common_states)
+        self.register_buffer("gain", torch.ones(pilot.equation.dim) if shape.plain else 1 / pilot.move_scale)
         self.register_buffer("scale", scale.clone())
 
-    def forward(self, problem: Problem, t: Tensor, x: Tensor, landed: Tensor) -> Tensor:
-        return self.network(torch.cat([self.inputs(problem, t, x), (landed - x) * self.gain], 1)) * self.scale
+    def forward(self, equation: Equation, t: Tensor, x: Tensor, landed: Tensor) -> Tensor:
+        return self.network(torch.cat([self.inputs(equation, t, x), (landed - x) * self.gain], 1)) * self.scale

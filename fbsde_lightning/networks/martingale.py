@@ -1,206 +1,239 @@
 """The learned increment Z dW + ∫ U Ñ of one step."""
 
-import math
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from ..core.derivatives import differentiate
-from ..equation.problem import Problem, diffuse, z_from_gradient
+from ..core.roots import fixed_point
+from ..core.statistics import spread
+from ..equation.equation import Equation
+from ..equation.sources import JumpSource
+from ..equation.stepping import Given, z_from_gradient
 from ..noise.jumps import single_jumps
-from ..simulation.data import StepNoise
-from ..simulation.pilot import Pilot, spread
-from .jump_terms import JumpPart, JumpTerm
-from .value import HIGH_DIM, Architecture, Inputs, flags
+from ..noise.source import derive_seed
+from ..simulation.batches import StepNoise
+from ..simulation.pilot import Pilot
+from ..storage.recipes import Recipe
+from .inputs import Inputs, flags
+from .instruments import Step, WholeMove, instruments_for
+from .jump_terms import JumpTerm, Occurrence
+from .perceptron import Architecture
 
-# Up to this many Brownian components, each product of two increments has a coefficient of its own.
-_FEW_BROWNIAN = 3
 # In standard deviations.
 _FARTHEST = 3.5
 
+# ∇u (n, k, d) as the value network has it, from (equation, t, x).
+Guide = Callable[[Equation, Tensor, Tensor], Tensor]
+
 
 class Increment(NamedTuple):
-    """Each field is (n, k), but z, which is (n, k, m). Z and G are zeros unless the driver reads them."""
+    """Each field is (n, k), but z, which is (n, k, m), and G, (n, r). Z and G are zeros unless a term reads them."""
 
     martingale: Tensor
     z: Tensor
     jump_term: Tensor
     penalty: Tensor
+    excess: Tensor
+    """What a shift of the Brownian increment adds to the martingale: M(dW + theta dt) - M(dW)."""
+
+
+def zero_increment(equation: Equation, x: Tensor) -> Increment:
+    zero = x.new_zeros(()).expand(len(x), equation.value_dim)
+    return Increment(zero, equation.zero_z(x), equation.zero_jump_term(x), zero, zero)
 
 
 class Martingale(nn.Module):
-    """One network weighs a list of instruments, each of mean zero given the state:
-
-    1. the whole random move of X, whose weight is the gradient, so that Z = sigmaᵀ gradient;
-    2. the jump term's own instruments;
-    3. second-order terms, dW dW - dt and dW times the jump instruments. They vanish as dt does, but on a real
-       grid they remove most of the hedging error, which is what biases a coupled problem.
-
-    Plain networks have dW itself in the first place, and no second-order terms.
-    """
+    """The sum of the instruments, each times a weight that one network gives, and of what the jump terms add."""
 
     scale: Tensor
     gain: Tensor
-    covariance: Tensor
     hint_shift: Tensor
     hint_gain: Tensor
 
     def __init__(
-        self, problem: Problem, pilot: Pilot, inputs: Inputs, shape: Architecture, scale: Tensor, jumps: JumpTerm | None
+        self,
+        pilot: Pilot,
+        inputs: Inputs,
+        shape: Architecture,
+        scale: Tensor,
+        terms: Sequence[JumpTerm],
+        own: Recipe | None,
+        guide: Guide | None,
     ) -> None:
         super().__init__()
-        d, k, m = problem.dim, problem.value_dim, problem.brownian_dim
-        self.jumps, self._plain, self._dependence = jumps, shape.plain, pilot.dependence
-        self._second_order = m > 0 and not shape.plain
-        self._few = m <= _FEW_BROWNIAN
-        mixing = torch.eye(m) if problem._brownian_mixing is None or not self._few else problem._brownian_mixing
-        pairs = torch.triu_indices(m, m) if self._few else torch.zeros(2, 0, dtype=torch.long)
-        self.register_buffer("covariance", (mixing @ mixing)[pairs[0], pairs[1]].float() * problem.dt)
+        equation, common = pilot.equation, pilot.equation.common_noise
+        self.jumps: Any = nn.ModuleList(terms)
+        self.instruments: Any = nn.ModuleDict(instruments_for(pilot, inputs.common_states, terms, shape.plain))
+        self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
+        # Plain lists, since a roll-out goes through them on every date.
+        self._terms, self._listed = list(terms), list(self.instruments.values())
+        self._sizes = [instrument.size for instrument in self._listed]
+        self.centred = all(term.centred for term in terms)
+        self.date_by_date = any(term.date_by_date for term in terms)
+        self.has_gradient = any(type(instrument) is WholeMove for instrument in self._listed)
+        self.wholly_fitted = all(term.response is None or isinstance(term.response, nn.Module) for term in terms)
 
-        common = problem.common_noise
-        states = inputs.common_states
-        brownian = flags(range(m) if common is None else common.brownian, m)
-        shapes = 0 if jumps is None else jumps.size
-        # Each step that jumps explains about this share of Y's standard deviation.
-        amplitude = 1 / math.sqrt(max(pilot.jumping_steps, 1))
-        # For each block of instruments: which are common noise, and the factors that make them comparable.
-        move_gain = 1 / (pilot.move_scale * math.sqrt(d))
-        blocks = [
-            (brownian, torch.ones(m)) if shape.plain or m == 0 else (states, move_gain),
-            (states, move_gain) if jumps is not None and jumps.has_move else (states[:0], move_gain[:0]),
-            (torch.ones(shapes, dtype=torch.bool), torch.full((shapes,), amplitude)),
-        ]
-        if self._second_order and self._few:
-            squares, crossed = brownian[pairs].all(0), brownian.repeat_interleave(shapes)
-            blocks.append((squares, torch.full((len(squares),), 0.5 / problem.maturity)))
-            blocks.append((crossed, torch.full((len(crossed),), amplitude / math.sqrt(problem.maturity))))
-        elif self._second_order:
-            blocks.append((brownian.all()[None], torch.tensor([0.5 / (problem.maturity * math.sqrt(m))])))
-        self._sizes = [len(gain) for _, gain in blocks]
         self.register_buffer("scale", scale.clone())
-        self.register_buffer("gain", scale[:, None] * torch.cat([gain for _, gain in blocks]))
-        if common is not None:
-            self.gain *= torch.cat([flag for flag, _ in blocks]) | ~flags(common.values, k)[:, None]
+        self.register_buffer("gain", scale[:, None] * torch.cat([scale[:0], *(item.gain for item in self._listed)]))
+        if common is not None and self._listed:
+            private = ~flags(common.values, equation.value_dim)
+            self.gain *= torch.cat([item.common for item in self._listed]) | private[:, None]
 
         # In high dimension a narrow network cannot output d independent slopes. It can weigh two vectors that
         # usually point the right way: the state, and the gradient of g.
-        self._hinted = d > HIGH_DIM and not shape.plain and common is None and sum(self._sizes[:2]) > 0
+        slopes = sum(item.in_state_space for item in self._listed)
+        self._hinted = inputs.high_dim and not shape.plain and common is None and slopes > 0
         if self._hinted:
-            hints = self._hints(problem, pilot.x[:2048]).flatten(1)
-            self.register_buffer("hint_gain", 1 / spread(hints).view(2, k, d))
-            self.register_buffer("hint_shift", -hints.mean(0).view(2, k, d) * self.hint_gain)
-        self._each = sum(self._sizes) + 4 * self._hinted
-        self.network = (
-            inputs.network(k, self._each, shape, torch.ones(int(not shape.plain), dtype=torch.bool))
-            if self._each
-            else None
-        )
+            hints = self._hints(equation, pilot.x[:2048]).flatten(1)
+            self.register_buffer("hint_gain", 1 / spread(hints).view(2, equation.value_dim, equation.dim))
+            self.register_buffer("hint_shift", -hints.mean(0).view_as(self.hint_gain) * self.hint_gain)
+        # The gates of the diffusive slope come first, also where there is none.
+        self._first_gate = int("diffusive" not in self.instruments)
+        self._gates = 2 * max(2, slopes + self._first_gate) * self._hinted
+        self._each = sum(self._sizes) + self._gates
+        first_date = torch.ones(int(not shape.plain), dtype=torch.bool)
+        self.network = inputs.network(equation.value_dim, self._each, shape, first_date, own) if self._each else None
 
-    def _hints(self, problem: Problem, x: Tensor) -> Tensor:
-        states = x.unsqueeze(1).expand(-1, problem.value_dim, -1)
-        _, gradient = differentiate(problem.terminal, x)
+    def _hints(self, equation: Equation, x: Tensor) -> Tensor:
+        states = x.unsqueeze(1).expand(-1, equation.value_dim, -1)
+        _, gradient = differentiate(equation.terminal, x)
         gradient = torch.zeros_like(states) if gradient is None else gradient.nan_to_num(0.0, 0.0, 0.0)
         return torch.stack([states, gradient], 1)
 
-    def weights(self, problem: Problem, t: Tensor, x: Tensor, inputs: Tensor) -> Tensor:
-        """The weight of each instrument, (n, k, instruments)."""
+    def weights(self, equation: Equation, t: Tensor, x: Tensor, inputs: Tensor) -> Tensor:
+        """The weights of all the instruments' columns, (n, k, columns)."""
         if self.network is None:
-            return x.new_zeros(len(x), problem.value_dim, 0)
+            return x.new_zeros(len(x), equation.value_dim, 0)
         if not self._plain:
             # A slope that grew with x, times a move that grows with x, would blow up on a rare, far path.
             inputs = inputs.clamp(-_FARTHEST, _FARTHEST)
             # Today's hedge is the one that people ask for, so the network may fit the first date on its own.
             inputs = torch.cat([inputs, t.sign() - 1], 1)
-        raw = self.network(inputs).view(len(x), problem.value_dim, self._each)
+        raw = self.network(inputs).view(len(x), equation.value_dim, self._each)
+        guide = None if self._guide is None else self._guide(equation, t, x)
         if self._hinted:
-            state, gradient = torch.addcmul(self.hint_shift, self._hints(problem, x), self.hint_gain).unbind(1)
-            *blocks, gates = raw.split([*self._sizes, 4], 2)
-            for index, (first, second) in enumerate(gate.split(1, 2) for gate in gates.split(2, 2)):
-                if self._sizes[index]:
+            if guide is None:
+                state, gradient = torch.addcmul(self.hint_shift, self._hints(equation, x), self.hint_gain).unbind(1)
+            else:
+                state = torch.addcmul(self.hint_shift[0], x.unsqueeze(1), self.hint_gain[0])
+                gradient = guide * self.hint_gain[1]
+            *blocks, gates = raw.split([*self._sizes, self._gates], 2)
+            pairs = iter(gates.split(2, 2)[self._first_gate :])
+            for index, instrument in enumerate(self._listed):
+                if instrument.in_state_space:
+                    first, second = next(pairs).split(1, 2)
                     blocks[index] = blocks[index].addcmul(first, state).addcmul(second, gradient)
             raw = torch.cat(blocks, 2)
-        return raw * self.gain
+        weights = raw * self.gain
+        return weights if guide is None else weights + nn.functional.pad(guide, (0, weights.shape[2] - equation.dim))
+
+    def named(self, weights: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.instruments, weights.split(self._sizes, 2), strict=True)) if self._sizes else {}
 
     def gradient(self, weights: Tensor) -> Tensor | None:
         """The learned ∇u, (n, k, d), along the directions that the diffusion moves."""
-        return None if self._plain or not self._sizes[0] else weights[..., : self._sizes[0]]
 
-    def z(self, weights: Tensor, diffusion: Tensor) -> Tensor:
-        gradient = self.gradient(weights)
-        return weights[..., : self._sizes[0]] if gradient is None else z_from_gradient(diffusion, gradient)
+        return self.named(weights)["diffusive"] if self.has_gradient else None
 
-    def stateless_instruments(self, problem: Problem, noise: StepNoise) -> Tensor:
-        """The instruments that the noise alone decides, (n, any). A roll-out computes them for all dates at once."""
-        brownian = noise.brownian
-        shapes = [] if self.jumps is None or noise.jumps is None else self.jumps.shapes(noise.jumps, problem.dt)
-        if self._second_order and self._few:
-            columns = brownian.split(1, 1)
-            squares = torch.cat([column * brownian[:, index:] for index, column in enumerate(columns)], 1)
-            shapes += [squares - self.covariance, *(column * shape for column in columns for shape in shapes)]
-        elif self._second_order:
-            shapes.append(brownian.square().sum(1, keepdim=True) - problem.brownian_dim * problem.dt)
-        return torch.cat(shapes, 1) if shapes else brownian[:, :0]
+    def z(self, equation: Equation, t: Tensor, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+        """(n, k, m). Where the diffusion reads Z, this solves Z = sigma(Z)ᵀ gradient."""
+        if (gradient := self.gradient(weights)) is None:
+            return self.named(weights).get("diffusive", equation.zero_z(x))
+
+        def implied(z: Tensor) -> Tensor:
+            return z_from_gradient(equation.diffusion(t, x, y, z), gradient)
+
+        zero = equation.zero_z(x)
+        return fixed_point(implied, zero) if self._dependence.diffusion_uses_z else implied(zero)
+
+    def stateless_columns(self, equation: Equation, noise: StepNoise) -> list[Tensor | None]:
+        """For each instrument, its columns if the noise alone decides them."""
+        shapes = [term.shapes(jumps, equation.dt) for term, jumps in zip(self._terms, noise.jumps, strict=True)]
+        step = Step(equation, noise.brownian, shapes)
+        return [instrument.forward(step) if instrument.stateless else None for instrument in self._listed]
 
     def forward(
         self,
-        problem: Problem,
+        equation: Equation,
         t: Tensor,
         x: Tensor,
         y: Tensor,
-        inputs: Tensor,
+        weights: Tensor,
         noise: StepNoise,
-        stateless: Tensor | None = None,
+        shift: Tensor | None = None,
+        stateless: Sequence[Tensor | None] | None = None,
     ) -> Increment:
-        brownian = noise.brownian
-        jump = JumpPart() if self.jumps is None else self.jumps(problem, t, x, noise)
-        diffusion = problem.diffusion(t, x, y)
-        first = brownian
-        if self._second_order:
-            first = diffuse(diffusion, brownian)
-            first = first if jump.move is None else first + jump.move
-        stateless = self.stateless_instruments(problem, noise) if stateless is None else stateless
-        instruments = [part for part in (first, jump.move, stateless) if part is not None]
+        blank = zero_increment(equation, x)
+        z = self.z(equation, t, x, y, weights) if self._dependence.needs_z else blank.z
+        given = equation.given(t, x, y, z) if equation.timed else Given(t, y)
+        parts = [
+            term(Occurrence(equation, source, given, x, jumps, derive_seed(noise.seed, i) if i else noise.seed))
+            for i, (term, source, jumps) in enumerate(zip(self._terms, equation.sources, noise.jumps, strict=True))
+        ]
+        settled = z.detach() if self._dependence.diffusion_uses_z else z
+        diffusion = equation.diffusion(t, x, y, settled) if equation.brownian_dim else None
 
-        weights = self.weights(problem, t, x, inputs)
-        martingale = (weights * torch.cat(instruments, 1).unsqueeze(1)).sum(2)
-        blank = zero_increment(problem, y)
-        return Increment(
-            martingale if jump.increment is None else martingale + jump.increment,
-            self.z(weights, diffusion) if self._dependence.driver_uses_z else blank.z,
-            self._jump_term(problem, t, x, weights) if self._dependence.driver_uses_jump_term else blank.jump_term,
-            blank.penalty if jump.penalty is None else jump.penalty,
-        )
+        def fitted(noise: StepNoise, stateless: Sequence[Tensor | None] | None) -> Tensor:
+            step = Step(equation, noise.brownian, (), diffusion, [part.move for part in parts])
+            ready = zip(self._listed, stateless or self.stateless_columns(equation, noise), strict=True)
+            columns = [instrument.forward(step) if known is None else known for instrument, known in ready]
+            return (weights * torch.cat(columns, 1).unsqueeze(1)).sum(2) if columns else blank.martingale
 
-    def _jump_term(self, problem: Problem, t: Tensor, x: Tensor, weights: Tensor) -> Tensor:
-        """G = ∫ U(e) rho(e) nu(de), where U(e) is what one jump with the mark e adds to the increment."""
-        assert problem.jumps is not None and self.jumps is not None
-        nodes, masses = problem.jumps.quadrature(problem.dt)
-        masses = masses * problem.jump_weight(nodes)[:, 0]
-        times, states = t.repeat(len(nodes), 1), x.repeat(len(nodes), 1)
-        landed = problem.after_jumps(times, states, single_jumps(nodes.repeat_interleave(len(x), 0)))
+        martingale, penalty, excess = fitted(noise, stateless), blank.penalty, blank.excess
+        if shift is not None:
+            with torch.no_grad():
+                excess = fitted(noise._replace(brownian=noise.brownian + shift * equation.dt), None) - martingale
+        for part in parts:
+            martingale = martingale if part.increment is None else martingale + part.increment
+            penalty = penalty if part.penalty is None else penalty + part.penalty
+        jump_term = blank.jump_term
+        if self._dependence.driver_uses_jump_term:
+            first, *others = (self._jump_term(equation, source, t, x, weights) for source in equation.sources)
+            jump_term = sum(others, first)
+        return Increment(martingale, z, jump_term, penalty, excess)
 
-        def integral(values: Tensor) -> Tensor:
-            return (masses @ values.reshape(len(nodes), -1)).view(len(x), -1)
+    def jump_in_y(
+        self, equation: Equation, source: JumpSource, t: Tensor, x: Tensor, weights: Tensor, marks: Tensor
+    ) -> Tensor:
+        """U, (Q, n, k): what a lone jump adds to the increment, for marks (Q, 1, q) or (Q, n, q)."""
+        count, term = len(marks), self._terms[source.index]
+        times, states = t.repeat(count, 1), x.repeat(count, 1)
+        landed = source.after(times, states, single_jumps(marks.expand(-1, len(x), -1).flatten(0, 1)))
+        if term.response is not None:
+            stay = term.response(equation, t, x, x)
+            return term.response(equation, times, states, landed).unflatten(0, (count, -1)) - stay
+        shapes = term.shapes_of_one_jump(marks.flatten(0, 1)).unflatten(0, marks.shape[:2]).expand(-1, len(x), -1)
+        slope, shape_weights = self._response_to(source, weights)
+        moves = (landed - states).unflatten(0, (count, -1))
+        return torch.einsum("nkd,qnd->qnk", slope, moves) + torch.einsum("nks,qns->qnk", shape_weights, shapes)
 
-        if self.jumps.response is not None:
-            stay = self.jumps.response(problem, t, x, x)
-            term = integral(self.jumps.response(problem, times, states, landed) - stay.repeat(len(nodes), 1))
-        else:
-            first, move, shapes = weights.split(self._sizes, 2)[:3]
-            slope = first + move if self._second_order else move
-            term = (slope * integral(landed - states).unsqueeze(1)).sum(2)
-            term = term + shapes @ (masses @ self.jumps.shapes_of_one_jump(nodes))
-        return term * problem.intensity(t, x) if problem.jumps.state_dependent else term
+    def _response_to(self, source: JumpSource, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The weights of a source's move of X, and of its shapes."""
+        named = self.named(weights)
+        first, *others = (named[name] for name, item in self.instruments.items() if item.holds_move_of(source.index))
+        return sum(others, first), named.get(f"shapes{source.index}", weights[..., :0])
+
+    def _jump_term(self, equation: Equation, source: JumpSource, t: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+        """One source's part of G, (n, r)."""
+        (nodes, masses), term = source.rules.terms, self._terms[source.index]
+        if not equation.integrand_is_linear or term.response is not None:
+            return integral(source, t, x, self.jump_in_y(equation, source, t, x, weights, nodes[:, None]))
+        # U is linear in the instruments, so they can be integrated first.
+        masses = masses * source.weight(nodes)[:, 0]
+        states = x.repeat(len(nodes), 1)
+        landed = source.after(t.repeat(len(nodes), 1), states, single_jumps(nodes.repeat_interleave(len(x), 0)))
+        move = (masses @ (landed - states).reshape(len(nodes), -1)).view(len(x), -1)
+        slope, shapes = self._response_to(source, weights)
+        total = (slope * move.unsqueeze(1)).sum(2) + shapes @ (masses @ term.shapes_of_one_jump(nodes))
+        return source.per_unit_time(t, x, total)
 
 
-def zero_increment(problem: Problem, y: Tensor) -> Increment:
-    return _zeros(y.shape, problem.brownian_dim, y.device, y.dtype)
-
-
-@lru_cache(maxsize=16)
-@torch.inference_mode(False)
-def _zeros(shape: torch.Size, brownian_dim: int, device: torch.device, dtype: torch.dtype) -> Increment:
-    zero = torch.zeros((), device=device, dtype=dtype)
-    return Increment(zero.expand(shape), zero.expand(*shape, brownian_dim), zero.expand(shape), zero.expand(shape))
+def integral(source: JumpSource, t: Tensor, x: Tensor, jumps_in_y: Tensor) -> Tensor:
+    """∫ h(t, x, e, U(e)) nu(de), (n, r), from U (Q, n, k) at the nodes of the source's rule."""
+    nodes, masses = source.rules.terms
+    marks, count = nodes.repeat_interleave(len(x), 0), len(nodes)
+    values = source.integrand(t.repeat(count, 1), x.repeat(count, 1), marks, jumps_in_y.flatten(0, 1))
+    return source.per_unit_time(t, x, (masses @ values.reshape(count, -1)).view(len(x), -1))

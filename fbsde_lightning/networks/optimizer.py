@@ -20,10 +20,11 @@ class Soap(torch.optim.Optimizer):
     """Adam in the eigenbasis of each weight matrix's gradient covariance (SOAP: Vyas et al., 2024).
 
     These losses are ill-conditioned least squares on small matrices, where the rotation is cheap and saves
-    most of Adam's steps. The only vectors are the levels of Y, which get Adam with a large epsilon.
+    most of Adam's steps. Other shapes get Adam: the levels of Y with a large epsilon, and the rest, in a group that
+    says `plain_vectors`, with the usual one.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, momentum: float) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float, momentum: float) -> None:
         super().__init__(parameters, {"lr": lr, "momentum": momentum, "average_weight": 0.0})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -32,14 +33,15 @@ class Soap(torch.optim.Optimizer):
             for group in self.param_groups:
                 for parameter in group["params"]:
                     if parameter.grad is not None:
-                        direction = _direction(self.state[parameter], parameter.grad, group["momentum"])
+                        floor = 1e-9 if parameter.ndim == 2 or group.get("plain_vectors") else _LEVEL_FLOOR
+                        direction = _direction(self.state[parameter], parameter.grad, group["momentum"], floor)
                         parameter.sub_(direction, alpha=group["lr"])
                         if group["average_weight"]:
                             _average(self.state[parameter], parameter, group["average_weight"], group["adopt_average"])
         return loss
 
 
-def _direction(state: dict[str, Any], gradient: Tensor, momentum: float) -> Tensor:
+def _direction(state: dict[str, Any], gradient: Tensor, momentum: float, floor: float) -> Tensor:
     sides = [side for side, size in enumerate(gradient.shape) if gradient.ndim == 2 and 1 < size <= _LONGEST_SIDE]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
@@ -54,7 +56,7 @@ def _direction(state: dict[str, Any], gradient: Tensor, momentum: float) -> Tens
         basis = state[f"basis{side}"]
         rotated = rotated @ basis if side else basis.T @ rotated
     state["square"].lerp_(rotated[0].square(), 1 - _MEMORY)
-    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(1e-9 if gradient.ndim == 2 else _LEVEL_FLOOR)
+    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(floor)
     # The clamp guards the few steps after a basis turns, when the remembered sizes lag behind it.
     direction = (rotated[1] / size).div_(1 - momentum**count).clamp_(-4, 4)
 

@@ -11,6 +11,8 @@ from torch import Tensor
 from ..core.parts import Part
 from .source import Source
 
+_SAMPLED_NODES = 256
+
 
 class JumpStep(NamedTuple):
     """The jumps inside one time step, for n paths. Marks have q components.
@@ -51,6 +53,8 @@ class Jumps(Part):
     state_dependent = False
     # Whether `exponent` is known, which lets the jump network use waves in the step's total.
     has_exponent = True
+    # The relative error of `fine_quadrature`, in standard deviations of the integrand.
+    fine_error = 0.0
 
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         """The jumps of whole paths: each field has the leading shape (steps, batch)."""
@@ -74,8 +78,22 @@ class Jumps(Part):
         raise NotImplementedError
 
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
-        """Nodes (Q, q) and weights (Q,) for integrals against nu."""
-        raise NotImplementedError
+        """Nodes (Q, q) and weights (Q,) for integrals against nu. By default, a sample of the step's increment."""
+        nodes = self.sample(Source(0, torch.device("cpu"), torch.float64), 1, _SAMPLED_NODES, dt).total[0]
+        return nodes, nodes.new_full((_SAMPLED_NODES,), 1 / (_SAMPLED_NODES * dt))
+
+    def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        """The same with so many nodes that the integrand need not be smooth, in float64 on the CPU."""
+        nodes, weights = self.quadrature(dt)
+        return nodes.cpu().double(), weights.cpu().double()
+
+    def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:
+        """Two consecutive steps as one. Where slots move, also where each came from among those of both steps."""
+        return single_jumps(first.total + second.total), None
+
+    def truncation(self, maturity: float) -> float:
+        """A bound on the error that sampling's shortcuts cause in a mean, in standard deviations of the quantity."""
+        return 0.0
 
     def listed_rate(self) -> float:
         """How many jumps in a unit of time are drawn one by one."""

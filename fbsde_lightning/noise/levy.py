@@ -30,6 +30,19 @@ def _cells(density: Callable[[Tensor], Tensor], low: float, high: float) -> tupl
     return atoms, values.numpy().reshape(atoms.shape) * sizes * width
 
 
+def _rate_beyond(density: Callable[[Tensor], Tensor], largest: float) -> float:
+    """The rate of jumps beyond `largest`. A density need not be defined out there."""
+    try:
+        return float(_cells(density, largest, 1e3 * largest)[1].sum())
+    except InputError:
+        return 0.0
+
+
+def _moment_below(density: Callable[[Tensor], Tensor], threshold: float, power: int) -> float:
+    atoms, masses = _cells(density, threshold * math.exp(-_DEPTH), threshold)
+    return float((masses * atoms**power).sum())
+
+
 def _variance_below(density: Callable[[Tensor], Tensor], threshold: float) -> float:
     atoms, masses = _cells(density, threshold * math.exp(-_DEPTH), threshold)
     shares = (masses * atoms**2).sum(0)
@@ -59,6 +72,15 @@ class TruncatedLevy(Jumps):
             raise InputError(f"threshold {threshold:g} leaves no jumps: the density is zero beyond it")
         # Atoms too rare to be drawn must not count in the means either.
         self._large = CompoundPoisson(masses.sum(), ScalarMarks(atoms, masses * (masses > 1e-13 * masses.sum())))
+        self._variance = self.small_jump_variance + float(masses @ atoms**2)
+        self._lost_cumulants = [_moment_below(density, threshold, power) for power in (3, 4)]
+        self._dropped_rate = _rate_beyond(density, largest)
+
+    def truncation(self, maturity: float) -> float:
+        # Edgeworth's first two terms, bounded by Cauchy and Schwarz, and the paths that lose a jump altogether.
+        (third, fourth), variance = self._lost_cumulants, self._variance * maturity
+        edgeworth = maturity * (abs(third) / variance**1.5 / math.sqrt(6) + fourth / variance**2 / math.sqrt(24))
+        return edgeworth + math.sqrt(self._dropped_rate * maturity)
 
     def listed_rate(self) -> float:
         return self._large.listed_rate()
@@ -68,7 +90,18 @@ class TruncatedLevy(Jumps):
 
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         small = brownian_increments(source, steps, batch, 1, self.small_jump_variance * dt)
-        large, one = self._large.sample(source, steps, batch, dt), single_jumps(small)
+        return self._with_small(self._large.sample(source, steps, batch, dt), small)
+
+    def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:
+        def large(step: JumpStep) -> JumpStep:
+            total = step.total - step.marks[..., -1, :]
+            return step._replace(total=total, marks=step.marks[..., :-1, :], weights=step.weights[..., :-1])
+
+        small = first.marks[..., -1, :] + second.marks[..., -1, :]
+        return self._with_small(self._large.merged(large(first), large(second))[0], small), None
+
+    def _with_small(self, large: JumpStep, small: Tensor) -> JumpStep:
+        one = single_jumps(small)
         marks, weights = torch.cat([large.marks, one.marks], -2), torch.cat([large.weights, one.weights], -1)
         return JumpStep(large.total + small, large.count, large.expected, marks, weights)
 
@@ -79,7 +112,12 @@ class TruncatedLevy(Jumps):
         return math.sqrt(self._large.typical_size(dt) ** 2 + self.small_jump_variance * dt)
 
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
-        nodes, weights = self._large.quadrature(dt)
+        return self._with_small_nodes(*self._large.quadrature(dt), dt)
+
+    def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        return self._with_small_nodes(*self._large.fine_quadrature(dt), dt)
+
+    def _with_small_nodes(self, nodes: Tensor, weights: Tensor, dt: float) -> tuple[Tensor, Tensor]:
         # Three Gauss-Hermite points for the Brownian term.
         sides = torch.arange(-1, 2, device=nodes.device, dtype=nodes.dtype)
         small = sides[:, None] * math.sqrt(3 * self.small_jump_variance * dt)

@@ -52,6 +52,9 @@ class ScalarMarks(Part):
     def moment(self, power: int) -> float:
         return float(self.masses @ self.atoms**power)
 
+    def fine_quadrature(self) -> tuple[Tensor, Tensor]:
+        return torch.from_numpy(self.atoms)[:, None], torch.from_numpy(self.masses)
+
     @cached_property
     def quadrature(self) -> tuple[Tensor, Tensor]:
         """Two-point Gauss rules on 16 quantile bins: exact for cubics, and tolerant of kinks."""
@@ -78,14 +81,20 @@ class VectorMarks(Part):
     def __init__(self, distribution: Distribution) -> None:
         self.distribution = distribution
         self.dim = (distribution.batch_shape + distribution.event_shape).numel()
+        self.fine_nodes = max(_VECTOR_NODES, 4 * self.dim, 2**19 // self.dim)
 
     def sample(self, source: Source, uniforms: Tensor) -> Tensor:
         return source.draw(self.distribution, *uniforms.shape).reshape(*uniforms.shape, self.dim)
 
     @cached_property
     def quadrature(self) -> tuple[Tensor, Tensor]:
-        """A small sample, moved to have the law's mean and covariance: exact for quadratics."""
-        count = max(_VECTOR_NODES, 4 * self.dim)
+        return self._sampled_rule(max(_VECTOR_NODES, 4 * self.dim))
+
+    def fine_quadrature(self) -> tuple[Tensor, Tensor]:
+        return self._sampled_rule(self.fine_nodes)
+
+    def _sampled_rule(self, count: int) -> tuple[Tensor, Tensor]:
+        """A sample, moved to have the law's mean and covariance: exact for quadratics."""
         many = Source(0, _CPU, torch.float64).draw(self.distribution, max(count, 2**22 // self.dim))
         many = many.reshape(len(many), self.dim)
         try:

@@ -50,6 +50,7 @@ class _CountedJumps(Jumps):
         self.has_exponent = isinstance(self._law, ScalarMarks) and len(self._law.atoms) > 1
         self._constant_mark = isinstance(self._law, ScalarMarks) and not self.has_exponent
         self._nodes, self._masses = self._law.quadrature
+        self.fine_error = 0.0 if isinstance(self._law, ScalarMarks) else self._law.fine_nodes**-0.5
 
     def given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
         chance = -torch.expm1(-expected)
@@ -71,6 +72,10 @@ class _CountedJumps(Jumps):
 
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return self._nodes, self._intensity * self._masses
+
+    def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        nodes, masses = self._law.fine_quadrature()
+        return nodes, self._intensity * masses
 
 
 class CompoundPoisson(_CountedJumps):
@@ -113,6 +118,14 @@ class CompoundPoisson(_CountedJumps):
         expected = drawn.new_full((1,), self._intensity * dt).expand(steps, batch, 1)
         return JumpStep(total[:steps], count[:steps, :, None], expected, marks[:steps], weights[:steps])
 
+    def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:
+        weights = torch.cat([first.weights, second.weights], -1)
+        used = int(weights.sum(-1).max()) if weights.device.type == "cpu" else weights.shape[-1]
+        origin = weights.argsort(dim=-1, descending=True, stable=True)[..., : max(used, 1)]
+        marks = torch.cat([first.marks, second.marks], -2).take_along_dim(origin[..., None], -2)
+        sums = (one + other for one, other in zip(first[:3], second[:3], strict=True))
+        return JumpStep(*sums, marks, weights.gather(-1, origin)), origin  # type: ignore[call-arg]
+
 
 class Cox(_CountedJumps):
     """Jumps at the rate `Problem.intensity(t, x)`, held constant over each step, with independent marks.
@@ -138,6 +151,10 @@ class Cox(_CountedJumps):
             marks = self._law.sample(source, source.uniform(steps, batch, self._room))
         pending = marks.new_zeros(1).expand(steps, batch, 1)
         return JumpStep(pending, pending, pending, marks, pending)
+
+    def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:
+        # The counts are drawn as the state becomes known, so only the spare marks carry over.
+        return first, None
 
     def at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
         # A diverged state must reach the loss as NaN, not stop the sampler with an error of its own.

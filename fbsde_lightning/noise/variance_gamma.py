@@ -16,14 +16,19 @@ from .source import Source
 
 
 @lru_cache(maxsize=16)
-def _increment_rule(
-    volatility: float, theta: float, kappa: float, dt: float, device: torch.device, dtype: torch.dtype
-) -> tuple[Tensor, Tensor]:
+def _increment_law(volatility: float, theta: float, kappa: float, dt: float) -> ScalarMarks:
     clock_scores, clock_masses = normal_scores(512)
     scores, masses = normal_scores(64)
     clock = kappa * special.gammainccinv(dt / kappa, special.ndtr(clock_scores))[:, None]
     atoms = theta * clock + volatility * np.sqrt(clock) * scores
-    nodes, weights = ScalarMarks(atoms.ravel(), np.outer(clock_masses, masses).ravel()).quadrature
+    return ScalarMarks(atoms.ravel(), np.outer(clock_masses, masses).ravel())
+
+
+@lru_cache(maxsize=16)
+def _increment_rule(
+    volatility: float, theta: float, kappa: float, dt: float, device: torch.device, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    nodes, weights = _increment_law(volatility, theta, kappa, dt).quadrature
     return nodes.to(device, dtype), (weights / dt).to(device, dtype)
 
 
@@ -59,3 +64,7 @@ class VarianceGammaJumps(Jumps):
 
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return _increment_rule(self.volatility, self.theta, self.kappa, dt, self._place.device, self._place.dtype)
+
+    def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
+        nodes, masses = _increment_law(self.volatility, self.theta, self.kappa, dt).fine_quadrature()
+        return nodes, masses / dt

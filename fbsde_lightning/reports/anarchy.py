@@ -9,11 +9,11 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..core.parts import placed
+from ..equation.equation import CPU, Equation
 from ..problems.smart_grid.model import SmartGrid
 from ..problems.smart_grid.play import Play
-from ..simulation.data import SIMULATION, Noise, draw_noise
-from ..simulation.rollout import dates, roll_forward
+from ..simulation.batches import SIMULATION, Noise, draw_noise
+from ..simulation.rollout import Control, roll_forward
 from ..solvers.base import Solver
 
 _REPLICATES = 16
@@ -24,10 +24,15 @@ _SCENARIOS_TRIED = 20
 
 
 class Policy(NamedTuple):
-    """A placed model, and the map from noise to paths of X and Y under some feedback."""
+    """A model's equation, and the map from noise to paths of X and Y under some feedback."""
 
-    model: SmartGrid
+    equation: Equation
     follow: Callable[[Noise], tuple[Tensor, Tensor]]
+
+    @property
+    def model(self) -> SmartGrid:
+        assert isinstance(self.equation.problem, SmartGrid)
+        return self.equation.problem
 
     @torch.no_grad()
     def play(self, noise: Noise) -> Play:
@@ -36,20 +41,19 @@ class Policy(NamedTuple):
 
 def learned_policy(solver: Solver) -> Policy:
     def follow(noise: Noise) -> tuple[Tensor, Tensor]:
-        trajectory = solver._trajectory(noise)
+        trajectory = solver.trajectory(noise)
         return trajectory.x, trajectory.y
 
-    assert isinstance(solver._equation, SmartGrid)
-    return Policy(solver._equation, follow)
+    return Policy(solver.equation, follow)
 
 
 def exact_policy(original: SmartGrid) -> Policy:
-    exact, model = original.exact_solution(), placed(original, torch.device("cpu"), torch.float64)
+    exact, model = original.exact_solution(), Equation(original, CPU, torch.float64)
 
     def follow(noise: Noise) -> tuple[Tensor, Tensor]:
-        x, _ = roll_forward(model, noise, lambda t, x, step: exact.value(t, x))
-        y = exact.value(dates(model, x.shape[1])[:-1].flatten(0, 1), x[:-1].flatten(0, 1))
-        return x, y.unflatten(0, (model.time_steps, -1))
+        x, _ = roll_forward(model, noise, lambda date, view, t, x, step: Control(exact.value(t, x)))
+        y = exact.value(model.dates(x.shape[1])[:-1].flatten(0, 1), x[:-1].flatten(0, 1))
+        return x, y.unflatten(0, (model.steps, -1))
 
     return Policy(model, follow)
 
@@ -62,11 +66,11 @@ def with_own_noise(noise: Noise, own: Tensor) -> Noise:
 def scenario(policy: Policy, seed: int) -> Play:
     """Two consumers under one common noise: the first that `seed` gives with an activation well before the end."""
     for index in range(_SCENARIOS_TRIED):
-        noise = draw_noise(policy.model, 1, seed, 0, index, SIMULATION, stratified=False)
+        noise = draw_noise(policy.equation, 1, seed, 0, index, SIMULATION, stratified=False)
         first = policy.follow(noise)
         if policy.model.active(first[0][: 3 * policy.model.time_steps // 4, 0]).any():
             break
-    other = draw_noise(policy.model, 1, seed, 1, index, SIMULATION, stratified=False)
+    other = draw_noise(policy.equation, 1, seed, 1, index, SIMULATION, stratified=False)
     second = policy.follow(with_own_noise(noise, other.brownian[..., 1]))
     return Play(policy.model, *(torch.cat(pair, 1).detach() for pair in zip(first, second, strict=True)))
 
@@ -86,7 +90,7 @@ def score(policy: Policy, seed: int) -> Score:
         batch //= 2
     costs, changes = [], []
     for index in range(_REPLICATES):
-        noise = draw_noise(policy.model, batch, seed, 2, index, SIMULATION)
+        noise = draw_noise(policy.equation, batch, seed, 2, index, SIMULATION)
         pair = [policy.play(noise), policy.play(with_own_noise(noise, -noise.brownian[..., 1]))]
         played = (pair[0].consumption + pair[1].consumption) / 2
         costs.append(np.mean([float(play.cost().mean()) for play in pair]))

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..equation.problem import Problem
-from ..estimation.estimate import PathSample
+from ..estimation.slopes import PathSample
 from .figures import literal, panels
 
 _SHARES_OF_MATURITY = (0.1, 0.5, 0.9)
@@ -24,10 +24,10 @@ def draw_solution(problem: Problem, sample: PathSample, time_unit: str = "") -> 
     figure.suptitle(literal(type(problem).__name__))
 
     def by_date(values: Tensor) -> np.ndarray:
-        return values.reshape(problem.time_steps, len(sample.t) // problem.time_steps, -1)[..., 0].numpy()
+        return values.reshape(sample.steps, len(sample.t) // sample.steps, -1)[..., 0].numpy()
 
     t, x = by_date(sample.t), by_date(sample.x)
-    dates = sorted({int(share * problem.time_steps) for share in _SHARES_OF_MATURITY}, reverse=True)
+    dates = sorted({int(share * sample.steps) for share in _SHARES_OF_MATURITY}, reverse=True)
     for panel, (name, learned, exact) in zip(axes, series, strict=True):
         own, true = by_date(learned), None if exact is None else by_date(exact)
         if problem.dim > 1 and true is None:

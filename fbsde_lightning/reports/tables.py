@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..estimation.verdict import ADVICE, headline
+
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
@@ -19,21 +21,35 @@ def numbers(values: Sequence[float | None], spec: str = ".7g") -> str:
 
 def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
     """A run's result.json, in a few lines."""
-    estimate = result["estimate"]
-    lines = [("Y0", numbers(result["y0"]))]
-    if result["reference"] is not None:
-        lines += [("Reference", numbers(result["reference"])), ("Error", number(result["error"], ".1e"))]
+    estimate, reference = result["estimate"], result["reference"]
+    intervals = ", ".join(f"[{numbers(pair)}]" for pair in estimate["interval"][:4])
+    parts = {name: max(filter(None, part), default=0) for name, part in estimate["parts"].items()}
+    largest = estimate["largest_part"]
+    lines = [
+        ("Answer", headline(estimate)[0] + (" in continuous time" if estimate["continuous_time"] else " on its grid")),
+        ("95% interval", intervals),
+        ("Parts of the error", ", ".join(f"{name} {size:.1e}" for name, size in parts.items() if size) or "none"),
+        ("Largest", f"{largest}: {ADVICE[largest]}"),
+    ]
+    if "lower_bound" in estimate:
+        low, high = (
+            f"{numbers(estimate[name])} ± {numbers(estimate[f'{name}_margin'], '.1e')}"
+            for name in ("lower_bound", "upper_bound")
+        )
+        kind = "" if estimate["bounds_hold"] else "; only approximate for this equation"
+        lines.append(("Bounds", f"{low} to {high}, on {estimate['bound_dates']} exercise dates{kind}"))
+    lines.append(("Solver's own Y0", numbers(result["y0"])))
+    if reference is not None:
+        pairs = zip(estimate["corrected_y0"], reference, strict=True)
+        miss = max(abs(own - true) if own is not None else float("nan") for own, true in pairs)
+        errors = f"{miss:.1e} in the answer, {number(result['error'], '.1e')} in the solver's own Y0"
+        lines += [("Reference", numbers(reference)), ("Error", errors)]
     along = [f"{name} {result[key]:.1e}" for name, key in (("Y", "path_error_y"), ("Z", "path_error_z")) if result[key]]
     if along:
         lines.append(("Path error (RMS)", ", ".join(along)))
-    intervals = ", ".join(f"[{numbers(pair)}]" for pair in estimate["interval"][:4])
-    lines += [
-        ("Corrected Y0", f"{numbers(estimate['corrected_y0'])}, 95% interval {intervals}"),
-        ("", "(sampling error only: not the time grid, a nonlinear driver or coupling)"),
-        ("Terminal mismatch", numbers(estimate["terminal_mismatch"], ".1e")),
-        *further,
-    ]
-    text = f"{result['solver']} on {result['problem']}\n" + "\n".join(f"  {name:<19}{value}" for name, value in lines)
+    lines += [("Terminal mismatch", numbers(estimate["terminal_mismatch"], ".1e")), *further]
+    text = f"{result['solver']} on {result['problem']}\n" + "\n".join(f"  {name:<20}{value}" for name, value in lines)
+    text += "".join(f"\nNote: {note}." for note in estimate["notes"])
     if not result["converged"]:
-        text += f"\nNOT CONVERGED: {'; '.join(estimate['warnings'])}.\nDo not rely on this Y0. Train for more steps."
+        text += f"\nNOT CONVERGED: {'; '.join(estimate['warnings'])}.\nDo not rely on this answer."
     return text

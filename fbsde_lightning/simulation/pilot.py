@@ -1,21 +1,31 @@
 """A small simulation before training, which sets every scale and the first guess of Y."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from scipy import special
 from torch import Tensor
 
+from ..core.derivatives import differentiate, slopes
 from ..core.errors import InputError
-from ..core.parts import placed
-from ..equation.contract import Dependence, check_shapes, find_dependence
-from ..equation.problem import Problem, diffuse
-from .data import PILOT, Noise, check_memory, draw_noise, numbers_per_path
-from .rollout import dates, roll_forward
+from ..core.statistics import spread
+from ..equation.calibration import Calibration, uncalibrated
+from ..equation.contract import check_shapes, check_signatures
+from ..equation.dependence import Dependence, find_dependence
+from ..equation.equation import Equation
+from ..equation.problem import Problem
+from ..equation.refinement import Sample
+from ..equation.stepping import diffuse, z_from_gradient
+from ..noise.source import Source
+from .batches import PILOT, Noise, draw_noise
+from .memory import check_memory, numbers_per_path
+from .rollout import Control, roll_forward
+from .stopping import find_stops
 
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
-_ROWS = 16384
+_ROWS, _PROBED_ROWS = 16384, 1024
 _CONSISTENCY_PATHS, _CONSISTENCY_ROUNDS = 256, 12
 
 
@@ -23,103 +33,146 @@ _CONSISTENCY_PATHS, _CONSISTENCY_ROUNDS = 256, 12
 class Pilot:
     """What the pilot found. Its seed is fixed, so every rank and every run finds the same."""
 
+    equation: Equation
+    calibration: Calibration
     dependence: Dependence
     t: Tensor
-    """(rows, 1): with `x`, a sample of the points that paths visit."""
+    """(rows, 1): with `x`, a sample of the points that paths visit. In a mean field it holds whole groups."""
     x: Tensor
+    sample: Sample
+    """A few of those points."""
     mean_value: Tensor
     """(steps + 1, k): a guess at the mean of Y on each date."""
     value_scale: Tensor
     """(k,): how far Y strays, over paths and dates."""
+    value_range: tuple[Tensor, Tensor]
+    """(k,) each: the lowest and the highest Y that the paths suggest."""
     move_scale: Tensor
     """(d,): the standard deviation that the noise gives each component of X over the horizon."""
-    jumping_steps: float
-    """The mean number of steps in which a path jumps."""
+    jumping_steps: list[float]
+    """For each source, the mean number of steps in which a path jumps."""
     gradient_known: bool
     """Whether the diffusion has full rank, so that Z determines the gradient."""
-
-
-def spread(values: Tensor) -> Tensor:
-    """The standard deviation of each column. A constant column gets its own size, or else 1."""
-    deviation, size = values.double().std(0), values.double().abs().mean(0)
-    return torch.where(deviation > 1e-6 * size, deviation, torch.where(size > 0, size, 1.0)).to(values.dtype)
+    pull: float
+    """∫ |∂f/∂z|² dt at a typical Z: how far the driver moves the paths that decide the solution."""
+    floor: float
+    """0 if nothing that the paths pay is ever negative, and else minus infinity."""
 
 
 @torch.no_grad()
-def run_pilot(original: Problem) -> Pilot:
-    if not isinstance(original, Problem):
-        raise InputError(f"problem must be an instance of a Problem subclass, got {original!r}")
-    if "dt" not in vars(original):
-        raise InputError(f"{type(original).__name__}.__init__ must call super().__init__(initial_state=...)")
-    check_memory(original, _MIN_PATHS)
-    problem = placed(original, torch.device("cpu"), torch.float32)
-    check_shapes(problem)
+def run_pilot(problem: Problem) -> Pilot:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be an instance of a Problem subclass, got {problem!r}")
+    if "dt" not in vars(problem):
+        raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(initial_state=...)")
+    check_memory(problem, _MIN_PATHS)
+    check_signatures(problem)
+    equation = Equation(uncalibrated(problem))
+    check_shapes(equation)
     paths = max(_MIN_PATHS, min(_MAX_PATHS, _NUMBERS // (numbers_per_path(problem) + 8 * problem.time_steps)))
-    noise, offsets = draw_noise(problem, paths, PILOT), torch.zeros(problem.time_steps, problem.value_dim)
-    x, counted, targets = _trial(problem, noise, offsets)
+    paths, offsets = _whole_groups(equation, paths), torch.zeros(problem.time_steps, problem.value_dim)
+    equation, calibration = _calibrate(problem, equation, offsets)
+
+    noise = draw_noise(equation, paths, PILOT)
+    x, counted, targets, reach = _trial(equation, noise, offsets)
     _require_finite(problem, "the simulated X", x)
     _require_finite(problem, "the terminal value", targets[-1].square())
     _require_finite(problem, "the integral of the driver", targets[0].square())
-    t = dates(problem, paths)
-    chosen = torch.randperm(paths * problem.time_steps, generator=torch.Generator().manual_seed(0))[:_ROWS]
-    t_rows = t[:-1].flatten(0, 1)[chosen]
-    dependence = find_dependence(problem, t_rows[:1024], x[:-1].flatten(0, 1)[chosen[:1024]])
-    if dependence.coupled:
-        offsets = _consistent_offsets(problem, draw_noise(problem, min(paths, _CONSISTENCY_PATHS), PILOT))
-        x, counted, targets = _trial(problem, noise, offsets)
-    noise, x_rows, mean_value = counted, x[:-1].flatten(0, 1)[chosen], targets.mean(1)
+    chosen, few = _choose_rows(equation, reach), _whole_groups(equation, _PROBED_ROWS)
+    t_rows = equation.dates(paths)[:-1].flatten(0, 1)[chosen]
+    dependence = find_dependence(equation, t_rows[:few], x[:-1].flatten(0, 1)[chosen[:few]])
+    if dependence.forward_uses_y:
+        trial_paths = _whole_groups(equation, min(paths, _CONSISTENCY_PATHS))
+        offsets = _consistent_offsets(equation, draw_noise(equation, trial_paths, PILOT))
+        x, counted, targets, _ = _trial(equation, noise, offsets)
+    x_rows, mean_value = x[:-1].flatten(0, 1)[chosen], targets.mean(1)
+    value_scale = spread(targets.flatten(0, 1))
+    sample = Sample(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]])
 
-    variance = x.new_zeros(problem.dim)
-    for time, state, y, step in zip(t, x, mean_value, noise.by_date(), strict=False):
-        move = diffuse(problem.diffusion(time, state, y.expand(paths, -1)), step.brownian)
-        if step.jumps is not None:
-            move = move + problem.after_jumps(time, state, step.jumps) - state
-        variance += move.square().mean(0)
-
-    jumping_steps = float(problem.time_steps)
-    if problem.jumps is not None and noise.jumps is not None and problem.jumps.counted:
-        jumping_steps = float(-torch.expm1(-noise.jumps.expected).sum(0).mean())
-        _check_room_for_marks(problem, noise.jumps.expected)
-
+    rows = _whole_groups(equation, 8)
+    y = mean_value[0].expand(len(x_rows[:rows]), -1)
     return Pilot(
+        equation,
+        calibration,
         dependence,
         t_rows,
         x_rows,
+        sample,
         mean_value,
-        spread(targets.flatten(0, 1)),
-        torch.where(variance > 0, variance.sqrt(), 1.0),
-        jumping_steps,
-        _has_full_rank(problem.diffusion(t_rows[:8], x_rows[:8], mean_value[0].expand(len(x_rows[:8]), -1))),
+        value_scale,
+        (targets.amin((0, 1)), targets.amax((0, 1))),
+        _move_scale(equation, x, mean_value, counted),
+        [_jumping_steps(equation, kind.index, counted) for kind in equation.sources],
+        _has_full_rank(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
+        _pull(equation, sample, value_scale, dependence),
+        _floor(equation, t_rows, x_rows, targets[-1]),
     )
 
 
-def _trial(problem: Problem, noise: Noise, offsets: Tensor) -> tuple[Tensor, Noise, Tensor]:
-    """Paths on which g(X) plus an offset for each date stands in for the unknown Y.
+def _whole_groups(equation: Equation, rows: int) -> int:
+    size = 1 if equation.population is None else equation.population.size
+    return max(rows // size, 1) * size
 
-    Returns X, the noise with its counts, and g + Σ f dt from each date on, (steps + 1, paths, k).
+
+def _choose_rows(equation: Equation, reach: Tensor) -> Tensor:
+    """Random rows of the paths, among those still in the domain."""
+    size = _whole_groups(equation, 1)
+    groups = torch.randperm(reach.numel() // size, generator=torch.Generator().manual_seed(0))
+    rows = (groups[:, None] * size + torch.arange(size)).flatten()
+    return rows[reach.flatten()[rows] > 0.1][: _whole_groups(equation, _ROWS)]
+
+
+def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[Equation, Calibration]:
+    """First on the states after one step, since a stiff drift would make whole paths overflow, and then on paths."""
+    paths = _whole_groups(equation, min(128, max(_MIN_PATHS, _NUMBERS // 8 // numbers_per_path(problem))))
+    for dates in (2, equation.steps):
+        x = _trial(equation, draw_noise(equation, paths, PILOT), offsets, dates)[0][:-1][:dates].flatten(0, 1)
+        t = equation.dates(paths)[:-1][:dates].flatten(0, 1)
+        given = equation.given(t, x, equation.terminal(x), equation.zero_z(x))
+        order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
+        calibration = Calibration(problem, given.rows(order), x[order])
+        equation = Equation(problem, calibrate=calibration)
+    return equation, calibration
+
+
+def _trial(
+    equation: Equation, noise: Noise, offsets: Tensor, dates: int | None = None
+) -> tuple[Tensor, Noise, Tensor, Tensor]:
+    """Paths on which g(X) plus an offset for each date stands in for the unknown Y, and 0 for Z.
+
+    Returns X, the noise with its counts, g + Σ f dt from each date on, (steps + 1, paths, k), and the chance of
+    reaching each date inside the domain. With `dates`, only X is wanted.
     """
-    upcoming = iter(offsets)
-    x, noise = roll_forward(problem, noise, lambda t, x, step: problem.terminal(x) + next(upcoming))
-    targets = [problem.terminal(x[-1])]
-    z, jump_term = x.new_zeros(*targets[0].shape, problem.brownian_dim), torch.zeros_like(targets[0])
-    for time, state in zip(dates(problem, x.shape[1])[:-1].flip(0), x[:-1].flip(0), strict=True):
-        y = targets[-1].mean(0).expand_as(jump_term)
-        targets.append(targets[-1] + problem.driver(time, state, y, z, jump_term) * problem.dt)
-    return x, noise, torch.stack(targets[::-1])
+    x, noise = roll_forward(equation, noise, lambda date, view, t, x, step: Control(view.terminal(x) + offsets[date]))
+    targets, reach = [equation.terminal(x[-1])], torch.ones_like(x[:-1, :, :1])
+    if dates is not None:
+        return x, noise, targets[0], reach
+    z, jump_term = equation.zero_z(x[-1]), equation.zero_jump_term(x[-1])
+    stops = None
+    if equation.watch is not None:
+        guess = targets[0].expand(equation.steps, -1, -1)
+        stops = find_stops(equation, x, guess, z.expand(equation.steps, *z.shape), guess + torch.inf, 0.0)
+        assert stops is not None
+        reach[1:] = stops.inside[:-1].cumprod(0)
+    for date, view in reversed(list(enumerate(equation.by_step()))):
+        following = targets[-1] if stops is None else stops.exit_value[date].lerp(targets[-1], stops.inside[date])
+        y, t = following.mean(0).expand_as(following), equation.dates(x.shape[1])[date]
+        targets.append(following + view.driver(t, x[date], y, z, jump_term) * view.dt)
+    return x, noise, torch.stack(targets[::-1]), reach
 
 
-def _consistent_offsets(problem: Problem, noise: Noise) -> Tensor:
+def _consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
     """Offsets under which the stand-in for Y has the mean that its own paths pay, by a damped iteration.
 
     Strong coupling moves Y0 by many times its spread, which training would take thousands of steps to walk.
     """
 
     def shortfall(offsets: Tensor) -> Tensor:
-        x, _, targets = _trial(problem, noise, offsets)
-        stand_in = problem.terminal(x[:-1].flatten(0, 1)).view_as(targets[:-1]).mean(1) + offsets
+        x, _, targets, _ = _trial(equation, noise, offsets)
+        stand_in = equation.terminal(x[:-1].flatten(0, 1)).view_as(targets[:-1]).mean(1) + offsets
         return targets[:-1].mean(1) - stand_in
 
-    offsets, damping = torch.zeros(problem.time_steps, problem.value_dim), 0.7
+    offsets, damping = torch.zeros(equation.steps, equation.value_dim), 0.7
     gap = shortfall(offsets)
     small_enough = 0.003 * gap.norm()
     for _ in range(_CONSISTENCY_ROUNDS):
@@ -133,22 +186,65 @@ def _consistent_offsets(problem: Problem, noise: Noise) -> Tensor:
     return offsets
 
 
+def _move_scale(equation: Equation, x: Tensor, mean_value: Tensor, noise: Noise) -> Tensor:
+    paths, variance = x.shape[1], x.new_zeros(equation.dim)
+    steps = zip(equation.by_step(), equation.dates(paths), x, mean_value, noise.by_date(), strict=False)
+    for view, t, state, y, step in steps:
+        move = diffuse(view.diffusion(t, state, y.expand(paths, -1), view.zero_z(state)), step.brownian)
+        for kind, jumps in zip(view.sources, step.jumps, strict=True):
+            move = move + kind.after(t, state, jumps) - state
+        variance += move.square().mean(0)
+    if (rates := equation.problem.step_calibration.rates) is not None:
+        # A component that reverts holds only the noise of its recent past.
+        variance = variance / (-2 * rates * equation.maturity).clamp(min=1)
+    return torch.where(variance > 0, variance.sqrt(), 1.0)
+
+
+def _jumping_steps(equation: Equation, index: int, noise: Noise) -> float:
+    law, expected = equation.sources[index].law, noise.jumps[index].expected
+    if not law.counted:
+        return float(equation.steps)
+    slots = law.slots(equation.dt)
+    if law.state_dependent and slots > 1 and special.pdtrc(slots, expected.numpy()).mean() > 1e-5:
+        peak = float(expected.max())
+        raise InputError(
+            f"the intensity of {equation.name} reaches {peak:.3g} jumps in a step, with room for {slots} "
+            f"marks; use Cox(..., marks_per_step={int(peak + 6 * peak**0.5) + 4}), or more time_steps"
+        )
+    return float(-torch.expm1(-expected).sum(0).mean())
+
+
+def _pull(equation: Equation, sample: Sample, scale: Tensor, dependence: Dependence) -> float:
+    """At the Z of g, and at a random Z of the size that Y's spread calls for: the larger of the two."""
+    if not dependence.driver_uses_z:
+        return 0.0
+    t, x, y = sample
+    guesses = [Source(0, x.device, x.dtype).normal(*equation.zero_z(x).shape) * scale[:, None]]
+    guesses[0] /= math.sqrt(equation.maturity * equation.brownian_dim)
+    if (gradient := differentiate(equation.terminal, x)[1]) is not None:
+        diffusion = equation.diffusion(t, x, y, equation.zero_z(x))
+        guesses.append(z_from_gradient(diffusion, gradient.nan_to_num(0.0, 0.0, 0.0)))
+    jump_term, pulls = equation.zero_jump_term(x), []
+    for guess in guesses:
+        [jacobian] = slopes(lambda z: equation.driver(t, x, y, z, jump_term), guess)
+        pulls.append(float(jacobian.diagonal(dim1=1, dim2=2).mean(2).square().sum(1).mean()) * equation.maturity)
+    return max(pulls)
+
+
+def _floor(equation: Equation, t: Tensor, x: Tensor, terminal: Tensor) -> float:
+    if equation.exercise is None:
+        return -math.inf
+    paid = [terminal, equation.driver(t, x, 0 * t, equation.zero_z(x), equation.zero_jump_term(x))]
+    if equation.watch is not None:
+        paid.append(equation.problem.exit_value(t, x))
+    return 0.0 if all((amount >= 0).all() for amount in paid) else -math.inf
+
+
 def _require_finite(problem: Problem, what: str, values: Tensor) -> None:
     if not values.isfinite().all():
         raise InputError(
             f"{what} of {type(problem).__name__} overflows or is NaN on trial paths; "
             "check the size of its parameters, or take more time_steps"
-        )
-
-
-def _check_room_for_marks(problem: Problem, expected: Tensor) -> None:
-    assert problem.jumps is not None
-    slots = problem.jumps.slots(problem.dt)
-    if problem.jumps.state_dependent and slots > 1 and special.pdtrc(slots, expected.numpy()).mean() > 1e-5:
-        peak = float(expected.max())
-        raise InputError(
-            f"the intensity of {type(problem).__name__} reaches {peak:.3g} jumps in a step, with room for {slots} "
-            f"marks; use Cox(..., marks_per_step={int(peak + 6 * peak**0.5) + 4}), or more time_steps"
         )
 
 

@@ -1,52 +1,53 @@
-"""What all solvers share: their settings, their networks and their place in Lightning."""
+"""The base of all solvers: it joins a loss to the networks, and both to Lightning."""
 
+import logging
+import math
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from contextlib import contextmanager, nullcontext
+from typing import Any, ClassVar, Literal, Self
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
 from ..core.errors import InputError, choice, real, whole
-from ..core.parts import Part, placed
+from ..core.parts import Part, class_path, describe, in_float32
+from ..equation.equation import Equation
+from ..equation.grid import Grid
 from ..equation.problem import Problem
-from ..networks.jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
-from ..networks.martingale import Increment, Martingale, zero_increment
-from ..networks.optimizer import Soap, schedule
-from ..networks.value import ACTIVATIONS, Architecture, Inputs, ValueNetwork, held_weights
-from ..simulation.data import Noise, check_memory, numbers_per_path
-from ..simulation.pilot import Pilot, run_pilot
-from ..storage.checkpoint import KEY, stamp
+from ..equation.slips import find_slips
+from ..networks.perceptron import ACTIVATIONS, Architecture
+from ..simulation.batches import Noise
+from ..simulation.memory import check_memory
+from ..simulation.pilot import run_pilot
+from ..storage.building import construct, find_class
+from ..storage.checkpoint import KEY, migrate, read_checkpoint, stamp
+from ..storage.recipes import KINDS, Recipe
+from . import habits
+from .assembly import Blueprint, refuse_unsuitable
+from .grids import Equations, Stage
+from .lookahead import Lookahead
+from .losses import mean_square
+from .metrics import is_logged, is_watched, publish
+from .optimising import Optimising
+from .recovery import Recovery
+from .sizes import Sizes
+from .trajectory import Trajectory
+from .values import initial_value, interpolated_value
 
-# A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
-_BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 100
-_EVALUATION_NUMBERS = 2**22
-
-
-@dataclass
-class Trajectory:
-    """A batch of paths as a solver sees them. The leading shape is (steps + 1, batch) for t and x."""
-
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    """(steps, batch, k): the solver's Y before maturity."""
-    terminal: Tensor
-    """(batch, k): g(X(T))."""
-    driver: Tensor
-    """(steps, batch, k): f dt."""
-    increment: Increment
-    """Each field is (steps, batch, ...)."""
-
-    def realised(self) -> Tensor:
-        """What Y on each date should have been, given the rest of the path: g + Σ (f dt - martingale)."""
-        return self.terminal + (self.driver - self.increment.martingale).flip(0).cumsum(0).flip(0)
+# The paths are shifted once ∫ |∂f/∂z|² dt exceeds this. Beyond 2, the weights that would stand in for the shift have
+# a variance above e² - 1. A nonlinear driver needs it sooner, to keep training stable.
+_PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
+# The bound on the shift, in standard deviations of a Brownian increment.
+_LARGEST_SHIFT = 1.5
+_BATCHES_TOGETHER, _NUMBERS_TOGETHER = 1, 2**23
 
 
 class Solver(Part, pl.LightningModule):
-    """The base of the seven solvers. The defaults need no tuning; `configs/paper/` has the paper's settings.
+    """The base of all solvers. To make your own, subclass it and define `loss`.
+
+    The defaults need no tuning; `configs/paper/` has the paper's settings.
 
     Args:
         problem: The equation.
@@ -54,23 +55,28 @@ class Solver(Part, pl.LightningModule):
         depth: Hidden layers.
         activation: The hidden layers' activation.
         learning_rate: The peak learning rate. By default, the solver's choice.
-        optimizer: SOAP, which is Adam in a rotated basis, or Adam itself.
-        schedule: Warm up and then decay to zero at the last step, or keep the rate constant.
+        optimizer: soap, which is Adam in a rotated basis, or adam; or a torch optimizer's class.
+        schedule: For soap and adam: warm up and then decay to zero at the last step, or keep the rate constant.
         compensator: How the jump term is centred: with no bias at little cost (fast), by the paper's average over
             many draws (monte_carlo), or by a further network under a penalty (network).
         compensator_draws: The number of draws for monte_carlo.
         full_gradients: Differentiate through the roll-out, the driver and the one-step target, as the paper does.
         plain_networks: The paper's networks: no scaling, no features and no second-order terms.
+        value_network: An `nn.Module` class, built as cls(inputs, outputs), in the place of the perceptron.
+        martingale_network: The same, for the network behind Z and U.
+        scheduler: A torch scheduler's class, in the place of `schedule`. It is stepped after each step.
+
+    Attributes:
+        treatment: Of the martingale: a jump "network", the value network's "difference", or "none" at all.
+        has_value_network: Whether a network gives Y on every date. If not, Y is carried forward from Y0.
     """
 
-    _treatment: ClassVar[Literal["network", "difference", "none"]]
-    # Whether a network gives Y at every date. If not, Y is carried forward along each path from Y0.
-    _has_value_network: ClassVar[bool] = True
-    _steps: ClassVar[int]
-    _batch: ClassVar[int]
-    _rate: ClassVar[float]
+    treatment: ClassVar[Literal["network", "difference", "none"]] = "network"
+    has_value_network: ClassVar[bool] = True
+    left_as_data = tuple(KINDS)
+    _steps, _batch, _rate = 600, 256, 0.01
     # With gradients stopped, components of Y that drive one another make heavier momentum spiral.
-    _momentum: ClassVar[float] = 0.5
+    _momentum = 0.5
 
     def __init__(
         self,
@@ -79,194 +85,246 @@ class Solver(Part, pl.LightningModule):
         depth: int = 2,
         activation: Literal["silu", "tanh", "relu"] = "silu",
         learning_rate: float | None = None,
-        optimizer: Literal["soap", "adam"] = "soap",
+        optimizer: Any = "soap",
         schedule: Literal["decay", "constant"] = "decay",
         compensator: Literal["fast", "monte_carlo", "network"] = "fast",
         compensator_draws: int = 5000,
         full_gradients: bool = False,
         plain_networks: bool = False,
+        value_network: Any = None,
+        martingale_network: Any = None,
+        scheduler: Any = None,
     ) -> None:
         super().__init__()
+        choice("treatment", self.treatment, ("network", "difference", "none"))
         choice("activation", activation, ACTIVATIONS)
-        choice("optimizer", optimizer, ("soap", "adam"))
-        choice("schedule", schedule, ("decay", "constant"))
         choice("compensator", compensator, ("fast", "monte_carlo", "network"))
-        shape = Architecture(
-            whole("width", width, most=2048), whole("depth", depth, most=32), activation, plain_networks
+        width, depth = whole("width", width, most=2048), whole("depth", depth, most=32)
+        blueprint = Blueprint(
+            Architecture(width, depth, activation, plain_networks),
+            self.treatment,
+            self.has_value_network,
+            compensator,
+            whole("compensator_draws", compensator_draws, most=10**7),
+            full_gradients,
+            None if value_network is None else Recipe.of("value_network", value_network),
+            None if martingale_network is None else Recipe.of("martingale_network", martingale_network),
         )
-        draws = whole("compensator_draws", compensator_draws, most=10**7)
         self.problem = problem
-        self._learning_rate = self._rate if learning_rate is None else real("learning_rate", learning_rate, above=0)
-        self._optimizer, self._schedule, self._full_gradients = optimizer, schedule, full_gradients
-        # The steps at which the present learning-rate cycle starts and ends.
-        self._cycle: tuple[int, int] | None = None
-        self._placed: dict[tuple[torch.device, torch.dtype], Problem] = {}
+        self.learning_rate = self._rate if learning_rate is None else real("learning_rate", learning_rate, above=0)
+        self.optimising = Optimising(optimizer, schedule, scheduler, self._momentum)
+        self.recovery, self._lookahead = Recovery(), Lookahead()
+        networks = (blueprint.value_network, blueprint.martingale_network)
+        self._has_own_networks = any(networks)
+        for recipe in (*networks, self.optimising.optimizer, self.optimising.scheduler):
+            if isinstance(recipe, Recipe):
+                self.resolved_arguments[recipe.role] = recipe.described()
 
-        pilot = run_pilot(problem)
-        self._dependence, self._gradient_known = pilot.dependence, pilot.gradient_known
-        self._refuse_unsuitable()
-        sampled = compensator == "monte_carlo" and problem.jumps is not None and self._treatment != "none"
-        self._network_numbers = shape.width * shape.depth * (draws if sampled else 2) // 4
-        check_memory(problem, 1, self._network_numbers)
-
-        equation = self._problem_in(torch.device("cpu"), torch.float32)
-        self.inputs = Inputs(equation, pilot, shape.plain)
-        dates = problem.time_steps if self._has_value_network else 1
-        self.value = ValueNetwork(equation, pilot, self.inputs, shape, dates)
-        self.martingale = None
-        if self._treatment != "none":
-            jumps = self._jump_term(equation, pilot, shape, compensator, draws)
-            self.martingale = Martingale(equation, pilot, self.inputs, shape, self.value.scale, jumps)
-
-    def _refuse_unsuitable(self) -> None:
-        reads = "Z" if self._dependence.driver_uses_z else "the jump term"
-        if self._treatment == "none" and (self._dependence.driver_uses_z or self._dependence.driver_uses_jump_term):
-            raise UnsuitableSolverError(
-                f"{type(self).__name__} learns no martingale, but the driver of {type(self.problem).__name__} depends "
-                f"on {reads}; use Global, SumLocal1, SumLocal2, SumMultiStep1 or SumMultiStep2"
-            )
-
-    def _jump_term(
-        self, problem: Problem, pilot: Pilot, shape: Architecture, compensator: str, draws: int
-    ) -> JumpTerm | None:
-        if problem.jumps is None:
-            return None
-        response: Response = self._value_after_jumps
-        if compensator == "fast":
-            return Basis(problem) if self._treatment == "network" else FewDraws(response)
-        if self._treatment == "network":
-            response = JumpNetwork(problem, pilot, self.inputs, shape, self.value.scale)
-        if compensator == "monte_carlo":
-            return MonteCarlo(response, draws)
-        return LearnedCompensator(response, problem, self.inputs, shape, self.value.scale)
+        with in_float32():
+            self.pilot = pilot = run_pilot(problem)
+            refuse_unsuitable(type(self), pilot)
+            self.sizes = Sizes(pilot.equation, self._batch, blueprint.network_numbers(problem.jumps is not None))
+            check_memory(problem, 1, self.sizes.network_numbers)
+            self.tracer = blueprint.build(pilot)
+        self.inputs, self.value, self.martingale = self.tracer.inputs, self.tracer.value, self.tracer.martingale
+        self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
+        self._adapt()
+        self.save_hyperparameters(describe(self)["init_args"])
+        self.slips = find_slips(problem)
+        for slip in self.slips:
+            logging.getLogger(__name__).warning("warning: %s.", slip)
 
     # The maths
 
-    def _trajectory(self, noise: Noise) -> Trajectory:
-        raise NotImplementedError
-
-    def _loss(self, trajectory: Trajectory) -> Tensor:
-        raise NotImplementedError
-
     def loss(self, noise: Noise) -> Tensor:
-        """The training loss on a batch from `NoiseDataModule`, in units of Y's variance."""
-        trajectory = self._trajectory(noise)
-        loss = self._loss(trajectory)
-        return loss + self._squared(trajectory.increment.penalty) if self._learns_compensator else loss
+        """The loss on a batch from `NoiseDataModule`. Training minimises it, and validation scores it."""
+        raise InputError(f"{type(self).__name__} must define loss(noise)")
+
+    def trajectory(self, noise: Noise) -> Trajectory:
+        """The paths that the noise drives, with the solver's values along them."""
+        # Lightning validates in inference mode, where the Jacobians that a roll-out may need cannot be taken.
+        tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+            return self.tracer(self.equation, noise)
 
     @property
-    def _learns_compensator(self) -> bool:
-        return self.martingale is not None and isinstance(self.martingale.jumps, LearnedCompensator)
-
-    def _squared(self, residuals: Tensor) -> Tensor:
-        """The mean over paths of the sum over dates and components, for residuals (dates, batch, k)."""
-        return (residuals / self.value.scale).square().sum() / residuals.shape[1]
+    def scale(self) -> Tensor:
+        """(k,): the spread of Y. Divide residuals by it, and the same learning rate serves every problem."""
+        return self.value.scale
 
     @property
     def y0(self) -> list[float]:
         """The learned Y at time 0 and at the problem's initial state."""
-        problem = self._equation
-        with torch.no_grad():
-            start = problem.initial_state[None]
-            inputs = self.inputs(problem, start.new_zeros(1, 1), start)
-            return self.value(inputs, self.value.baseline()[0])[0].tolist()
+        with self.evaluating():
+            return initial_value(self.tracer, self.equation).tolist()
 
-    def _value_after_jumps(self, problem: Problem, t: Tensor, x: Tensor, landed: Tensor) -> Tensor:
-        # The date's baseline cancels in every difference.
-        return self.value(self.inputs(problem, t, landed), torch.zeros_like(self.value.scale))
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        """u(t, x), (n, k), for t (n, 1) and x (n, d). `torch.export` can trace it.
 
-    def _increments(self, t: Tensor, x: Tensor, y: Tensor, inputs: Tensor, noise: Noise) -> Increment:
-        """The martingale on all dates in one call. Arguments have steps * batch rows; results lead with both."""
-        problem, steps = self._equation, self.problem.time_steps
-        if self.martingale is None:
-            increment = zero_increment(problem, y)
-        elif self.martingale.jumps is not None and self.martingale.jumps.date_by_date:
-            chunks = zip(*(rows.chunk(steps) for rows in (t, x, y, inputs)), noise.by_date(), strict=True)
-            return stack([self.martingale(problem, *chunk) for chunk in chunks])
-        else:
-            increment = self.martingale(problem, t, x, y, inputs, noise.all_dates())
-        return Increment(*(field.unflatten(0, (steps, -1)) for field in increment))
+        It is NaN where the solver has no value, as Global after t = 0. In a mean field, the rows are the population.
+        """
+        return interpolated_value(self.tracer, self.equation, t, x)
 
-    @contextmanager
-    def _rolling(self) -> Iterator[None]:
-        """The setting for a loop over dates. It records no gradients, unless full gradients are asked for."""
-        with torch.set_grad_enabled(self._tracks_all()), held_weights(self):
-            yield
-
-    def _tracks_all(self) -> bool:
-        return self._full_gradients and torch.is_grad_enabled()
+    # For the package itself
 
     @property
-    def _equation(self) -> Problem:
-        """The problem, on the solver's device and in its precision."""
-        return self._problem_in(self.value.scale.device, self.value.scale.dtype)
+    def equation(self) -> Equation:
+        """The problem as it is trained: on the present grid, on the solver's device and in its precision."""
+        return self.equation_on(self.stage.grid)
 
-    def _problem_in(self, device: torch.device, dtype: torch.dtype) -> Problem:
-        if (device, dtype) not in self._placed:
-            self._placed[device, dtype] = placed(self.problem, device, dtype)
-        return self._placed[device, dtype]
+    def equation_on(self, grid: Grid) -> Equation:
+        return self.equations.on(grid, self.scale.device, self.scale.dtype)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """No gradients and no dropout."""
+        modes = [(module, module.training) for module in self.modules()] if self._has_own_networks else []
+        try:
+            for module, _ in modes:
+                module.training = False
+            with torch.inference_mode(False), torch.no_grad():
+                yield
+        finally:
+            for module, mode in modes:
+                module.training = mode
+
+    def _penalty(self, path: Trajectory) -> Tensor | float:
+        return 0.0 if self.martingale is None or self.martingale.centred else mean_square(path.penalty, self.scale)
+
+    def default_steps(self) -> int:
+        return self._steps
+
+    def batches_together(self, batch: int) -> int:
+        if not self.tracer.sequential or self.tracer.full_gradients or self._has_own_networks:
+            return 1
+        return max(1, min(_BATCHES_TOGETHER, _NUMBERS_TOGETHER // (batch * self.sizes.numbers(self.equation))))
+
+    def _adapt(self) -> None:
+        """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""
+        pilot, tracer, returns = self.pilot, self.tracer, self.recovery.returns
+        needed = pilot.pull > (_PULL_IF_NONLINEAR if pilot.dependence.nonlinear else _PULL_IF_LINEAR)
+        possible = pilot.dependence.driver_uses_z and self.problem.common_noise is None and not tracer.full_gradients
+        possible &= pilot.equation.mean_field is None
+        bound = _LARGEST_SHIFT / math.sqrt(self.problem.dt) * 0.8**returns
+        tracer.largest_shift = bound if possible and (needed or returns) else 0.0
+        low, high = pilot.value_range
+        tracer.value_range = (low - (high - low) / 2, high + (high - low) / 2) if returns else None
 
     # Lightning
 
-    def _default_batch_size(self) -> int:
-        batch, values = self._batch, self.problem.time_steps * self.problem.value_dim
-        numbers = numbers_per_path(self.problem)
-        while batch > 32 and (batch * numbers > _BATCH_NUMBERS or batch * values > self._batch * _VALUES_ON_A_PATH):
-            batch //= 2
-        return batch
-
-    def _evaluation_batch_size(self, most: int) -> int:
-        """The largest power of two, up to `most`, that is quick to score in one call."""
-        numbers = numbers_per_path(self.problem) + self.problem.time_steps * self._network_numbers
-        return min(most, max(8, 1 << (_EVALUATION_NUMBERS // numbers).bit_length() >> 1))
-
-    def _default_steps(self) -> int:
-        return self._steps
-
     def setup(self, stage: str) -> None:
-        loop = self.trainer.fit_loop
-        if stage == "fit" and loop.max_steps == -1 and not isinstance(self.trainer.limit_train_batches, int):
-            # The epoch is endless, so any number of epochs would be too.
-            loop.epoch_loop.max_steps, loop.max_epochs = self._default_steps(), -1
+        habits.prepare(self.trainer, stage, self.default_steps())
 
-    def training_step(self, batch: Noise) -> Tensor:
-        return self.loss(batch)
-
-    def validation_step(self, batch: Noise) -> dict[str, Any]:
-        trajectory = self._trajectory(batch)
-        loss = self._loss(trajectory)
-        self.log("loss/validation", loss, batch_size=1, sync_dist=True, logger=False)
-        return {"loss": loss, "trajectory": trajectory}
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        parameters = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        if self._optimizer == "adam":
-            return torch.optim.Adam(parameters, self._learning_rate)
-        return Soap(parameters, self._learning_rate, self._momentum)
+    def configure_optimizers(self) -> Any:
+        return self.optimising.configure(self, self.learning_rate)
 
     def on_train_start(self) -> None:
-        last = self.trainer.max_steps if self.trainer.max_steps > 0 else int(self.trainer.estimated_stepping_batches)
-        if self._cycle is None or last > self._cycle[1] or self.global_step == 0:
-            self._cycle = (self.global_step, last)
+        trainer = self.trainer
+        last = trainer.max_steps if trainer.max_steps > 0 else int(trainer.estimated_stepping_batches)
+        if self.global_step == 0:
+            self.recovery, self.optimising.rate_in_use = Recovery(), None
+            self._adapt()
+        if self.optimising.start(self.global_step, last):
+            self.recovery.restart()
+            self._lookahead.forget()
+        self._set_rate()
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # A function of the step alone, so that there is no scheduler state to restore or to outlive a new max_steps.
-        if self._schedule == "decay" and self._cycle is not None:
-            optimizer.param_groups[0].update(schedule(self._learning_rate, self.global_step, *self._cycle))
+    def _set_rate(self) -> None:
+        self.optimising.set_rate(self.trainer, self.learning_rate * 0.5 ** min(self.recovery.returns, 5))
+
+    def training_step(self, batch: Noise) -> Tensor:
+        # Dropout in a user's network must fall the same way after a resume.
+        with habits.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
+            loss = self.loss(self._lookahead.attach(self, self.tracer, self.equation, batch))
+        self.recovery.note(loss)
+        self._latest_loss = loss.detach()
+        return loss
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        self.recovery.before_step(self)
+        step = self.global_step + 1
+        super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        if self.recovery.after_step(self, self.trainer, getattr(optimizer, "optimizer", optimizer), step):
+            self._lookahead.forget()
+            self._adapt()
+        trainer, logged = self.trainer, is_logged(self.trainer, step)
+        if logged or is_watched(trainer):
+            metrics = {"loss/train": self._training_loss(), "learning_rate": optimizer.param_groups[0]["lr"]}
+            publish(trainer, metrics, step if logged else None)
+        habits.validate_at_the_end(trainer, step)
+
+    def _training_loss(self) -> float:
+        return float(self.trainer.strategy.reduce(self._latest_loss))
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+            scheduler.step(self._training_loss() if metric is None else metric)
+        else:
+            scheduler.step()
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self._set_rate()
+
+    def validation_step(self, batch: Noise) -> Tensor:
+        loss = self.loss(batch)
+        if not self.trainer.sanity_checking:
+            publish(self.trainer, {"loss/validation": float(self.trainer.strategy.reduce(loss))}, self.global_step)
+        return loss
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stamp(checkpoint, self, self._cycle)
+        cycle = self.optimising.cycle
+        if self.learning_rate != self._rate:
+            self.resolved_arguments["learning_rate"] = float(self.learning_rate)
+        stamp(
+            checkpoint, self, cycle=cycle and list(cycle), rate=self.optimising.rate_in_use,
+            stage=self.stage.described(), recovery=self.recovery.state_dict(), lookahead=self._lookahead.state_dict(),
+        )  # fmt: skip
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate(checkpoint)
+        entry = checkpoint[KEY]
+        habits.refuse_a_strangers_weights(self, entry["model"])
         # Lightning loads weights before it sets the precision, which would round a float64 run to float32.
         self.to(checkpoint["state_dict"]["value.scale"].dtype)
-        cycle = checkpoint[KEY]["cycle"]
-        self._cycle = None if cycle is None else (cycle[0], cycle[1])
+        self.optimising.cycle = None if entry["cycle"] is None else (entry["cycle"][0], entry["cycle"][1])
+        self.optimising.rate_in_use = (
+            entry.get("rate") or entry["model"]["init_args"].get("learning_rate") or self._rate
+        )
+        if "stage" in entry and entry["stage"]["knots"][-1] == self.problem.maturity:
+            self.stage = Stage.restored(entry["stage"])
+        self.recovery.load_state_dict(entry.get("recovery", {}))
+        self._lookahead.load_state_dict(entry.get("lookahead", {}))
+        self._adapt()
 
+    def load_weights(self, checkpoint: dict[str, Any]) -> None:
+        try:
+            self.on_load_checkpoint(checkpoint)
+            self.load_state_dict(checkpoint["state_dict"])
+        except (RuntimeError, KeyError):
+            raise InputError(
+                f"the checkpoint's weights do not fit {type(self).__name__} on {type(self.problem).__name__}; "
+                "has the problem's code changed since it was saved?"
+            ) from None
 
-class UnsuitableSolverError(InputError):
-    """This solver cannot handle this problem, though others can."""
+    @classmethod
+    def restored(cls, checkpoint: dict[str, Any], weights: bool = True, **given: Any) -> Self:
+        spec = checkpoint[KEY]["model"]
+        stored = cls if spec["class_path"] == class_path(cls) else find_class(spec["class_path"], Solver)
+        if not issubclass(stored, cls):
+            raise InputError(f"the checkpoint holds a {stored.__name__}, not a {cls.__name__}")
+        # Building a solver draws its first weights, which must not disturb the caller's random numbers.
+        with torch.random.fork_rng(devices=[]):
+            solver: Self = construct(stored, spec["init_args"], **given)
+        if weights:
+            solver.load_weights(checkpoint)
+        return solver
 
-
-def stack(increments: list[Increment]) -> Increment:
-    return Increment(*map(torch.stack, zip(*increments, strict=True)))
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: str | os.PathLike[str], map_location: Any = None, **given: Any
+    ) -> Self:
+        """The solver that a local checkpoint holds. Further arguments, such as `problem`, replace the stored ones."""
+        for unused in ("hparams_file", "strict", "weights_only"):
+            given.pop(unused, None)
+        solver = cls.restored(read_checkpoint(checkpoint_path), **given)
+        return solver.to(map_location) if isinstance(map_location, str | torch.device) else solver

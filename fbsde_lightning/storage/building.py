@@ -11,10 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..catalogue import SHIPPED
 from ..core.errors import InputError, shown, unknown
 from ..core.parts import PACKAGE, UNSTORED, Part
-from ..solvers.base import Solver
+
+
+def shipped() -> dict[str, type[Part]]:
+    """The classes that configs and checkpoints name without a module: the exported parts, other than their bases."""
+    exported = vars(importlib.import_module(f"{PACKAGE}.api"))
+    parts = {name: item for name, item in exported.items() if inspect.isclass(item) and issubclass(item, Part)}
+    return {name: item for name, item in parts.items() if name not in ("Problem", "Solver", "Payoff")}
 
 
 def import_module(name: str, folders: Iterable[Path] = ()) -> ModuleType:
@@ -39,15 +44,17 @@ def import_module(name: str, folders: Iterable[Path] = ()) -> ModuleType:
         raise InputError(f"no module '{name}' in the working folder, beside the config, or installed") from None
 
 
-def find_class(path: Any, kind: type = Part, folders: Iterable[Path] | None = None) -> type[Part]:
+def find_class(path: Any, kind: type = Part, folders: Iterable[Path] | None = None) -> Any:
     """The subclass of `kind` that `path` names. Its module is imported only if `folders` is given."""
     if not isinstance(path, str):
         raise InputError(f"class_path must be the name of a class, got {shown(path)}")
     noun = "class" if kind is Part else kind.__name__.lower()
     module_name, _, name = path.rpartition(".")
     members: dict[str, Any]
-    if module_name.partition(".")[0] in ("", PACKAGE):
-        members = SHIPPED
+    if not module_name and not issubclass(kind, Part):
+        members = vars(torch.nn) | vars(torch.optim) | vars(torch.optim.lr_scheduler)
+    elif module_name.partition(".")[0] in ("", PACKAGE):
+        members = shipped()
     elif folders is not None:
         members = vars(import_module(module_name, folders))
     elif isinstance(sys.modules.get(module_name), ModuleType) and (
@@ -102,6 +109,10 @@ def is_spec(value: Any) -> bool:
     return isinstance(value, dict) and "class_path" in value
 
 
+def _unstored(value: Any) -> bool:
+    return isinstance(value, dict) and UNSTORED in value
+
+
 def build(value: Any, kind: type = Part, name: str = "model") -> Any:
     """The inverse of `describe`."""
     if isinstance(value, list):
@@ -109,9 +120,10 @@ def build(value: Any, kind: type = Part, name: str = "model") -> Any:
     if not isinstance(value, dict):
         return value
     if UNSTORED in value:
+        own = name in ("value_network", "martingale_network", "optimizer", "scheduler")
         raise InputError(
             f"the argument {name} was not plain data, so the checkpoint does not hold it; "
-            "give the run's --config again, or in Python pass load(path, problem=...)"
+            f"give the run's --config again, or in Python pass load(path, {name if own else 'problem'}=...)"
         )
     if "__tensor__" in value:
         return torch.tensor(value["__tensor__"], dtype=vars(torch).get(value.get("dtype", "")))
@@ -119,28 +131,20 @@ def build(value: Any, kind: type = Part, name: str = "model") -> Any:
         return np.array(value["__array__"])
     if not is_spec(value):
         return {key: build(item, name=key) for key, item in value.items()}
-    cls = find_class(value["class_path"], kind)
-    given = {key: build(item, name=key) for key, item in value.get("init_args", {}).items()}
+    return construct(find_class(value["class_path"], kind), value.get("init_args", {}))
+
+
+def construct(cls: type[Part], described: dict[str, Any], **built: Any) -> Any:
+    """An instance from its arguments as plain data. Those in `built` take their place."""
+    given = {
+        key: item if key in cls.left_as_data and not _unstored(item) else build(item, name=key)
+        for key, item in described.items()
+        if key not in built
+    } | built
+    for name in given.keys() - parameters(cls).keys() if built else ():
+        raise unknown(f"argument of {cls.__name__}", name, parameters(cls))
     try:
         inspect.signature(cls.__init__).bind(None, **given)
     except TypeError as error:
         raise InputError(f"{cls.__name__}: {error}") from None
     return cls(**given)
-
-
-def restore(spec: dict[str, Any], checkpoint: dict[str, Any]) -> Solver:
-    """The solver that `spec` describes, with the checkpoint's weights."""
-    solver: Solver = build(spec, Solver)
-    load_weights(solver, checkpoint)
-    return solver
-
-
-def load_weights(solver: Solver, checkpoint: dict[str, Any]) -> None:
-    try:
-        solver.on_load_checkpoint(checkpoint)
-        solver.load_state_dict(checkpoint["state_dict"])
-    except (RuntimeError, KeyError):
-        raise InputError(
-            f"the checkpoint's weights do not fit {type(solver).__name__} on {type(solver.problem).__name__}; "
-            "has the problem's code changed since it was saved?"
-        ) from None

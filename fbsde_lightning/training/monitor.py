@@ -1,17 +1,21 @@
 """Y0 against the reference, and the errors along validation paths."""
 
 import time
-from collections.abc import Callable
 from typing import Any
 
 import pytorch_lightning as pl
 from pytorch_lightning.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 from torchmetrics import MeanSquaredError
 
-from ..equation.problem import Problem
-from ..estimation.estimate import PathSample, sample_paths
+from ..core.parts import describe, unwrapped
+from ..equation.contract import check_exact_value
+from ..estimation.slopes import exact_problem, sample_paths
+from ..reports.solution import draw_solution
+from ..simulation.batches import Noise
 from ..solvers.base import Solver
+from ..solvers.metrics import is_logged, is_watched, publish
 
 # Drawing a figure costs as much as tens of steps.
 _VALIDATIONS_TO_A_FIGURE = 10
@@ -22,21 +26,24 @@ def largest_error(y0: list[float], reference: list[float] | None) -> float | Non
 
 
 class Monitor(pl.Callback):
-    """Logs straight to the loggers, since each `self.log` would cost a noticeable part of a step.
+    """Logs `Y0`, its `error` against the problem's reference, and `path_error/y` and `path_error/z`.
+
+    Give it to a plain Trainer; `solve` and the command add one themselves. Other callbacks can monitor these metrics.
 
     Attributes:
-        latest: The newest value of each metric.
+        reference: The true Y0, or None.
         history: Rows of (step, seconds, *y0).
         seconds: The time spent in training, over all resumes.
     """
 
-    def __init__(self, reference: list[float] | None, draw: Callable[[Problem, PathSample], Any]) -> None:
-        self.reference, self._draw = reference, draw
-        self.latest: dict[str, float] = {}
+    def __init__(self) -> None:
+        self.reference: list[float] | None = None
         self.history: list[list[float]] = []
+        self.path_errors: dict[str, float] = {}
+        self._problem: Any = None
         self._earlier_seconds = 0.0
         self._started: float | None = None
-        self._logged_step, self._validations = -1, 0
+        self._seen_step, self._scored_step, self._validations = -1, -1, 0
         self._reference_writer: SummaryWriter | None = None
 
     @property
@@ -49,27 +56,45 @@ class Monitor(pl.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._earlier_seconds, self.history = state_dict["seconds"], state_dict["history"]
 
+    def find_reference(self, solver: Solver) -> None:
+        if solver.problem is not self._problem:
+            check_exact_value(exact_problem(solver))
+            reference, self._problem = exact_problem(solver).reference(), solver.problem
+            self.reference = None if reference is None else [float(value) for value in reference]
+
+    def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
+        self.find_reference(unwrapped(pl_module))
+
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        self._started, self._logged_step = time.perf_counter(), trainer.global_step
-        if trainer.is_global_zero and self.reference is not None and isinstance(trainer.logger, TensorBoardLogger):
+        self._started, self._seen_step = time.perf_counter(), trainer.global_step
+        if (board := _board(trainer)) is None:
+            return
+        if trainer.global_step == 0:
+            metrics = dict.fromkeys([*self._y0_metrics(pl_module.y0), "loss/validation"], 0.0)
+            for summary in hparams(_flat(describe(pl_module)), metrics):
+                board.experiment.file_writer.add_summary(summary, 0)
+        if self.reference is not None:
             # TensorBoard draws one chart for each tag, with a line for each folder.
-            folder = f"{trainer.logger.log_dir}/reference"
-            self._reference_writer = SummaryWriter(folder, purge_step=trainer.global_step + 1)
+            self._reference_writer = SummaryWriter(f"{board.log_dir}/reference", purge_step=trainer.global_step + 1)
+
+    def _y0_metrics(self, y0: list[float]) -> dict[str, float]:
+        error = largest_error(y0, self.reference)
+        return _by_component(y0) | ({} if error is None else {"error": error})
+
+    def _publish_y0(self, trainer: pl.Trainer, y0: list[float], step: int | None) -> None:
+        publish(trainer, self._y0_metrics(y0), step)
+        if len(y0) > 1:
+            publish(trainer, {"Y0": y0[0]}, None)
 
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        step = trainer.global_step
-        if step == self._logged_step or (step % trainer.log_every_n_steps and step != trainer.max_steps):
+        step, logged = trainer.global_step, is_logged(trainer, trainer.global_step)
+        if step == self._seen_step or not (logged or is_watched(trainer)):
             return
-        self._logged_step, y0 = step, pl_module.y0
-        self.history.append([step, self.seconds, *y0])
-        metrics = _by_component(y0) | {
-            "loss/train": float(trainer.strategy.reduce(outputs["loss"].detach())),
-            "learning_rate": trainer.optimizers[0].param_groups[0]["lr"],
-        }
-        if (error := largest_error(y0, self.reference)) is not None:
-            metrics["error"] = error
-        self._log(trainer, metrics)
-        if self._reference_writer is not None and self.reference is not None:
+        self._seen_step, y0 = step, pl_module.y0
+        self._publish_y0(trainer, y0, step if logged else None)
+        if logged:
+            self.history.append([step, self.seconds, *y0])
+        if logged and self._reference_writer is not None and self.reference is not None:
             for tag, value in _by_component(self.reference).items():
                 self._reference_writer.add_scalar(tag, value, step)
 
@@ -78,36 +103,35 @@ class Monitor(pl.Callback):
     ) -> None:
         if not trainer.sanity_checking:
             self._validations += 1
-            self.score(trainer, pl_module, outputs, figure=self._validations % _VALIDATIONS_TO_A_FIGURE == 1)
+            last = trainer.global_step == trainer.max_steps
+            self.score(trainer, pl_module, batch, figure=last or self._validations % _VALIDATIONS_TO_A_FIGURE == 1)
 
-    def score(self, trainer: pl.Trainer, solver: Solver, outputs: dict[str, Any], figure: bool) -> None:
-        sample = sample_paths(solver, outputs["trajectory"])
-        metrics = {"loss/validation": float(trainer.strategy.reduce(outputs["loss"]))}
+    def has_scored(self, step: int) -> bool:
+        return step == self._scored_step
+
+    def score(self, trainer: pl.Trainer, solver: Solver, noise: Noise, figure: bool) -> None:
+        with solver.evaluating():
+            sample = sample_paths(solver, solver.trajectory(noise))
         for name, learned, exact in (("y", sample.y, sample.exact_y), ("z", sample.z, sample.exact_z)):
             if learned is not None and exact is not None:
                 # torchmetrics gathers over the ranks, on the device that they communicate on.
                 error = MeanSquaredError(squared=False).to(solver.device)
-                error.update(*(values.flatten().to(solver.value.scale) for values in (learned, exact)))
-                metrics[f"path_error/{name}"] = float(error.compute())
-        self._log(trainer, metrics)
-        if figure and trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):
-            drawing = self._draw(solver.problem, sample)
-            trainer.logger.experiment.add_figure("solution", drawing, trainer.global_step, close=False)
-
-    def _log(self, trainer: pl.Trainer, metrics: dict[str, float]) -> None:
-        self.latest |= metrics
-        for logger in trainer.loggers:
-            logger.log_metrics(metrics, trainer.global_step)
-
-    def flush(self, trainer: pl.Trainer) -> None:
-        if self._reference_writer is not None:
-            self._reference_writer.flush()
-        if trainer.is_global_zero and isinstance(trainer.logger, TensorBoardLogger):
-            trainer.logger.experiment.flush()
+                error.update(*(values.flatten().to(solver.scale) for values in (learned, exact)))
+                self.path_errors[f"path_error/{name}"] = float(error.compute())
+        self._scored_step = trainer.global_step
+        self._publish_y0(trainer, solver.y0, None)
+        if self.path_errors:
+            publish(trainer, self.path_errors, trainer.global_step)
+        if figure and (board := _board(trainer)) is not None:
+            drawing = draw_solution(solver.problem, sample)
+            board.experiment.add_figure("solution", drawing, trainer.global_step, close=False)
 
     def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
         # After a kill, the curves must reach as far as the checkpoint that the run resumes from.
-        self.flush(trainer)
+        if self._reference_writer is not None:
+            self._reference_writer.flush()
+        if (board := _board(trainer)) is not None:
+            board.experiment.flush()
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self._earlier_seconds, self._started = self.seconds, None
@@ -115,7 +139,26 @@ class Monitor(pl.Callback):
             self._reference_writer.close()
             self._reference_writer = None
 
+    def on_exception(self, trainer: pl.Trainer, pl_module: Any, exception: BaseException) -> None:
+        self.on_train_end(trainer, pl_module)
+
+
+def _board(trainer: pl.Trainer) -> Any:
+    boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
+    return boards[0] if boards and trainer.is_global_zero else None
+
 
 def _by_component(y0: list[float]) -> dict[str, float]:
     # The capital sorts first, so TensorBoard opens on this chart.
     return {"Y0": y0[0]} if len(y0) == 1 else {f"Y0/{index}": value for index, value in enumerate(y0, 1)}
+
+
+def _flat(spec: dict[str, Any], name: str = "model") -> dict[str, Any]:
+    """Under the names of the command's options."""
+    found: dict[str, Any] = {name: spec["class_path"]}
+    for key, value in spec.get("init_args", {}).items():
+        if isinstance(value, dict) and "class_path" in value:
+            found |= _flat(value, f"{name}.{key}")
+        elif value is not None:
+            found[f"{name}.{key}"] = value if isinstance(value, bool | int | float | str) else str(value)[:80]
+    return found

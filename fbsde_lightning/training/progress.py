@@ -7,15 +7,13 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-from .monitor import Monitor
-
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}{postfix}]"
 
 
 class Progress(ProgressBar):
-    def __init__(self, monitor: Monitor) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self._monitor, self._enabled = monitor, True
+        self._enabled = True
         self._bar: Any = None
 
     def enable(self) -> None:
@@ -39,11 +37,10 @@ class Progress(ProgressBar):
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self._bar is None:
             return
-        latest = self._monitor.latest
-        if "loss/train" in latest:
+        latest = trainer.progress_bar_metrics
+        if "loss/train" in latest and "Y0" in latest:
             error = f" error={latest['error']:.1e}" if "error" in latest else ""
-            y0 = self._monitor.history[-1][2]
-            self._bar.set_postfix_str(f"loss={latest['loss/train']:.2e} Y0={y0:.6g}{error}", refresh=False)
+            self._bar.set_postfix_str(f"loss={latest['loss/train']:.2e} Y0={latest['Y0']:.6g}{error}", refresh=False)
         self._bar.update(trainer.global_step - self._bar.n)
 
     def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:

@@ -1,26 +1,30 @@
 """Scores a finished run, and writes result.json and history.csv."""
 
-import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-import torch
 
-from ..estimation.estimate import estimate
+from ..estimation.verdict import Estimate
 from ..files.runs import HISTORY, write_result
 from ..files.table import write_table
+from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
+from .machine import peak_memory_mb
 from .monitor import Monitor, largest_error
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
 
 
-def summarise(solver: Solver, monitor: Monitor, steps: int, seed: int) -> dict[str, Any]:
+def summarise(solver: Solver, monitor: Monitor, estimate: Estimate, steps: int, seed: int) -> dict[str, Any]:
     """The contents of result.json."""
-    checked = estimate(solver, seed)
-    if solver._cycle is not None and steps < solver._cycle[1]:
-        checked.warnings.insert(0, f"it stopped at step {steps} of {solver._cycle[1]}")
+    if (cycle := solver.optimising.cycle) is not None and steps < cycle[1]:
+        estimate.warnings.insert(0, f"it stopped at step {steps} of {cycle[1]}")
+    if returns := solver.recovery.returns:
+        estimate.notes.append(
+            f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
+        )
     return {
         "format": RESULT_FORMAT,
         "solver": type(solver).__name__,
@@ -29,42 +33,41 @@ def summarise(solver: Solver, monitor: Monitor, steps: int, seed: int) -> dict[s
         "y0": solver.y0,
         "reference": monitor.reference,
         "error": largest_error(solver.y0, monitor.reference),
-        "path_error_y": monitor.latest.get("path_error/y"),
-        "path_error_z": monitor.latest.get("path_error/z"),
-        "converged": not checked.warnings,
-        "estimate": checked.as_dict(),
+        "path_error_y": monitor.path_errors.get("path_error/y"),
+        "path_error_z": monitor.path_errors.get("path_error/z"),
+        "converged": not estimate.warnings,
+        "estimate": estimate.as_dict(),
         "steps": steps,
+        "time_steps": solver.stage.grid.steps,
         "seconds": monitor.seconds,
-        "peak_memory_mb": _peak_memory_mb(),
+        "device": str(solver.device),
+        "peak_memory_mb": peak_memory_mb(),
     }
 
 
 class Results(pl.Callback):
-    def __init__(self, monitor: Monitor, data: Any) -> None:
-        self.folder = Path()
-        self._monitor, self._data = monitor, data
+    """`judge(solver, seed)` gives the estimate, or None if the run is to go on.
+
+    Attributes:
+        result: What was written, or would have been if there were a folder.
+    """
+
+    def __init__(
+        self, monitor: Monitor, data: NoiseDataModule, judge: Callable[[Solver, int], Estimate | None]
+    ) -> None:
+        self.folder: Path | None = None
+        self.result: dict[str, Any] | None = None
+        self._monitor, self._data, self._judge = monitor, data, judge
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
         # Lightning has moved the solver back to the CPU by now.
         solver = pl_module.to(trainer.strategy.root_device)
-        with torch.no_grad():
-            trajectory = solver._trajectory(next(iter(self._data.val_dataloader())))
-            outputs = {"loss": solver._loss(trajectory), "trajectory": trajectory}
-        self._monitor.score(trainer, solver, outputs, figure=True)
-        if trainer.is_global_zero:
-            names = [f"y0_{index + 1}" for index in range(solver.problem.value_dim)]
-            write_table(self.folder / HISTORY, ["step", "seconds", *names], self._monitor.history)
-            write_result(self.folder, summarise(solver, self._monitor, trainer.global_step, self._data.seed))
+        if not self._monitor.has_scored(trainer.global_step):
+            self._monitor.score(trainer, solver, next(iter(self._data.val_dataloader())), figure=True)
+        if trainer.is_global_zero and (estimate := self._judge(solver, self._data.seed)) is not None:
+            self.result = summarise(solver, self._monitor, estimate, trainer.global_step, self._data.seed)
+            if self.folder is not None:
+                names = [f"y0_{index + 1}" for index in range(solver.problem.value_dim)]
+                write_table(self.folder / HISTORY, ["step", "seconds", *names], self._monitor.history)
+                write_result(self.folder, self.result)
         solver.cpu()
-
-
-def _peak_memory_mb() -> float | None:
-    """The process's peak resident memory. Linux's ru_maxrss would count the parent process's too."""
-    status = Path("/proc/self/status")
-    if status.is_file() and "VmHWM:" in (text := status.read_text()):
-        return int(text.partition("VmHWM:")[2].split()[0]) / 1024
-    if sys.platform == "darwin":
-        import resource
-
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return None

@@ -1,132 +1,51 @@
-"""A whole run: the Trainer with its callbacks, the run's folder, and `solve`."""
+"""A whole run: its folder, and one fit or the rounds that a tolerance takes."""
 
-import logging
-import os
+import hashlib
 import signal
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-import pytorch_lightning as pl
-import torch
-from pytorch_lightning.callbacks import Checkpoint, ProgressBar
-from pytorch_lightning.loggers import TensorBoardLogger
+from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from ..core.errors import DivergenceError, InputError, choice, unknown, whole
-from ..core.parts import describe
-from ..equation.contract import check_exact_value
-from ..equation.problem import Problem
-from ..estimation.estimate import exact_problem
-from ..estimation.solution import Solution
+from ..core.errors import DivergenceError, InputError, real
+from ..core.parts import describe, in_float32, unwrapped
+from ..estimation.estimate import estimate
 from ..files.config import dump_config, read_config
 from ..files.runs import CHECKPOINT, CONFIG, RESULT, new_folder, read_result
 from ..files.text import write_text
-from ..reports.solution import draw_solution
-from ..simulation.data import MAX_SEED, NoiseDataModule, check_memory
+from ..simulation.data import NoiseDataModule
+from ..simulation.memory import check_memory
 from ..solvers.base import Solver
-from ..storage.building import find_class, parameters
-from ..storage.checkpoint import AtomicCheckpointIO
-from .guard import Guard, Interrupted, Stop
+from ..storage.checkpoint import read_checkpoint
+from .guard import Guard, Interrupted, SavingGuard, Stop
+from .machine import keeping_memory, threads
 from .monitor import Monitor
-from .progress import Progress
 from .results import Results, summarise
-
-_TRAINER_DEFAULTS = {
-    "devices": 1,
-    "check_val_every_n_epoch": None,
-    "val_check_interval": 100,
-    "num_sanity_val_steps": 0,
-    "log_every_n_steps": 10,
-    "enable_model_summary": False,
-    "enable_autolog_hparams": False,
-    "use_distributed_sampler": False,
-}
-# With fewer values than this in a step, more threads gain nothing, and lose much on a busy machine.
-_VALUES_FOR_THREADS = 2**21
+from .resuming import Resume, mark_job, requeued_checkpoint
+from .tolerance import Pursuit
+from .trainer import RunTrainer, as_list, check_trainer_options, log_to, make_trainer, quiet
 
 
-class _Logger(TensorBoardLogger):
-    def save(self) -> None:
-        """config.yaml holds the settings, so no hparams.yaml is written."""
+def checked_tolerance(tolerance: Any) -> float | None:
+    return None if tolerance is None else real("tolerance, a relative error,", tolerance, least=1e-7, below=1)
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Keep out Lightning's adverts and device lines, and the warnings that do not apply to a simulated data set."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        for pattern in (".*LeafSpec", "Be aware that when using `ckpt_path`", "You're resuming from a checkpoint"):
-            warnings.filterwarnings("ignore", pattern)
-        try:
-            for logger in loggers:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
-
-
-@contextmanager
-def _threads(solver: Solver, batch: int) -> Iterator[None]:
-    before, problem = torch.get_num_threads(), solver.problem
-    values = batch * problem.time_steps * (solver._network_numbers + 8 * problem.dim)
-    if values < _VALUES_FOR_THREADS and "OMP_NUM_THREADS" not in os.environ:
-        torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
-def check_trainer_options(options: dict[str, Any]) -> None:
-    known = parameters(pl.Trainer)
-    for name, value in options.items():
-        if name not in known:
-            raise unknown("trainer option", name, known)
-        if name in ("max_epochs", "limit_train_batches") and value not in (None, -1):
-            raise InputError(f"trainer.{name} does not apply, since the noise never ends; set trainer.max_steps")
-        if name in ("max_steps", "val_check_interval", "log_every_n_steps", "accumulate_grad_batches"):
-            options[name] = whole(f"trainer.{name}", value, most=2**30)
-    choice("trainer.precision", str(options.get("precision") or 32), ("32", "32-true", "64", "64-true"))
-
-
-def _make_trainer(options: dict[str, Any], monitor: Monitor, own: list[pl.Callback]) -> pl.Trainer:
-    check_trainer_options(options)
-    extra = options.get("callbacks") or []
-    callbacks = [monitor, *own, *(extra if isinstance(extra, list) else [extra])]
-    bar = options.get("enable_progress_bar") is not False
-    if bar and not any(isinstance(callback, ProgressBar) for callback in callbacks):
-        callbacks.insert(1, Progress(monitor))
-    saves = any(isinstance(callback, Checkpoint) for callback in callbacks)
-    fixed = {"callbacks": callbacks, "enable_checkpointing": saves, "max_epochs": -1}
-    if options.get("logger") in (None, True):
-        fixed["logger"] = False
-    try:
-        trainer = pl.Trainer(**_TRAINER_DEFAULTS | options | fixed)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"trainer: {' '.join(str(error).split())[:240]}") from None
-    trainer.strategy.checkpoint_io = AtomicCheckpointIO()
-    return trainer
-
-
-def _monitor(solver: Solver) -> Monitor:
-    check_exact_value(exact_problem(solver))
-    reference = exact_problem(solver).reference()
-    return Monitor(None if reference is None else [float(value) for value in reference], draw_solution)
-
-
-def complete_config(solver: Solver, data: NoiseDataModule, trainer: dict[str, Any]) -> dict[str, Any]:
+def complete_config(
+    solver: Solver, data: NoiseDataModule, trainer: dict[str, Any], tolerance: float | None
+) -> dict[str, Any]:
     """A config that repeats a run, with the defaults filled in."""
     kept = {name: value for name, value in trainer.items() if name != "default_root_dir"}
     return {
         "seed_everything": data.seed,
+        **({} if tolerance is None else {"tolerance": tolerance}),
         "model": describe(solver),
-        "data": {"batch_size": data.batch_size or solver._default_batch_size(), "stratified": data.stratified},
-        "trainer": {"max_steps": solver._default_steps()} | describe(kept),
+        "data": {"batch_size": data.batch_size or solver.sizes.default_batch, "stratified": data.stratified},
+        "trainer": {"max_steps": solver.default_steps()} | describe(kept),
     }
 
 
@@ -138,96 +57,139 @@ def _record_config(path: Path, config: dict[str, Any]) -> None:
     write_text(path, dump_config(config | {"trainer": earlier | config["trainer"]}))
 
 
-def fit(
-    solver: Solver,
-    data: NoiseDataModule,
-    options: dict[str, Any],
-    config: dict[str, Any],
-    resume: tuple[Path, int] | None = None,
-    folder: Path | None = None,
-) -> Path | None:
-    """Train, and return the run's folder (None on ranks other than 0). Nothing is written until all is checked.
+@dataclass
+class Outcome:
+    """Both are None on ranks other than 0. A `fast_dev_run` has no folder."""
+
+    folder: Path | None = None
+    result: dict[str, Any] | None = None
+
+
+class Run:
+    """Nothing is written until all is checked.
 
     Args:
+        module: A solver, or what torch.compile made of one.
         options: The Trainer's arguments.
         config: What config.yaml and the checkpoints record, from `complete_config`.
-        resume: A checkpoint to continue from, and its step.
-        folder: The run's folder, if it has one already.
     """
-    batch = config["data"]["batch_size"]
-    check_memory(solver.problem, batch, solver._network_numbers)
-    monitor, guard = _monitor(solver), Guard({"trainer": config["trainer"]})
-    results = Results(monitor, data)
-    with _quiet(), _threads(solver, batch):
-        trainer = _make_trainer({"max_steps": solver._default_steps()} | options, monitor, [guard, results])
-        if trainer.is_global_zero:
-            folder = results.folder = folder or new_folder(Path(options.get("default_root_dir") or "."))
-            guard.path = folder / CHECKPOINT
-            _record_config(folder / CONFIG, config)
-            if resume is not None and resume[1] < trainer.max_steps:
+
+    def __init__(self, module: Solver, data: NoiseDataModule, options: dict[str, Any], config: dict[str, Any]) -> None:
+        self._module, self._solver, self._data, self._config = module, unwrapped(module), data, config
+        self._options = {"max_steps": self._solver.default_steps()} | options
+        self._batch, tolerance = config["data"]["batch_size"], config.get("tolerance")
+        check_trainer_options(self._options)
+        check_memory(self._solver.problem, self._batch, self._solver.sizes.network_numbers)
+        self._monitor = next(
+            (item for item in as_list(options.get("callbacks")) if isinstance(item, Monitor)), Monitor()
+        )
+        self._monitor.find_reference(self._solver)
+        self._dry = bool(options.get("fast_dev_run"))
+        self._saves = not self._dry and options.get("enable_checkpointing") is not False
+        self._guard = (SavingGuard if self._saves else Guard)({"trainer": config["trainer"], "tolerance": tolerance})
+        self._root = Path(options.get("default_root_dir") or ".")
+        self._fingerprint = hashlib.sha256(dump_config(config).encode()).hexdigest()[:16]
+
+        self._deadline = self._pursuit = None
+        if tolerance is not None and not self._dry:
+            if not self._saves:
+                raise InputError("a tolerance needs checkpoints, to pass from one round to the next")
+            self._deadline = _deadline(options.get("max_time"))
+            verbose = options.get("enable_progress_bar") is not False
+            self._pursuit = Pursuit(tolerance, self._options["max_steps"], self._batch, self._deadline, verbose)
+        self._results = Results(self._monitor, data, estimate if self._pursuit is None else self._pursuit.judge)
+
+    def fit(self, resume: Resume | None = None) -> Outcome:
+        if resume is None and (own := requeued_checkpoint(self._root, self._fingerprint)) is not None:
+            checkpoint = read_checkpoint(own)
+            self._solver.load_weights(checkpoint)
+            resume = Resume(own, checkpoint["global_step"], own.parents[1])
+        last_step = self._options["max_steps"]
+        if self._pursuit is not None and resume is not None and self._solver.optimising.cycle is not None:
+            last_step = max(last_step, self._solver.optimising.cycle[1])
+        with quiet(), in_float32(), keeping_memory():
+            outcome = self._round(resume, last_step)
+            while self._pursuit is not None and self._pursuit.next_round is not None:
+                assert outcome.folder is not None
+                resume, last_step = (
+                    Resume(outcome.folder / CHECKPOINT, last_step, outcome.folder),
+                    self._pursuit.next_round.last_step,
+                )
+                outcome = self._round(resume, last_step)
+        return outcome
+
+    def _trainer(self, last_step: int) -> RunTrainer:
+        options = self._options | {"max_steps": last_step}
+        if self._deadline is not None:
+            options["max_time"] = timedelta(seconds=max(self._deadline - time.monotonic(), 0))
+        first = [self._monitor, self._results, *filter(None, [self._pursuit])]
+        trainer = make_trainer(options, first, [self._guard])
+        if self._pursuit is not None and trainer.world_size > 1:
+            raise InputError("a tolerance works in one process; leave out trainer.devices and trainer.num_nodes")
+        return trainer
+
+    def _round(self, resume: Resume | None, last_step: int) -> Outcome:
+        trainer, folder, step = self._trainer(last_step), resume and resume.folder, resume.step if resume else 0
+        if trainer.is_global_zero and not self._dry:
+            folder = trainer.folder = self._results.folder = folder or new_folder(self._root)
+            _record_config(folder / CONFIG, self._config)
+            mark_job(folder, self._fingerprint)
+            if step < last_step:
                 # It describes weights that are about to be replaced.
                 (folder / RESULT).unlink(missing_ok=True)
-        if options.get("logger") in (None, True):
-            # Events past the checkpoint are dropped, so that a resumed curve does not double back.
-            purge = None if resume is None else resume[1] + 1
-            trainer.logger = _Logger(folder or ".", name="", version="", default_hp_metric=False, purge_step=purge)
+        if self._saves:
+            self._guard.path = (folder or Path()) / CHECKPOINT
+        if not self._dry:
+            log_to(trainer, self._options, folder, step)
         try:
-            trainer.fit(solver, datamodule=data, ckpt_path=resume and resume[0])
+            with threads(self._solver, self._batch):
+                trainer.fit(self._module, datamodule=self._data, ckpt_path=resume and resume.path)
         except (Stop, DivergenceError) as stop:
             if not trainer.is_global_zero:
                 # Lightning kills rank 0 if another rank fails, and rank 0 has the message and the exit code.
-                return None
+                return Outcome()
             if isinstance(stop, Stop):
-                raise Interrupted(stop.args[0], trainer.global_step, guard.path) from None
-            raise
+                raise self._interrupted(stop.args[0], trainer) from None
+            kept = f" The last good checkpoint, of step {self._guard.saved_step}, is kept." * bool(
+                self._guard.saved_step
+            )
+            raise DivergenceError(f"{stop}{kept}") from None
         except SystemExit as stop:
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
             # Ctrl-C before the first step or during the final scoring, which Lightning turns into exit code 1.
             signal.signal(signal.SIGINT, signal.default_int_handler)
-            saved = trainer.is_global_zero and guard.path.is_file()
-            raise Interrupted(signal.SIGINT, trainer.global_step, guard.path) if saved else stop.__context__ from None
-        finally:
-            for logger in trainer.loggers:
-                logger.finalize("finished")
-    return folder if trainer.is_global_zero else None
+            raise self._interrupted(signal.SIGINT, trainer) if trainer.is_global_zero else stop.__context__ from None
+        if not trainer.is_global_zero:
+            return Outcome()
+        # A spawned process leaves its result on disk alone.
+        return Outcome(folder, self._results.result if folder is None else read_result(folder))
+
+    def _interrupted(self, number: int, trainer: RunTrainer) -> Interrupted:
+        path = self._guard.path if self._guard.path is not None and self._guard.path.is_file() else None
+        return Interrupted(number, (path and self._guard.saved_step) or trainer.global_step, path)
 
 
-def validate(solver: Solver, data: NoiseDataModule, options: dict[str, Any], steps: int) -> dict[str, Any] | None:
+def _deadline(max_time: Any) -> float | None:
+    try:
+        seconds = Timer(max_time).time_remaining()
+    except (MisconfigurationException, TypeError) as error:
+        raise InputError(f"trainer.max_time: {error}") from None
+    return None if seconds is None else time.monotonic() + seconds
+
+
+def validate(
+    solver: Solver, data: NoiseDataModule, options: dict[str, Any], steps: int, tolerance: float | None
+) -> dict[str, Any] | None:
     """Score a trained solver as at the end of a fit, and write nothing. Returns None on ranks other than 0."""
-    monitor = _monitor(solver)
-    with _quiet(), _threads(solver, 1):
-        trainer = _make_trainer(options | {"enable_progress_bar": False, "inference_mode": False}, monitor, [])
+    monitor, judge = Monitor(), estimate
+    monitor.find_reference(solver)
+    if tolerance is not None:
+        pursuit = Pursuit(tolerance, steps, solver.sizes.default_batch, _deadline(options.get("max_time")), True)
+        pursuit.may_train, judge = False, pursuit.judge  # type: ignore[assignment]
+    with quiet(), in_float32(), keeping_memory(), threads(solver, 1):
+        trainer = make_trainer(options | {"enable_progress_bar": False, "inference_mode": False}, [monitor], [])
         trainer.validate(solver, datamodule=data, verbose=False)
-        return summarise(solver, monitor, steps, data.seed) if trainer.is_global_zero else None
-
-
-def solve(
-    problem: Problem,
-    solver: str | type[Solver] | Solver = "Global",
-    *,
-    seed: int = 0,
-    batch_size: int | None = None,
-    **trainer: Any,
-) -> Solution:
-    """Train a solver on a problem, as `fbsde-lightning fit` does, and write its run to lightning_logs/.
-
-    Args:
-        problem: The equation.
-        solver: A solver's name or class, or one that is already built on this problem.
-        seed: For the first weights and the noise.
-        batch_size: Paths in a step. By default, the solver's choice.
-        trainer: Arguments of Lightning's Trainer, such as max_steps, default_root_dir, accelerator or precision.
-    """
-    seed = whole("seed", seed, least=0, most=MAX_SEED)
-    if not isinstance(solver, Solver):
-        cls: Any = solver if isinstance(solver, type) else find_class(solver, Solver)
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            solver = cls(problem)
-    assert isinstance(solver, Solver)
-    if solver.problem is not problem:
-        raise InputError("the solver was built on another problem than the one given")
-    data = NoiseDataModule(problem, batch_size, seed)
-    folder = fit(solver, data, trainer, complete_config(solver, data, trainer))
-    return Solution(solver, folder, None if folder is None else read_result(folder))
+        return (
+            summarise(solver, monitor, judge(solver, data.seed), steps, data.seed) if trainer.is_global_zero else None
+        )

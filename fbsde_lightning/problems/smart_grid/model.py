@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError, real, whole
-from ...equation.problem import MAX_TIME_STEPS, CommonNoise, Problem
+from ...equation.declarations import CommonNoise
+from ...equation.grid import MAX_TIME_STEPS
+from ...equation.problem import Problem
 from ...noise.jumps import JumpStep
 from ...noise.poisson import Cox
 from .exact import ExactSolution
@@ -145,6 +147,7 @@ class SmartGrid(Problem):
             value_dim=2,
             brownian_dim=2,
             jumps=Cox(),
+            discrete=True,
             common_noise=CommonNoise(values=[1], states=common_states[: 3 + self._distinct], brownian=[0]),
         )
         self._build_matrices(times)

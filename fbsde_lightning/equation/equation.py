@@ -1,0 +1,146 @@
+"""A problem as the numerics use it: on one device, in one precision, and with one signature for each term."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.parts import placed
+from ..core.roots import fixed_point
+from ..noise.jumps import JumpStep
+from .calling import call, overrides, takes
+from .population import Population
+from .problem import Problem
+from .sources import sources_of
+from .stepping import Given, StepCalibration
+
+CPU = torch.device("cpu")
+
+
+class Equation:
+    """All that works on a problem goes through this, so that nothing else minds which arguments a method takes.
+
+    Attributes:
+        problem: A placed copy of the problem.
+        times: The grid's dates, (steps + 1,).
+        segments: For each run of equal steps, its slice of the steps and the equation whose `dt` is theirs.
+        population: How rows form groups, or None.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        device: torch.device = CPU,
+        dtype: torch.dtype = torch.float32,
+        calibrate: Callable[[Problem, float], StepCalibration] | None = None,
+    ) -> None:
+        self.problem = placed(problem, device, dtype)
+        self.name, declared = type(problem).__name__, self.problem.declarations
+        self.grid, self.mixing, self.exercise = declared.grid, declared.mixing, declared.exercise
+        self.watch, self.mean_field, self.common_noise = declared.watch, declared.mean_field, problem.common_noise
+        self.dim, self.value_dim, self.brownian_dim = problem.dim, problem.value_dim, problem.brownian_dim
+        self.maturity, self.steps, self.start = problem.maturity, self.grid.steps, self.problem.initial_state
+        self.dt, self.sources = problem.dt, sources_of(self.problem)
+        self.integrand_is_linear = not overrides(problem, "jump_integrand")
+        with torch.inference_mode(False):
+            self.times = self.grid.tensor(device, dtype)
+        self.population = None
+        if (field := self.mean_field) is not None:
+            self.population = Population(field.particles, field.particles, field.common_brownian, field.common_jumps)
+
+        self.segments: list[tuple[slice, Equation]] = []
+        for steps, dt in self.grid.segments:
+            view = self if len(self.grid.segments) == 1 else copy.copy(self)
+            view.problem = copy.copy(self.problem)
+            view.dt = view.problem.dt = dt
+            if calibrate is not None:
+                view.problem.step_calibration = placed(calibrate(problem, dt), device, dtype)
+            view.sources = sources_of(view.problem)
+            self.segments.append((steps, view))
+        longest = max((view for _, view in self.segments), key=lambda view: view.dt)
+        self.problem, self.sources = longest.problem, longest.sources
+        self.timed = self.problem.step_calibration.rates is not None
+
+    def by_step(self) -> list["Equation"]:
+        return [view for steps, view in self.segments for _ in range(steps.start, steps.stop)]
+
+    def dates(self, batch: int) -> Tensor:
+        """The grid, as (steps + 1, batch, 1)."""
+        return self.times.view(-1, 1, 1).expand(-1, batch, 1)
+
+    def with_population(self, population: Population | None) -> "Equation":
+        other = copy.copy(self)
+        other.segments = [(steps, other if view is self else copy.copy(view)) for steps, view in self.segments]
+        for view in (other, *(view for _, view in other.segments)):
+            view.population = population
+        return other
+
+    def among(self, players: Tensor, x: Tensor) -> tuple["Equation", Tensor]:
+        """The equation and the rows on which the states x, which come last, follow the means of `players`."""
+        assert self.population is not None
+        group = self.population._replace(size=len(players) + len(x), counted=len(players))
+        return self.with_population(group), torch.cat([players, x])
+
+    # The terms. `z` may be None where the term does not read it.
+
+    def mean(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor | None:
+        """Each row's group's mean of the statistics, (n, s). Statistics that read it make it a fixed point."""
+        if self.mean_field is None or (group := self.population) is None:
+            return None
+        if "mean" not in takes(self.problem, "statistics"):
+            return group.average(call(self.problem, "statistics", t, x, y, z=z))
+
+        def implied(means: Tensor) -> Tensor:
+            return group.means(call(self.problem, "statistics", t, x, y, z=z, mean=group.to_all(means)))
+
+        means = fixed_point(implied, x.new_zeros(len(x) // group.size, self.mean_field.unknowns))
+        return group.to_all(means.detach() if group.held else means)
+
+    def _mean_for(self, name: str, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor | None:
+        return self.mean(t, x, y, z) if self.mean_field is not None and "mean" in takes(self.problem, name) else None
+
+    def given(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Given:
+        return Given(t, y, z, self._mean_for("drift", t, x, y, z))
+
+    def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor:
+        return self.given(t, x, y, z).coefficient(self.problem, "drift", x)
+
+    def diffusion(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor:
+        return call(self.problem, "diffusion", t, x, y, z=z, mean=self._mean_for("diffusion", t, x, y, z))
+
+    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
+        return call(self.problem, "driver", t, x, y, z, jump_term, mean=self._mean_for("driver", t, x, y, z))
+
+    def step(
+        self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None, brownian: Tensor, jumps: Sequence[JumpStep]
+    ) -> Tensor:
+        passed: Any = tuple(jumps) if isinstance(self.problem.jumps, tuple) else jumps[0] if jumps else None
+        return call(self.problem, "step", t, x, y, brownian, passed, z=z, mean=self._mean_for("step", t, x, y, z))
+
+    def terminal(self, x: Tensor) -> Tensor:
+        if self.mean_field is None or "mean" not in takes(self.problem, "terminal"):
+            return self.problem.terminal(x)
+        t, z = torch.full_like(x[:, :1], self.maturity), self.zero_z(x)
+        # The statistics may hold Y itself.
+        return fixed_point(
+            lambda y: call(self.problem, "terminal", x, mean=self.mean(t, x, y, z)), x.new_zeros(len(x), self.value_dim)
+        )
+
+    def zero_z(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand(len(x), self.value_dim, self.brownian_dim)
+
+    def zero_jump_term(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand(len(x), self.jump_term_dim)
+
+    @property
+    def jump_term_dim(self) -> int:
+        """r."""
+        if self.integrand_is_linear or not self.sources:
+            return self.value_dim
+        if "_jump_term_dim" not in vars(self):
+            source, x = self.sources[0], self.start[None]
+            mark = source.rules.terms.nodes[:1].to(x)
+            self._jump_term_dim = source.integrand(x[:, :1] * 0, x, mark, x.new_zeros(1, self.value_dim)).shape[-1]
+        return int(self._jump_term_dim)

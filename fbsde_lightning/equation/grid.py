@@ -1,0 +1,124 @@
+"""The time grid: equal steps between the dates that it must contain."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.errors import InputError, real, shown, whole
+
+MAX_TIME_STEPS = 100_000
+# Dates closer than this share of the horizon are one date, since float32 could not tell them apart.
+_SAME = 2e-6
+# A named date is moved up by this share, three roundings of float32, so that `t >= date` holds on the date.
+_NUDGE = 3.6e-7
+
+# Every time (the word is the caller's), a number of equal dates, or a list of times.
+Schedule = str | int | Sequence[float]
+
+
+class Segment(NamedTuple):
+    """Consecutive steps of one length."""
+
+    steps: slice
+    dt: float
+
+
+@dataclass(frozen=True)
+class Grid:
+    """`counts[i]` equal steps lead from `knots[i]` to `knots[i + 1]`."""
+
+    knots: tuple[float, ...]
+    counts: tuple[int, ...]
+
+    @classmethod
+    def through(cls, maturity: float, steps: int, dates: Iterable[float] = ()) -> "Grid":
+        """The grid that contains the dates, and has no step longer than maturity / steps."""
+        knots = [0.0]
+        for date in sorted(dates):
+            if min(date - knots[-1], maturity - date) > _SAME * maturity:
+                knots.append(date)
+        knots.append(maturity)
+        counts = [max(1, math.ceil((end - start) / maturity * steps - 1e-6)) for start, end in pairwise(knots)]
+        whole("the number of time steps", sum(counts), most=MAX_TIME_STEPS)
+        return cls(tuple(knots), tuple(counts))
+
+    def refined(self, factor: int) -> "Grid":
+        return Grid(self.knots, tuple(count * factor for count in self.counts))
+
+    def including(self, dates: Iterable[float]) -> "Grid":
+        return Grid.through(self.maturity, round(self.maturity / self.longest), [*self.knots, *dates])
+
+    @property
+    def maturity(self) -> float:
+        return self.knots[-1]
+
+    @cached_property
+    def steps(self) -> int:
+        return sum(self.counts)
+
+    @cached_property
+    def segments(self) -> list[Segment]:
+        found: list[Segment] = []
+        for (start, end), count in zip(pairwise(self.knots), self.counts, strict=True):
+            dt, first = (end - start) / count, found[-1].steps.stop if found else 0
+            if found and math.isclose(dt, found[-1].dt, rel_tol=1e-9):
+                found[-1] = Segment(slice(found[-1].steps.start, first + count), found[-1].dt)
+            else:
+                found.append(Segment(slice(first, first + count), dt))
+        return found
+
+    @property
+    def longest(self) -> float:
+        return max(segment.dt for segment in self.segments)
+
+    @cached_property
+    def times(self) -> list[float]:
+        spans = zip(pairwise(self.knots), self.counts, strict=True)
+        inner = [start + (end - start) * index / count for (start, end), count in spans for index in range(count)]
+        return [*inner, self.maturity]
+
+    def tensor(self, device: torch.device, dtype: torch.dtype) -> Tensor:
+        """The times as the problem's methods get them, (steps + 1,)."""
+        if len(self.counts) == 1:
+            return torch.linspace(0, self.maturity, self.steps + 1, device=device, dtype=dtype)
+        named = {self.index(knot) for knot in self.knots[1:-1]}
+        times = [time * (1 + _NUDGE * (index in named)) for index, time in enumerate(self.times)]
+        return torch.tensor(times, dtype=torch.float64).to(device, dtype)
+
+    def index(self, time: float) -> int:
+        """The number of the nearest date."""
+        later = min(max(bisect_left(self.times, time), 1), self.steps)
+        return later - (time - self.times[later - 1] < self.times[later] - time)
+
+
+def listed_dates(name: str, dates: Any, maturity: float) -> tuple[float, ...]:
+    """A user's list of times, checked against the horizon and sorted."""
+    dates = dates.tolist() if hasattr(dates, "tolist") else dates
+    if isinstance(dates, str) or not isinstance(dates, Iterable):
+        raise InputError(f"{name} must be a list of times, got {shown(dates)}")
+    times = sorted(real(f"each time in {name}", date) for date in dates)
+    for time in times:
+        if not 0 <= time <= maturity * (1 + _SAME):
+            raise InputError(f"{name} has the time {time:g}, outside the horizon from 0 to {maturity:g}")
+    return tuple(min(time, maturity) for time in times)
+
+
+def scheduled_dates(name: str, schedule: Schedule, always: str, maturity: float) -> tuple[float, ...] | None:
+    """The times of a schedule, or None for the word `always`."""
+    if isinstance(schedule, str):
+        if schedule != always:
+            raise InputError(f"{name} must be '{always}', a number of dates or a list of times, got {shown(schedule)}")
+        return None
+    if isinstance(schedule, int | float):
+        count = whole(name, schedule, most=MAX_TIME_STEPS)
+        return tuple(maturity * (index + 1) / count for index in range(count))
+    if not (dates := listed_dates(name, schedule, maturity)):
+        raise InputError(f"{name} is an empty list")
+    return dates

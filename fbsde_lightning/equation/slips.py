@@ -1,0 +1,76 @@
+"""Mistakes in a problem's class that leave a valid equation, but probably not the one that was meant."""
+
+import difflib
+import inspect
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any
+
+from ..core.parts import PACKAGE
+from .calling import SIGNATURES, overrides
+from .problem import Problem
+from .sources import sources_of
+
+# What the literature and other packages call these methods.
+_SYNONYMS = {
+    "driver": "generator f f_tf nonlinearity running_cost source_term",
+    "drift": "mu b forward_drift",
+    "diffusion": "sigma volatility vol dispersion",
+    "jump": "beta gamma jump_size jump_amplitude jump_coefficient",
+    "jump_weight": "rho",
+}
+
+
+def find_slips(problem: Problem) -> list[str]:
+    """One sentence for each slip. A method that the class's own code calls is a helper, and no slip."""
+    label, declared, laws = type(problem).__name__, problem.declarations, [s.law for s in sources_of(problem)]
+    own = _own_methods(type(problem))
+    called = {name for method in own.values() for name in _names(method.__code__)}
+    spare = {name: method for name, method in own.items() if name not in called and not name.startswith("_")}
+
+    slips = []
+    for name, method in spare.items():
+        if not hasattr(Problem, name) and (meant := _meant(problem, name, method)):
+            slips.append(f"{label}.{name} is never called, and {meant} is left at its default: rename it to {meant}")
+    for names, idle, reason in (
+        (["jump", "after_jumps", "jump_weight", "jump_integrand", "intensity"], not laws, "pass jumps=..."),
+        (["intensity"], bool(laws) and not any(law.state_dependent for law in laws), "only jumps=Cox(...) reads it"),
+        (["obstacle"], declared.exercise is None, "pass exercise=..."),
+        (["domain", "exit_value"], declared.watch is None, "pass watch=..."),
+    ):
+        ignored = [name for name in names if name in spare]
+        if idle and ignored and not _switchable(problem, reason):
+            slips.append(f"{label}.{ignored[0]} is defined but ignored: {reason}")
+    if "jump_weight" in spare and overrides(problem, "jump_integrand"):
+        slips.append(f"{label}.jump_weight is defined but ignored: jump_integrand replaces it")
+    return slips
+
+
+def _own_methods(cls: type) -> dict[str, Any]:
+    classes = [base for base in reversed(cls.__mro__) if base.__module__.partition(".")[0] != PACKAGE]
+    return {name: item for base in classes for name, item in vars(base).items() if inspect.isfunction(item)}
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _names(constant)
+
+
+def _switchable(problem: Problem, reason: str) -> bool:
+    """Whether the constructor was told in so many words to leave the feature out, as with jumps=None."""
+    return any(f"{name}=" in reason and value is None for name, value in problem.given_arguments[1].items())
+
+
+def _meant(problem: Problem, name: str, method: Any) -> str | None:
+    """The method left at its default that this one resembles, by its name or by its arguments."""
+    arguments = list(inspect.signature(method).parameters)[1:]
+    for meant, (required, _) in SIGNATURES.items():
+        if overrides(problem, meant) or not arguments:
+            continue
+        alike = name.lower() in _SYNONYMS.get(meant, "").split() or difflib.get_close_matches(name, [meant], 1, 0.8)
+        same_arguments = meant == "driver" and arguments[:4] == required.split()[:4]
+        if (alike and len(arguments) >= min(len(required.split()), 2)) or same_arguments:
+            return meant
+    return None

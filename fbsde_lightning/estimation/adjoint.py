@@ -1,0 +1,179 @@
+"""One Newton step from the solver's values toward the scheme's true ones.
+
+Let r be a step's residual on a fresh path, and delta the true Y less the solver's. To first order in the networks'
+errors, delta = A E[(I + W)(delta' + r)], where
+
+    A = (I - ∂/∂y (f dt + u(t + dt, step(x, y))))⁻¹
+
+and W, of mean zero, holds the like derivatives in Z and U times the step's noise. What the step leaves is of second order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.derivatives import slopes
+from ..equation.equation import Equation
+from ..equation.sources import JumpSource, occupied
+from ..equation.stepping import z_from_gradient
+from ..noise.jumps import JumpStep
+from ..simulation.batches import StepNoise
+from ..simulation.rollout import Control, advance
+from ..solvers.base import Solver
+from ..solvers.trajectory import Trajectory
+from .critic import Critic, holding_means, worth
+
+# Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
+_ROUNDS = 8
+
+
+class Rows(NamedTuple):
+    """Some dates of a trajectory, one after the other."""
+
+    t: Tensor
+    x: Tensor
+    y: Tensor
+    z: Tensor
+    jump_term: Tensor
+    shift: Tensor | None
+    noise: StepNoise
+
+    @classmethod
+    def of(cls, path: Trajectory, steps: slice) -> "Rows":
+        t, x, y, z, jump_term = (
+            field[steps].flatten(0, 1) for field in (path.t, path.x, path.y, path.z, path.jump_term)
+        )
+        shift = None if path.shift is None else path.shift[steps].flatten(0, 1)
+        return cls(t, x, y, z, jump_term, shift, path.noise.on_dates(steps))
+
+
+class Adjoint(NamedTuple):
+    """Fields are (steps, batch, k, k)."""
+
+    discount: Tensor
+    """A."""
+    factor: Tensor
+    """A (I + W)."""
+    crossed: Tensor | None
+    """In a mean field: what a row's delta adds to the targets of its whole group."""
+
+    def carry_back(self, path: Trajectory, now: Tensor, adapted: Tensor) -> tuple[Tensor, Tensor]:
+        """Two sums at time 0, each (batch, k): of `now` under each step's own factor too, and of `adapted` without."""
+        going_on, group = None if path.stops is None else path.stops.going_on.unsqueeze(3), path.equation.population
+        if now.shape[2] == 1 and self.crossed is None:
+            carried = (self.factor if going_on is None else self.factor * going_on)[:-1, ..., 0].cumprod(0)
+            before = torch.cat([torch.ones_like(now[:1]), carried])
+            return (before * self.factor[..., 0] * now).double().sum(0), (before * adapted).double().sum(0)
+        sums, zeros = now.new_zeros(*now.shape[1:], 2), torch.zeros_like(now)
+        early, late = torch.stack([now, zeros], 3), torch.stack([zeros, adapted], 3)
+        for date in reversed(range(len(now))):
+            sums = _times(self.factor[date], early[date] + (sums if going_on is None else sums * going_on[date]))
+            if self.crossed is not None and group is not None:
+                pushed = _times(self.crossed[date], sums).unflatten(0, (-1, group.size)).mean(1)
+                sums = sums + _times(self.discount[date], group.to_all(pushed))
+            sums = sums + late[date]
+        return sums[..., 0].double(), sums[..., 1].double()
+
+
+def _times(matrices: Tensor, columns: Tensor) -> Tensor:
+    return matrices * columns if matrices.shape[-1] == 1 else matrices @ columns
+
+
+def linearise(solver: Solver, path: Trajectory, critic: Critic | None) -> Adjoint:
+    pieces = []
+    for (steps, view), (_, held) in zip(path.equation.segments, holding_means(path.equation).segments, strict=True):
+        rows = Rows.of(path, steps)
+        by_y, by_z, by_term = _jacobians(solver, held, rows, critic)
+        discount = _inverse(torch.eye(view.value_dim).to(by_y) - by_y)
+        noise = torch.eye(view.value_dim).to(by_y)
+        if by_z is not None:
+            noise = noise + (by_z * _whitened(view, rows.noise.brownian)[:, None, None]).sum(3) / view.dt
+        if by_term is not None:
+            for source, jumps in zip(view.sources, rows.noise.jumps, strict=True):
+                noise = noise + by_term @ _jump_weights(solver, view, source, rows, jumps)
+        piece = [discount, _times(discount, noise) if noise.ndim == 3 else discount]
+        if view.mean_field is not None:
+            piece.append(_jacobians(solver, view, rows, critic)[0] - by_y)
+        pieces.append([field.unflatten(0, (steps.stop - steps.start, -1)) for field in piece])
+    discount, factor, *crossed = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
+    return Adjoint(discount, factor, crossed[0] if crossed else None)
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
+
+
+def _whitened(view: Equation, brownian: Tensor) -> Tensor:
+    """The increment whose covariance with Z dW is Z dt."""
+    return brownian if view.mixing is None else brownian @ torch.linalg.pinv(view.mixing @ view.mixing, rtol=1e-5)
+
+
+def _in_y_and_z(function: Callable[[Tensor, Tensor], Tensor], rows: Rows, with_z: bool) -> list[Tensor]:
+    return slopes(function, rows.y, rows.z) if with_z else slopes(lambda y: function(y, rows.z), rows.y)
+
+
+def _jacobians(
+    solver: Solver, view: Equation, rows: Rows, critic: Critic | None
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Of a step's target in y (n, k, k) and in z (n, k, k, m), and of the driver in G (n, k, r), where they count."""
+    (t, x, y, z, jump_term, shift, noise), dependence = rows, solver.pilot.dependence
+    found = _in_y_and_z(lambda y, z: view.driver(t, x, y, z, jump_term) * view.dt, rows, dependence.needs_z)
+    by_term = (
+        slopes(lambda term: view.driver(t, x, y, z, term), jump_term)[0] if dependence.driver_uses_jump_term else None
+    )
+    if shift is not None:
+        found[1] = found[1] - torch.eye(view.value_dim).to(y)[:, :, None] * shift[:, None, None] * view.dt
+    if critic is None:
+        return found[0], found[1] if dependence.needs_z else None, by_term
+
+    # Where the diffusion is steered, the mean over dW and -dW keeps the term in u's curvature and drops the noise.
+    noisy = dependence.diffusion_uses_y or dependence.diffusion_uses_z
+    here = critic(view, t, x)
+    for step in (noise, noise._replace(brownian=-noise.brownian))[: 1 + noisy]:
+
+        def landed(y: Tensor, z: Tensor, step: StepNoise = step) -> Tensor:
+            return advance(view, t, x, Control(y, z, shift), step)
+
+        there = critic(view, (t + view.dt).clamp(max=view.maturity - view.dt), landed(y, z)) if noisy else here
+        through_x = _in_y_and_z(lambda y, z: worth(view, *there, landed(y, z)), rows, dependence.forward_uses_z)  # noqa: B023
+        for index, jacobian in enumerate(through_x):
+            found[index] = found[index] + jacobian / (1 + noisy)
+    if not dependence.needs_z:
+        return found[0], None, by_term
+    by_y, by_z = found
+    # A steered diffusion also changes Z = sigmaᵀ∇u.
+    for _ in range(_ROUNDS if dependence.diffusion_uses_z else int(noisy)):
+
+        def through_z(y: Tensor, z: Tensor, weights: Tensor = by_z) -> Tensor:
+            return (weights * z_from_gradient(view.diffusion(t, x, y, z), here[0]).unsqueeze(1)).sum((2, 3))
+
+        more = _in_y_and_z(through_z, rows, True)
+        by_y, by_z = found[0] + more[0], found[1] + more[1]
+    return by_y, by_z, by_term
+
+
+def _jump_weights(solver: Solver, view: Equation, source: JumpSource, rows: Rows, jumps: JumpStep) -> Tensor:
+    """(n, r, k): the sum of ∂h/∂u over the step's jumps, less its mean."""
+    martingale, t, x = solver.martingale, rows.t, rows.x
+    assert martingale is not None
+    (nodes, masses), (hit, slots) = source.rules.terms, occupied(jumps.weights)
+    marks, counts = jumps.marks[hit, slots], jumps.weights[hit, slots, None, None]
+    if view.integrand_is_linear:
+        identity = torch.eye(view.value_dim).to(x)
+        actual = source.weight(marks).unsqueeze(2) * identity
+        mean = ((masses @ source.weight(nodes)) * identity).expand(len(x), -1, -1)
+    else:
+        weights = martingale.weights(view, t, x, solver.inputs(view, t, x))
+
+        def slope(chosen: Tensor | slice, marks: Tensor) -> Tensor:
+            jump = martingale.jump_in_y(view, source, t[chosen], x[chosen], weights[chosen], marks)
+            times, states = t[chosen].repeat(len(marks), 1), x[chosen].repeat(len(marks), 1)
+            flat = marks.expand(-1, jump.shape[1], -1).flatten(0, 1)
+            [found] = slopes(lambda u: source.integrand(times, states, flat, u), jump.flatten(0, 1))
+            return found.unflatten(0, jump.shape[:2])
+
+        mean = torch.tensordot(masses, slope(slice(None), nodes[:, None]), 1)
+        actual = slope(hit, marks[None])[0] if len(hit) else mean[:0]
+    return (source.per_unit_time(t, x, mean) * -view.dt).index_add(0, hit, actual * counts)

@@ -1,0 +1,100 @@
+"""The second-order terms that a Newton step leaves: the equation's curvature, times the networks' errors squared.
+
+The errors are not known, but their size is: the mismatch at maturity is about delta Z √T, and delta U for each jump.
+So the terms are second differences, over a change of that size.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..equation.equation import Equation
+from ..equation.stepping import z_from_gradient
+from ..networks.martingale import integral
+from ..noise.source import Source
+from ..solvers.base import Solver
+from ..solvers.trajectory import Trajectory
+from .adjoint import Rows
+from .critic import Critic, holding_means
+
+
+class Errors(NamedTuple):
+    """The likely size of each path's errors, (batch, k)."""
+
+    y: Tensor
+    z: Tensor
+    u: Tensor
+
+
+def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
+    """`predictable`, (k,), is the part of the errors along the paths that is not noise."""
+    equation, mismatch = path.equation, path.errors()[0]
+    counts = [step.count.sum(0) for source, step in zip(equation.sources, path.noise.jumps, strict=True)]
+    count = sum(counts, torch.zeros_like(mismatch[:, :1]))
+    of_brownian = of_jumps = torch.ones_like(mismatch[0])
+    if equation.brownian_dim and count.std() > 0:
+        # The squared mismatch grows by about delta U squared with each jump.
+        squares, centred = mismatch.square(), count - count.mean()
+        growth = (squares * centred).mean(0) / centred.square().mean()
+        of_jumps = (growth * count.mean() / squares.mean(0).clamp(min=1e-30)).clamp(0.05, 0.95)
+        of_brownian = 1 - of_jumps
+    z = mismatch * (of_brownian / equation.maturity).sqrt()
+    # A carried Y gathers the whole mismatch as it goes. A value network's error is what can be predicted.
+    y = mismatch / 2**0.5 if path.y_without_levels is None else 2 * predictable.expand_as(mismatch)
+    return Errors(y, z, mismatch * (of_jumps / count.mean().clamp(min=0.05)).sqrt())
+
+
+def second_differences(solver: Solver, path: Trajectory, critic: Critic | None, errors: Errors, in_y: bool) -> Tensor:
+    """(steps, batch, k): half the second difference of each step's target, over the errors in Z and U, or in all."""
+    pieces = []
+    for steps, view in holding_means(path.equation).segments:
+        rows, dates = Rows.of(path, steps), steps.stop - steps.start
+        sizes = Errors(*(size.repeat(dates, 1) for size in errors))
+        pieces.append(_on_rows(solver, view, rows, critic, sizes, in_y).unflatten(0, (dates, -1)) * view.dt)
+    return torch.cat(pieces)
+
+
+def _on_rows(solver: Solver, view: Equation, rows: Rows, critic: Critic | None, errors: Errors, in_y: bool) -> Tensor:
+    (t, x, y, z, jump_term, _, noise), dependence = rows, solver.pilot.dependence
+    steered = dependence.forward_uses_z or (in_y and dependence.forward_uses_y)
+    gradient = critic(view, t, x)[0] if critic is not None and steered else None
+    source = Source(noise.seed, x.device, x.dtype)
+    change_z, change_gradient = view.zero_z(x), x.new_zeros(())
+    if dependence.forward_uses_z:
+        direction = source.normal(*z.shape[:2], view.dim) / solver.pilot.move_scale.to(x)
+        change_z = z_from_gradient(view.diffusion(t, x, y, z), direction)
+        size = (errors.z / change_z.norm(dim=2).clamp(min=1e-30)).unsqueeze(2)
+        change_z, change_gradient = change_z * size, direction * size
+    elif dependence.driver_uses_z:
+        # Errors lie partly along Z itself, and partly anywhere.
+        direction = torch.nn.functional.normalize(z, dim=2) + source.normal(*z.shape) / view.brownian_dim**0.5
+        change_z = torch.nn.functional.normalize(direction, dim=2) * errors.z.unsqueeze(2)
+    terms = _changed_jump_terms(solver, view, rows, errors.u) if dependence.driver_uses_jump_term else None
+
+    def target(sign: int) -> Tensor:
+        moved_y, moved_z = y + sign * errors.y if in_y else y, z + sign * change_z
+        value = view.driver(t, x, moved_y, moved_z, terms[sign] if terms and sign else jump_term)
+        if gradient is None:
+            return value
+        return value + ((gradient + sign * change_gradient) * view.drift(t, x, moved_y, moved_z).unsqueeze(1)).sum(2)
+
+    return (target(1) + target(-1)) / 2 - target(0)
+
+
+def _changed_jump_terms(solver: Solver, view: Equation, rows: Rows, change: Tensor) -> dict[int, Tensor]:
+    """G, with the change added to U at every mark, and taken from it."""
+    martingale, t, x = solver.martingale, rows.t, rows.x
+    assert martingale is not None
+    terms = {1: torch.zeros_like(rows.jump_term), -1: torch.zeros_like(rows.jump_term)}
+    if view.integrand_is_linear:
+        for source in view.sources:
+            nodes, masses = source.rules.terms
+            terms[1] += source.per_unit_time(t, x, change * (masses @ source.weight(nodes)))
+        return {1: rows.jump_term + terms[1], -1: rows.jump_term - terms[1]}
+    weights = martingale.weights(view, t, x, solver.inputs(view, t, x))
+    for source in view.sources:
+        jumps = martingale.jump_in_y(view, source, t, x, weights, source.rules.terms.nodes[:, None])
+        for sign in terms:
+            terms[sign] += integral(source, t, x, jumps + sign * change)
+    return terms

@@ -1,0 +1,128 @@
+"""Faults that an interval cannot show: a step that is too long, a sample that misses what matters, short training."""
+
+import numpy as np
+import torch
+
+from ..core.statistics import Array, margin
+from ..equation.calibration import uses_default_step
+from ..equation.calling import overrides
+from ..equation.events import Unseen, find_unseen
+from ..equation.grid import MAX_TIME_STEPS
+from ..solvers.base import Solver
+from .symptoms import Symptoms
+from .tally import Mean
+from .verdict import percent
+
+# Training is short if, beyond their noise, fresh paths move the solver's own Y0 by this share of it,
+_Y0_TOLERANCE = 0.05
+# or if the errors along them can be predicted to this share of Y's spread.
+_PATH_TOLERANCE = 0.03
+# On the finest grid, one step may differ from two half steps by this share of the move.
+_RESOLVED = 0.15
+# The share of a coefficient's integral that the grids may get wrong before it is named.
+_UNSEEN = 3e-3
+# With infinitely many jumps the adjoint misses G, so this share of the driver's jump term counts as an error.
+_UNCOUNTED_DOUBT = 0.05
+# A driver reads U off lone jumps. On the finest grid, a step may expect this many.
+_LONE_JUMPS = 0.5
+
+
+class Diagnosis:
+    """Attributes:
+    mismatch: (k,): the root mean square of the terminal mismatch.
+    paid: (k,): the mean size of what a path pays.
+    truncation: (k,): the error from the jumps that sampling replaces or drops.
+    unmeasured: (k,): a training error that the Newton step cannot see.
+    """
+
+    def __init__(self, solver: Solver, symptoms: list[Symptoms]) -> None:
+        self._solver, self._equation = solver, solver.equation
+        fields = (torch.stack(field).cpu().double().numpy() for field in zip(*symptoms, strict=True))
+        squares, self._predictable, paid, self._drift_miss, self._drift_slack = fields
+        self.mismatch, self.paid = np.sqrt(squares.mean(0)), paid.mean(0)
+        self._spread = solver.value.spread.cpu().double().numpy()
+        laws, grid = [source.law for source in self._equation.sources], self._equation.grid
+        self.truncation = self._spread * sum(law.truncation(grid.maturity) for law in laws)
+        uncounted = solver.pilot.dependence.driver_uses_jump_term and not all(law.counted for law in laws)
+        self.unmeasured = _UNCOUNTED_DOUBT * self._spread * uncounted * min(1.0, self._jump_term_share())
+
+        refiner = solver.equations.refiner
+        self._hindrance = refiner.hindrance
+        if self._hindrance is None and 8 * grid.steps > MAX_TIME_STEPS:
+            self._hindrance = "a finer grid would have too many steps"
+        self.refinable = self._hindrance is None
+        self.unseen, self.too_stiff = Unseen(0.0, [], 0.0), False
+        if self.refinable:
+            self.unseen = find_unseen(solver.pilot.equation, solver.pilot.sample, grid)
+            self.too_stiff = (
+                refiner.defect(grid.refined(2)) > 2 * _RESOLVED and refiner.defect(grid.refined(4)) > _RESOLVED
+            )
+        self.fatal = self._sample_faults()
+
+    def _jump_term_share(self) -> float:
+        """How far the driver moves Y over the horizon, in spreads of Y, if G is one spread in a unit of time."""
+        equation, (t, x, y) = self._solver.pilot.equation, self._solver.pilot.sample
+        if not self._solver.pilot.dependence.driver_uses_jump_term:
+            return 0.0
+        z, zero, scale = equation.zero_z(x), equation.zero_jump_term(x), float(self._spread.mean())
+        change = equation.driver(t, x, y, z, zero + scale) - equation.driver(t, x, y, z, zero)
+        return float(change.abs().mean()) * equation.maturity / scale
+
+    def _sample_faults(self) -> list[str]:
+        problem, faults = self._solver.problem, []
+        if self.refinable and not self._equation.timed and (uses_default_step(problem) or overrides(problem, "drift")):
+            miss = np.abs(self._drift_miss.mean(0)) - 2 * margin(self._drift_miss) > self._drift_slack.mean(0)
+            if miss.any():
+                faults.append(
+                    f"the paths do not reproduce the mean that the drift gives component {int(miss.argmax())} of X, so "
+                    "the sample misses what matters; check the size of the volatility and of the jumps"
+                )
+        if not self.paid.any():
+            faults.append("no path pays anything, so the sample may miss what matters")
+        return faults
+
+    @property
+    def misses_an_event(self) -> bool:
+        return self.unseen.share > _UNSEEN
+
+    @property
+    def crowded(self) -> bool:
+        """Whether even the finest grid has too many jumps in a step for a driver in U."""
+        if not self._solver.pilot.dependence.driver_uses_jump_term or not self._equation.sources:
+            return False
+        equation, (t, x, _) = self._solver.pilot.equation, self._solver.pilot.sample
+        counted = [source for source in equation.sources if source.law.counted]
+        rate = sum(
+            float(s.per_unit_time(t, x, torch.ones_like(t) * s.rules.terms.weights.sum()).mean()) for s in counted
+        )
+        return rate * self._equation.dt / (4 if self.refinable else 1) > _LONE_JUMPS
+
+    def short_training(self, newton_step: Mean) -> list[str]:
+        found = []
+        size = np.maximum(np.abs(self._solver.y0), self._spread / 10)
+        # Half as wide again as the interval, so that noise alone seldom raises a warning.
+        if (np.abs(newton_step.value) - 1.5 * newton_step.margin > _Y0_TOLERANCE * size).any():
+            found.append(f"fresh paths move the solver's own Y0 by {percent((np.abs(newton_step.value) / size).max())}")
+        leftover: Array = (np.abs(self._predictable.mean(0)) - 1.5 * margin(self._predictable)) / self._spread
+        if (leftover > _PATH_TOLERANCE).any():
+            found.append(f"the errors along paths can still be predicted, to {percent(leftover.max())} of Y's spread")
+        return found
+
+    def causes(self, newton_step: Mean) -> list[str]:
+        found = [*self._solver.slips, *self.fatal]
+        if self.misses_an_event:
+            dates = ", ".join(f"{time:.6g}" for time in self.unseen.breaks[:4])
+            cure = f"name them in dates=[{dates}]" if dates else "take more time_steps"
+            found.append(f"the coefficients change between dates near t = {self.unseen.where:.3g}, unseen: {cure}")
+        if self.too_stiff:
+            found.append("the step is unstable or too long for so stiff a drift: take more time_steps")
+        if self.crowded:
+            found.append(
+                "several jumps fall in one step, which the driver's jump term cannot tell apart: take more time_steps"
+            )
+        return [*found, *self.short_training(newton_step)]
+
+    def notes(self) -> list[str]:
+        if self.refinable:
+            return []
+        return [f"{self._hindrance}, so the value is that of its grid of {self._equation.steps} steps"]

@@ -1,0 +1,81 @@
+"""An estimate, and whether it is good enough. No reference is read."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..core.statistics import Array
+
+# `converged` means this, unless the user asks for a tolerance.
+USUAL_TOLERANCE = 0.01
+# A value that cannot be told from zero is measured against this share of what a path pays, up or down.
+_ZERO_SHARE = 0.1
+
+ADVICE = {
+    "sampling": "more paths reduce it, and a tolerance takes them",
+    "grid": "more time_steps reduce it",
+    "truncation": "a lower threshold reduces it",
+    "training": "more max_steps reduce it",
+    "particles": "more particles reduce it",
+}
+
+
+@dataclass
+class Estimate:
+    """What fresh paths say about a solver: the entry `estimate` of result.json. docs/results.md has each field."""
+
+    corrected_y0: list[float]
+    interval: list[list[float]]
+    parts: dict[str, list[float]]
+    largest_part: str
+    relative_error: float
+    tolerance: float
+    continuous_time: bool
+    terminal_mismatch: list[float]
+    paths: int
+    warnings: list[str]
+    notes: list[str]
+    bounds: dict[str, Any] = field(default_factory=dict)
+
+    def as_dict(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "bounds"} | self.bounds
+
+
+def yardstick(value: Array, half_width: Array, paid: Array) -> Array:
+    """(k,): what each component's error is measured against.
+
+    That is the value's own size, less its error, so that a wide interval never helps. A value that cancels to zero
+    has no relative error. It may be measured against what the paths pay, but only while zero is among its candidates.
+    """
+    size = (np.abs(value) - half_width).clip(min=0)
+    return np.where(np.abs(value) <= 1.5 * half_width, np.maximum(size, _ZERO_SHARE * paid), size)
+
+
+def relative(error: Array, size: Array) -> float:
+    """The worst over the components. A component that is exactly zero, and exactly known, has none."""
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num(np.where(error == 0, 0, error / size), nan=np.inf, posinf=np.inf).max())
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.995 else "over 100%"
+
+
+def headline(estimate: dict[str, Any]) -> tuple[str, str]:
+    """From the entry `estimate` of a result: the answer with its error bar, and the largest part of that error."""
+    values, intervals = estimate["corrected_y0"], estimate["interval"]
+    answers = [_with_error(value, high) for value, (_, high) in zip(values[:4], intervals, strict=False)]
+    largest = estimate["largest_part"]
+    return ", ".join(answers) + ", ..." * (len(values) > 4), f"largest error: {largest} ({ADVICE[largest]})"
+
+
+def _with_error(value: float | None, high: float | None) -> str:
+    """With the digits that the error leaves meaningful."""
+    if value is None or high is None or not np.isfinite([value, high]).all():
+        return "not finite"
+    error = high - value
+    if error <= 0 or not 1e-9 < max(abs(value), error) < 1e9:
+        return f"{value:.7g} ± {error:.2g}"
+    places = max(0, 1 - int(np.floor(np.log10(error))))
+    return f"{value:.{places}f} ± {error:.{places}f}"

@@ -1,0 +1,91 @@
+"""What the networks see of (t, x), and its scaling."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from ..core.statistics import spread
+from ..equation.equation import Equation
+from ..simulation.pilot import Pilot
+from ..storage.recipes import Recipe
+from .custom import OwnNetwork
+from .perceptron import Architecture, Perceptron
+
+# Above this dimension a small network cannot find the structure of g alone, so it is given g and its gradient.
+HIGH_DIM = 8
+
+
+class Inputs(nn.Module):
+    """The time and the problem's features, each with mean 0 and variance 1.
+
+    A stopping problem adds its obstacle and its domain. A mean field adds the means of the features over the group.
+    """
+
+    shift: Tensor
+    gain: Tensor
+
+    def __init__(self, pilot: Pilot, plain: bool) -> None:
+        super().__init__()
+        equation, self._plain = pilot.equation, plain
+        self.high_dim = equation.dim > HIGH_DIM and equation.mean_field is None
+        raw = self._raw(equation, pilot.t, pilot.x)
+        self.size = raw.shape[1]
+        gain = 1 / spread(raw)
+        features = equation.problem.features(pilot.t, pilot.x)
+        count = features.shape[1]
+        if self.high_dim and (equation.exercise is None or count > 3 * HIGH_DIM):
+            # Hundreds of coordinates would drown the time and g, which tell most.
+            gain[-count:] /= self.size
+        if equation.mean_field is not None and not plain:
+            # A mean that is all but constant must not be blown up, and neither must a common feature's rounding.
+            own = 1 / spread(features)
+            gain[-count:], gain[-2 * count : -count] = own, torch.minimum(gain[-2 * count : -count], 100 * own)
+        self.register_buffer("gain", torch.ones(self.size) if plain else gain)
+        self.register_buffer("shift", torch.zeros(self.size) if plain else -raw.mean(0) * gain)
+
+        self._common: tuple[Tensor, Tensor] | None = None
+        self.common_states = torch.ones(equation.dim, dtype=torch.bool)
+        if (common := equation.common_noise) is not None:
+            # An input is common if it stays the same when the private states are swapped between paths.
+            states = self.common_states = flags(common.states, equation.dim)
+            swapped = self._raw(equation, pilot.t, torch.where(states, pilot.x, pilot.x.roll(1, 0)))
+            self._common = (swapped == raw).all(0), flags(common.values, equation.value_dim)
+
+    def _raw(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
+        problem, group = equation.problem, equation.population if equation.mean_field else None
+        if self._plain:
+            return torch.cat([t, x, *([group.average(x if others is None else others)] if group else [])], 1)
+        # Near maturity, a kink in g is smoothed over a width that grows as the root of the time left.
+        columns = [t, (equation.maturity - t).abs().sqrt()]
+        if self.high_dim:
+            columns.append(equation.terminal(x))
+        if equation.exercise is not None:
+            columns.append(problem.obstacle(t, x))
+        if equation.watch is not None:
+            columns.append(problem.domain(t, x).amin(1, keepdim=True).relu())
+        features = problem.features(t, x)
+        if group is None:
+            return torch.cat([*columns, features], 1)
+        means = group.average(features if others is None else problem.features(t, others))
+        return torch.cat([*columns, features - means, means], 1)
+
+    def forward(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
+        """(n, size). In a mean field, `others` are the states whose means count, if not x's own."""
+        return torch.addcmul(self.shift, self._raw(equation, t, x, others), self.gain)
+
+    def network(
+        self, value_dim: int, each: int, shape: Architecture, extra: Tensor | None = None, own: Recipe | None = None
+    ) -> nn.Module:
+        """A network with `each` outputs for each component of Y. `extra` flags which further inputs are common."""
+        extra = torch.zeros(0, dtype=torch.bool) if extra is None else extra
+        common = None
+        if self._common is not None:
+            common = torch.cat([self._common[0], extra]), self._common[1].repeat_interleave(each)
+        sizes = self.size + len(extra), value_dim * each
+        return Perceptron(*sizes, shape, common) if own is None else OwnNetwork(own, *sizes, common)
+
+
+def flags(indices: Iterable[int], size: int) -> Tensor:
+    chosen = set(indices)
+    return torch.tensor([index in chosen for index in range(size)], dtype=torch.bool)

@@ -1,0 +1,84 @@
+"""The built-in network."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": nn.functional.silu,
+    "tanh": torch.tanh,
+    "relu": torch.relu,
+}
+
+
+@dataclass(frozen=True)
+class Architecture:
+    width: int
+    depth: int
+    activation: str
+    plain: bool
+    """The paper's networks: raw (t, x) in, raw values out."""
+
+
+class Perceptron(nn.Module):
+    """A multilayer perceptron. Each layer is one matrix whose last row is the bias, for the optimiser to rotate.
+
+    With masks (bool, over inputs and outputs) the width doubles, and the common outputs are computed by the
+    half of the units that sees the common inputs only.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, shape: Architecture, common: tuple[Tensor, Tensor] | None = None
+    ) -> None:
+        super().__init__()
+        self._activation = ACTIVATIONS[shape.activation]
+        width = shape.width * (1 if common is None else 2)
+        sizes = [inputs, *[width] * shape.depth, outputs]
+        self.layers = nn.ParameterList(
+            torch.empty(fan_in + 1, fan_out).uniform_(-1, 1) * math.sqrt((1 if shape.plain else 3) / fan_in)
+            for fan_in, fan_out in pairwise(sizes)
+        )
+        if not shape.plain:
+            # Training starts from the pilot's guess.
+            nn.init.zeros_(self.layers[-1])
+        self._masked = common is not None
+        if common is not None:
+            flags = [common[0], *[torch.arange(width) < shape.width] * shape.depth, common[1]]
+            for index, (source, target) in enumerate(pairwise(flags)):
+                allowed = torch.cat([source, source.new_ones(1)])[:, None] | ~target
+                self.register_buffer(f"mask{index}", allowed.float())
+        self._held: list[tuple[Tensor, Tensor]] | None = None
+
+    def hold(self, held: bool) -> None:
+        self._held = self._weights() if held else None
+
+    def _weights(self) -> list[tuple[Tensor, Tensor]]:
+        matrices = list(self.layers)
+        if self._masked:
+            matrices = [matrix * self.get_buffer(f"mask{index}") for index, matrix in enumerate(matrices)]
+        return [(matrix[:-1], matrix[-1]) for matrix in matrices]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        *hidden, (weight, bias) = self._held or self._weights()
+        for hidden_weight, hidden_bias in hidden:
+            inputs = self._activation(torch.addmm(hidden_bias, inputs, hidden_weight))
+        return torch.addmm(bias, inputs, weight)
+
+
+@contextmanager
+def held_weights(*modules: nn.Module | None) -> Iterator[None]:
+    """Mask and slice the weights once for a whole roll-out, not once for each date."""
+    children = (child for module in modules if module is not None for child in module.modules())
+    networks = [child for child in children if isinstance(child, Perceptron)]
+    for network in networks:
+        network.hold(True)
+    try:
+        yield
+    finally:
+        for network in networks:
+            network.hold(False)

@@ -1,0 +1,104 @@
+"""Builds a solver's networks for the problem that the pilot has seen, or refuses the problem."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.derivatives import slopes
+from ..core.errors import InputError
+from ..equation.equation import Equation
+from ..equation.sources import JumpSource
+from ..networks.inputs import Inputs
+from ..networks.jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
+from ..networks.martingale import Martingale
+from ..networks.perceptron import Architecture
+from ..networks.value import ValueNetwork
+from ..simulation.pilot import Pilot
+from ..storage.building import shipped
+from ..storage.recipes import Recipe
+from .tracing import CarryTracer, Tracer, ValueTracer
+
+
+class UnsuitableSolverError(InputError):
+    """This solver cannot handle this problem, though others can."""
+
+
+def _hindrance(cls: Any, pilot: Pilot) -> str | None:
+    equation, dependence = pilot.equation, pilot.dependence
+    if cls.treatment == "none" and (dependence.needs_z or dependence.driver_uses_jump_term):
+        term = "forward equation" if dependence.forward_uses_z else "driver"
+        read = "Z" if dependence.needs_z else "the jump term"
+        return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
+    if not cls.has_value_network and (equation.exercise is not None or equation.watch is not None):
+        need = "early exercise" if equation.exercise is not None else "boundary"
+        return f"has no value after t = 0, which the {need} of {equation.name} needs"
+    return None
+
+
+def shipped_solvers() -> list[Any]:
+    return sorted((cls for cls in shipped().values() if hasattr(cls, "treatment")), key=lambda cls: cls.__name__)
+
+
+def refuse_unsuitable(cls: Any, pilot: Pilot) -> None:
+    if hindrance := _hindrance(cls, pilot):
+        *others, last = (other.__name__ for other in shipped_solvers() if not _hindrance(other, pilot))
+        raise UnsuitableSolverError(f"{cls.__name__} {hindrance}; use {', '.join(others)} or {last}")
+
+
+@dataclass
+class ValueOfState:
+    """The value network as a function of the state. The date's baseline cancels in every use."""
+
+    inputs: Inputs
+    value: ValueNetwork
+
+    def after_jumps(self, equation: Equation, t: Tensor, x: Tensor, landed: Tensor) -> Tensor:
+        return self.value(self.inputs(equation, t, landed, others=x), torch.zeros_like(self.value.scale))
+
+    def gradient(self, equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+        return slopes(lambda state: self.after_jumps(equation, t, x, state), x)[0]
+
+
+@dataclass
+class Blueprint:
+    shape: Architecture
+    treatment: str
+    has_value_network: bool
+    compensator: str
+    draws: int
+    full_gradients: bool
+    value_network: Recipe | None
+    martingale_network: Recipe | None
+
+    def build(self, pilot: Pilot) -> Tracer:
+        equation = pilot.equation
+        if equation.mean_field is not None and self.compensator != "fast":
+            raise InputError(f"compensator {self.compensator} does not work in a mean field; use fast")
+        inputs = Inputs(pilot, self.shape.plain)
+        value = ValueNetwork(pilot, inputs, self.shape, self.has_value_network, self.value_network)
+        martingale = None
+        if self.treatment != "none":
+            terms = [self._jump_term(pilot, source, inputs, value) for source in equation.sources]
+            # Features that suit a stopping rule, such as sorted prices, may hide from the hedge which asset is which.
+            guided = equation.exercise is not None and equation.dim > 1 and equation.brownian_dim
+            guide = ValueOfState(inputs, value).gradient if guided and not self.shape.plain else None
+            martingale = Martingale(pilot, inputs, self.shape, value.scale, terms, self.martingale_network, guide)
+        kind = ValueTracer if self.has_value_network else CarryTracer
+        return kind(inputs, value, martingale, pilot.dependence, self.full_gradients, pilot.floor)
+
+    def _jump_term(self, pilot: Pilot, source: JumpSource, inputs: Inputs, value: ValueNetwork) -> JumpTerm:
+        response: Response = ValueOfState(inputs, value).after_jumps
+        if self.compensator == "fast":
+            return Basis(source, pilot.equation.dt) if self.treatment == "network" else FewDraws(response)
+        if self.treatment == "network":
+            response = JumpNetwork(pilot, inputs, self.shape, value.scale)
+        if self.compensator == "monte_carlo":
+            return MonteCarlo(response, self.draws)
+        return LearnedCompensator(response, inputs, self.shape, value.scale)
+
+    def network_numbers(self, has_jumps: bool) -> int:
+        """About how many values the networks hold for each point."""
+        sampled = self.compensator == "monte_carlo" and has_jumps and self.treatment != "none"
+        return self.shape.width * self.shape.depth * (self.draws if sampled else 2) // 4

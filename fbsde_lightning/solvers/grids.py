@@ -1,0 +1,47 @@
+"""A solver's problem on each grid, device and precision that it is asked for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..core.errors import InputError
+from ..equation.equation import Equation
+from ..equation.grid import Grid
+from ..equation.problem import Problem
+from ..equation.refinement import Refiner
+from ..simulation.pilot import Pilot
+
+
+@dataclass(frozen=True)
+class Stage:
+    """How a solver trains at present. Only a run to a tolerance changes it."""
+
+    grid: Grid
+    batch_factor: int = 1
+
+    def described(self) -> dict[str, Any]:
+        return {"knots": list(self.grid.knots), "counts": list(self.grid.counts), "batch_factor": self.batch_factor}
+
+    @classmethod
+    def restored(cls, entry: dict[str, Any]) -> "Stage":
+        return cls(Grid(tuple(entry["knots"]), tuple(entry["counts"])), entry["batch_factor"])
+
+
+class Equations:
+    def __init__(self, problem: Problem, pilot: Pilot) -> None:
+        self.refiner = Refiner(problem, pilot.calibration, pilot.sample)
+        self._calibration, self._own = pilot.calibration, pilot.equation
+        self._held: dict[tuple[Grid, torch.device, torch.dtype], Equation] = {}
+
+    def on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Equation:
+        if (grid, device, dtype) in self._held:
+            return self._held[grid, device, dtype]
+        if grid != self._own.grid and (hindrance := self.refiner.hindrance):
+            raise InputError(f"this run was refined to {grid.steps} time steps, but {hindrance}")
+        with torch.inference_mode(False), torch.no_grad():
+            equation = Equation(self.refiner.on(grid), device, dtype, self._calibration)
+        # While torch traces, the tensors are stand-ins that must not be kept.
+        if not torch.compiler.is_compiling():
+            self._held[grid, device, dtype] = equation
+        return equation

@@ -1,0 +1,50 @@
+"""One roll-out for several gradient steps.
+
+A roll-out that calls the networks on each date is bound by the number of calls, not by the number of paths. So the
+paths of the next few steps are rolled out together, with the weights of the moment. The networks then see each path
+once, at their own weights. The lag vanishes with the learning rate, and so leaves the solution as it is.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..equation.equation import Equation
+from ..simulation.batches import Noise
+from .recovery import copies_of, load_copies
+from .tracing import Rollout, Tracer
+
+
+class Lookahead:
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._number, self._rollout = -1, None
+        self._weights: list[Tensor] = []
+
+    def attach(self, solver: nn.Module, tracer: Tracer, equation: Equation, noise: Noise) -> Noise:
+        """The noise with its paths."""
+        if noise.part_of is None:
+            return noise
+        whole, number, chosen = noise.part_of
+        if number != self._number:
+            self._number, self._weights = number, copies_of(solver)
+            self._rollout = tracer.roll(equation, whole)
+        elif self._rollout is None:
+            # A run that resumes in the middle of a draw needs the paths that it had.
+            present = copies_of(solver)
+            load_copies(solver, self._weights)
+            self._rollout = tracer.roll(equation, whole)
+            load_copies(solver, present)
+        return replace(noise, rollout=self._rollout.paths(chosen))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"number": self._number, "weights": self._weights}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.forget()
+        self._number, self._weights = state.get("number", -1), state.get("weights", [])
+
+    _rollout: Rollout | None

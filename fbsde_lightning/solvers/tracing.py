@@ -1,0 +1,241 @@
+"""From noise to a trajectory: X is rolled out date by date, and then the networks see all dates in one call."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.derivatives import slopes
+from ..equation.dependence import Dependence
+from ..equation.equation import Equation
+from ..networks.inputs import Inputs
+from ..networks.martingale import Increment, Martingale, zero_increment
+from ..networks.perceptron import held_weights
+from ..networks.value import ValueNetwork
+from ..simulation.batches import Noise, StepNoise
+from ..simulation.rollout import Control, over_dates, roll_forward
+from ..simulation.stopping import find_stops
+from .trajectory import Trajectory
+
+
+class Rollout(NamedTuple):
+    """Fields lead with (dates, batch)."""
+
+    x: Tensor
+    noise: Noise
+    shift: Tensor | None = None
+    y: Tensor | None = None
+    """Y, where it was carried along."""
+    increment: Increment | None = None
+    """Where the roll-out's own increments can serve the loss."""
+
+    def paths(self, chosen: slice) -> "Rollout":
+        shift, y = (None if field is None else field[:, chosen] for field in (self.shift, self.y))
+        return Rollout(self.x[:, chosen], self.noise.paths(chosen), shift, y)
+
+
+@dataclass
+class Tracer:
+    """Where the driver calls for it, X is driven by dW + theta dt with theta = ∂f/∂z, and dM by the same increment.
+
+    That is policy iteration. To first order the target no longer depends on Z, and the paths go where the solution
+    is decided. With gradients stopped at the driver, unshifted training is a Picard iteration, and diverges once
+    ∂f/∂z is large.
+    """
+
+    inputs: Inputs
+    value: ValueNetwork
+    martingale: Martingale | None
+    dependence: Dependence
+    full_gradients: bool
+    floor: float
+    largest_shift: float = 0.0
+    """The bound on |theta|. Zero turns the shift off."""
+    value_range: tuple[Tensor, Tensor] | None = None
+    """If set, a carried Y is held inside it."""
+
+    def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
+        raise NotImplementedError
+
+    def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
+        raise NotImplementedError
+
+    def __call__(self, equation: Equation, noise: Noise, shifted: bool = True) -> Trajectory:
+        return self.trace(equation, noise.rollout or self.roll(equation, noise, shifted))
+
+    @property
+    def sequential(self) -> bool:
+        """Whether the roll-out must call the networks on each date."""
+        return self.dependence.coupled or self.largest_shift > 0
+
+    @property
+    def _tracks_all(self) -> bool:
+        return self.full_gradients and torch.is_grad_enabled()
+
+    @contextmanager
+    def _rolling(self) -> Iterator[None]:
+        """The setting for a loop over dates. It records no gradients, unless full gradients are asked for."""
+        with torch.set_grad_enabled(self._tracks_all), held_weights(self.value, self.martingale):
+            yield
+
+    def _control(self, view: Equation, t: Tensor, x: Tensor, y: Tensor, weights: Tensor, shifted: bool) -> Control:
+        assert self.martingale is not None
+        if not shifted and not self.dependence.forward_uses_z:
+            return Control(y)
+        z = self.martingale.z(view, t, x, y, weights)
+        if not shifted:
+            return Control(y, z)
+        gradient = self.martingale.gradient(weights) if self.dependence.forward_uses_z else None
+
+        def hamiltonian(trial: Tensor) -> Tensor:
+            driver = view.driver(t, x, y, trial, view.zero_jump_term(x))
+            return driver if gradient is None else driver + (gradient * view.drift(t, x, y, trial).unsqueeze(1)).sum(2)
+
+        theta = slopes(hamiltonian, z)[0].diagonal(dim1=1, dim2=2).mean(2)
+        return Control(y, z, theta * (self.largest_shift / theta.norm(dim=1, keepdim=True)).clamp(max=1))
+
+    def _increments(self, equation: Equation, rollout: Rollout, y: Tensor, inputs: Tensor) -> Increment:
+        """The martingale on all dates. `y` and `inputs` lead with (steps, batch), and so do the results."""
+        t, x, martingale, pieces = equation.dates(y.shape[1])[:-1], rollout.x[:-1], self.martingale, []
+        calls: Sequence[tuple[slice, Equation]] = equation.segments
+        if martingale is not None and martingale.date_by_date:
+            calls = [(slice(date, date + 1), view) for date, view in enumerate(equation.by_step())]
+        for steps, view in calls:
+            times, states, values, seen = (field[steps].flatten(0, 1) for field in (t, x, y, inputs))
+            increment = zero_increment(view, states)
+            if martingale is not None:
+                shift = None if rollout.shift is None else rollout.shift[steps].flatten(0, 1)
+                weights = martingale.weights(view, times, states, seen)
+                increment = martingale(view, times, states, values, weights, rollout.noise.on_dates(steps), shift)
+            pieces.append([field.unflatten(0, (steps.stop - steps.start, y.shape[1])) for field in increment])
+        return Increment(*(pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))))
+
+    def _seen(self, equation: Equation, x: Tensor) -> Tensor:
+        """The networks' inputs on all dates before maturity."""
+        t = equation.dates(x.shape[1])[:-1]
+        return self.inputs(equation, t.flatten(0, 1), x[:-1].flatten(0, 1)).unflatten(0, t.shape[:2])
+
+    def _assemble(
+        self, equation: Equation, rollout: Rollout, y: Tensor, increment: Increment, driver: Tensor | None = None
+    ) -> Trajectory:
+        t, x = equation.dates(y.shape[1]), rollout.x
+        terminal = equation.terminal(x[-1])
+        with torch.set_grad_enabled(self._tracks_all):
+            if driver is None:
+                driver = over_dates(equation, _driven, t[:-1], x[:-1], y, increment.z, increment.jump_term)
+        stops = None
+        if equation.exercise is not None or equation.watch is not None:
+            with torch.no_grad():
+                stops = find_stops(equation, x, y, increment.z, torch.cat([y[1:], terminal[None]]), self.floor)
+        if stops is not None and equation.watch is not None and equation.watch.continuous:
+            # A path that leaves during a step has spent about half of it inside.
+            driver = driver * (1 + stops.inside) / 2
+        driver = driver if rollout.shift is None else driver - increment.excess
+        return Trajectory(
+            t, x, y, terminal, driver, increment.martingale, increment.penalty,
+            equation, rollout.noise, increment.z, increment.jump_term, rollout.shift, stops,
+        )  # fmt: skip
+
+
+def _driven(view: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
+    return view.driver(t, x, y, z, jump_term) * view.dt
+
+
+def _stacked(shifts: list[Any]) -> Tensor | None:
+    return torch.stack(shifts) if shifts and shifts[0] is not None else None
+
+
+class ValueTracer(Tracer):
+    """Y is the value network's, on every date."""
+
+    def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
+        shifted, shifts = shifted and self.largest_shift > 0, []
+        baseline = self.value.baseline(equation).unbind()
+
+        def feedback(date: int, view: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
+            inputs = self.inputs(view, t, x)
+            control = Control(self.value(inputs, baseline[date]))
+            if self.martingale is not None and (shifted or self.dependence.forward_uses_z):
+                control = self._control(view, t, x, control.y, self.martingale.weights(view, t, x, inputs), shifted)
+            shifts.append(control.shift)
+            return control
+
+        with self._rolling():
+            x, noise = roll_forward(equation, noise, feedback if shifted or self.dependence.coupled else None)
+        return Rollout(x, noise, _stacked(shifts))
+
+    def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
+        inputs, baseline = self._seen(equation, rollout.x), self.value.baseline(equation)
+        y = self.value(inputs.flatten(0, 1), baseline.detach().repeat_interleave(inputs.shape[1], 0))
+        y = y.unflatten(0, inputs.shape[:2])
+        increment = self._increments(equation, rollout, y if self.full_gradients else y.detach(), inputs)
+        path = self._assemble(equation, rollout, y, increment)
+        path.y_without_levels, path.y = y, y + (baseline - baseline.detach())[:, None]
+        return path
+
+
+class CarryTracer(Tracer):
+    """Y is carried forward from a learned Y0, by Y' = Y - f dt + dM."""
+
+    def _first(self, equation: Equation, x: Tensor) -> Tensor:
+        return self.value(self.inputs(equation, torch.zeros_like(x[:, :1]), x), self.value.baseline(equation)[0])
+
+    def _carried(self, view: Equation, t: Tensor, x: Tensor, y: Tensor, increment: Increment) -> Tensor:
+        y = y - _driven(view, t, x, y, increment.z, increment.jump_term) + increment.martingale
+        y = y + increment.excess if self.largest_shift else y
+        return y if self.value_range is None else y.clamp(*(bound.to(y) for bound in self.value_range))
+
+    def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
+        martingale, shifted = self.martingale, shifted and self.largest_shift > 0
+        if not (shifted or self.dependence.coupled):
+            with self._rolling():
+                return Rollout(*roll_forward(equation, noise))
+        assert martingale is not None
+        values, increments, shifts = [self._first(equation, noise.initial)], [], []
+        prepared = self._stateless_by_date(equation, noise)
+
+        def feedback(date: int, view: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
+            weights = martingale.weights(view, t, x, self.inputs(view, t, x))
+            control = self._control(view, t, x, values[-1], weights, shifted)
+            increments.append(martingale(view, t, x, control.y, weights, step, control.shift, next(prepared, None)))
+            values.append(self._carried(view, t, x, control.y, increments[-1]))
+            shifts.append(control.shift)
+            return control
+
+        complete = self.full_gradients or not torch.is_grad_enabled()
+        with self._rolling():
+            x, noise = roll_forward(equation, noise, feedback)
+            y = torch.stack(values[:-1])
+        increment = Increment(*map(torch.stack, zip(*increments, strict=True))) if complete else None
+        return Rollout(x, noise, _stacked(shifts), y, increment)
+
+    def _stateless_by_date(self, equation: Equation, noise: Noise) -> Iterator[Sequence[Tensor | None]]:
+        """Nothing for Cox jumps, whose counts are not known yet."""
+        assert self.martingale is not None
+        if not any(source.law.state_dependent for source in equation.sources):
+            for steps, view in equation.segments:
+                count, columns = (
+                    steps.stop - steps.start,
+                    self.martingale.stateless_columns(view, noise.on_dates(steps)),
+                )
+                by_date = [[None] * count if block is None else block.chunk(count) for block in columns]
+                yield from ([block[date] for block in by_date] for date in range(count))
+
+    def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
+        x, y, increment = rollout.x, rollout.y, rollout.increment
+        first = self._first(equation, x[0])
+        if increment is None:
+            # Without coupling the martingale does not read Y, which is not known yet.
+            known = first.new_zeros(equation.steps, *first.shape) if y is None else y
+            increment = self._increments(equation, rollout, known, self._seen(equation, x))
+        if y is None:
+            values = [first]
+            steps = zip(equation.by_step()[:-1], equation.dates(len(first)), x, *increment, strict=False)
+            with self._rolling():
+                for view, t, state, *fields in steps:
+                    values.append(self._carried(view, t, state, values[-1], Increment(*fields)))
+            y = torch.stack(values)
+        return self._assemble(equation, rollout, torch.cat([first[None], y[1:]]), increment)

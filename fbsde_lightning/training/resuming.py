@@ -1,0 +1,137 @@
+"""What a checkpoint says of its run, and the check that nothing given contradicts it."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..core.errors import InputError, shown
+from ..core.parts import UNSTORED
+from ..files.runs import CHECKPOINT, LOGS, folder_of, newest_checkpoint
+from ..files.text import write_text
+from ..storage.building import is_spec
+from ..storage.checkpoint import KEY
+
+# The Trainer options that change the weights. A resumed run must keep them.
+_FIXED = {"precision": None, "accumulate_grad_batches": 1, "gradient_clip_val": None, "gradient_clip_algorithm": None}
+# With these, they are all that a checkpoint may set: none can name a class to import or a place to write.
+_RESTORED = (
+    *_FIXED, "accelerator", "devices", "num_nodes", "max_steps", "val_check_interval", "log_every_n_steps",
+    "limit_val_batches", "enable_progress_bar", "deterministic",
+)  # fmt: skip
+_JOB_FILE = "slurm_job.txt"
+
+
+@dataclass
+class Setup:
+    """All that decides a run, as plain data."""
+
+    model: dict[str, Any]
+    data: dict[str, Any]
+    trainer: dict[str, Any]
+    seed: int
+    tolerance: float | None
+
+
+@dataclass
+class Resume:
+    path: Path
+    step: int
+    folder: Path | None
+
+
+def locate(given: str | os.PathLike[str], root: Path = Path()) -> str:
+    if given != "last":
+        return os.fspath(given)
+    found = newest_checkpoint(root)
+    if found is None:
+        raise InputError(f"--ckpt_path last: there is no run with a checkpoint under {root / LOGS}")
+    return str(found)
+
+
+def _job() -> str | None:
+    job = os.environ.get("SLURM_JOB_ID")
+    # A job may run several fits, one after the other or side by side.
+    return job and f"{job} {os.environ.get('SLURM_ARRAY_TASK_ID', '')}".strip()
+
+
+def mark_job(folder: Path, fingerprint: str) -> None:
+    if job := _job():
+        write_text(folder / _JOB_FILE, f"{job} {fingerprint}\n")
+
+
+def requeued_checkpoint(root: Path, fingerprint: str) -> Path | None:
+    """The checkpoint that this very SLURM job left of this very fit, before it was put back in the queue."""
+    if os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
+        return None
+    marks = sorted((root / LOGS).glob(f"version_*/{_JOB_FILE}"), key=lambda path: -path.stat().st_mtime_ns)
+    own = (mark.parent / CHECKPOINT for mark in marks if mark.read_text() == f"{_job()} {fingerprint}\n")
+    return next((path for path in own if path.is_file()), None)
+
+
+def _names_no_class(value: Any) -> bool:
+    if isinstance(value, list):
+        return all(isinstance(item, int) for item in value)
+    return not isinstance(value, dict) and not (isinstance(value, str) and "." in value)
+
+
+def stored_setup(checkpoint: dict[str, Any]) -> Setup:
+    entry, data = checkpoint[KEY], dict(checkpoint.get("NoiseDataModule", {}))
+    recorded = entry.get("settings", {}).get("trainer", {})
+    trainer = {key: value for key, value in recorded.items() if key in _RESTORED and _names_no_class(value)}
+    if isinstance(strategy := recorded.get("strategy"), str) and strategy.startswith("ddp") and strategy.isidentifier():
+        trainer["strategy"] = strategy
+    if recorded.get("logger") is False:
+        trainer["logger"] = False
+    trainer["precision"] = "64-true" if checkpoint["state_dict"]["value.scale"].dtype == torch.float64 else "32-true"
+    tolerance = entry.get("settings", {}).get("tolerance")
+    if entry["cycle"] is not None and (tolerance is None or "max_steps" not in trainer):
+        trainer["max_steps"] = entry["cycle"][1]
+    seed = data.pop("seed", 0)
+    return Setup(entry["model"], data, trainer, seed, tolerance)
+
+
+def plan_resume(checkpoint: dict[str, Any], path: Path, setup: Setup, root: Path | None) -> Resume:
+    """`root` is the root folder if the user has named one. A run outside it continues in a new folder there."""
+    if not checkpoint.get("optimizer_states"):
+        raise InputError(f"{path} holds weights only, so training cannot continue from it")
+    step, folder = checkpoint["global_step"], folder_of(path)
+    if setup.tolerance is None and (last := setup.trainer.get("max_steps", step)) < step:
+        raise InputError(f"trainer.max_steps is {last}, but the checkpoint is already at step {step}")
+    if folder is not None and root is not None and not folder.resolve().is_relative_to(root.resolve()):
+        folder = None
+    return Resume(path, step, folder)
+
+
+def _differences(stored: Any, given: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
+    if is_spec(stored) and is_spec(given):
+        if stored["class_path"] != given["class_path"]:
+            yield key, stored["class_path"], given["class_path"]
+            return
+        for name, value in stored["init_args"].items():
+            if f"{key}.{name}" != "model.learning_rate":
+                yield from _differences(value, given["init_args"].get(name), f"{key}.{name}")
+    elif stored != given and not (isinstance(stored, dict) and UNSTORED in stored):
+        yield key, stored, given
+
+
+def refuse_contradictions(stored: Setup, given: Setup, training: bool) -> None:
+    """Both models are in the form that a checkpoint stores. The learning rate may change."""
+    found = list(_differences(stored.model, given.model, "model"))
+    if training:
+        found += _differences(stored.seed, given.seed, "seed_everything")
+        for key, value in stored.data.items():
+            found += _differences(value, value if given.data.get(key) is None else given.data[key], f"data.{key}")
+        for key, default in _FIXED.items():
+            old, new = (setup.trainer.get(key, default) for setup in (stored, given))
+            if key == "precision":
+                old, new = (str(value or 32).removesuffix("-true") for value in (old, new))
+            found += _differences(old, new, f"trainer.{key}")
+    if found:
+        key, old, new = found[0]
+        raise InputError(
+            f"{key} is {shown(new)} here, but {shown(old)} in the checkpoint; leave it out, or start a new run"
+        )

@@ -1,0 +1,171 @@
+"""A run to a tolerance: rounds of training, each followed by a judgement of what is needed next.
+
+Every choice rests on counted work and on seeded paths, never on the clock. So a run that is stopped and resumed makes
+the same choices. Only `max_time` cuts in.
+"""
+
+import sys
+import time
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pytorch_lightning as pl
+
+from ..equation.grid import MAX_TIME_STEPS
+from ..estimation.estimate import Answer, Estimator
+from ..estimation.verdict import ADVICE, Estimate, percent
+from ..simulation.memory import MAX_BATCH_BYTES, step_bytes
+from ..solvers.base import Solver
+from ..solvers.grids import Stage
+
+# The interval is a 95% one, so aiming this far inside the tolerance makes a miss rare.
+_AIM = 0.75
+# The share of the tolerance that the errors which more paths cannot reduce may take.
+_BIAS = 0.6
+# A point of training costs about as much as this many points of an estimate.
+_TRAINING_COST = 2.5
+# In points of an estimate: an hour or so on one core.
+_MOST_WORK = 8e9
+_MOST_ROUNDS = 12
+# A remedy has stalled if two rounds of it have not cut its part of the error by this factor.
+_PROGRESS = 1.25
+_SECONDS_BETWEEN_LINES = 10
+
+
+class Round(NamedTuple):
+    stage: Stage
+    last_step: int
+    remedy: str
+    size: float
+    """Of the fault that it is to remedy: a relative error, or for sampling the work that it would take."""
+
+
+class Pursuit(pl.Callback):
+    """Attributes:
+    next_round: What `judge` has decided on, if the run is to go on.
+    """
+
+    def __init__(self, tolerance: float, first_steps: int, batch: int, deadline: float | None, verbose: bool) -> None:
+        self.tolerance, self._first_steps, self._batch = tolerance, first_steps, batch
+        self._deadline, self._verbose, self._spoke = deadline, verbose, time.monotonic()
+        self._rounds: list[tuple[str, float]] = []
+        self.next_round: Round | None = None
+        self.may_train = True
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance, "rounds": self._rounds}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._rounds = list(state_dict["rounds"]) if state_dict["tolerance"] == self.tolerance else []
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        # Only now, since loading the checkpoint has put back the round before.
+        if self.next_round is not None:
+            pl_module.stage = self.next_round.stage
+            self._rounds.append((self.next_round.remedy, self.next_round.size))
+            self.next_round = None
+
+    def _out_of_time(self) -> bool:
+        return self._deadline is not None and time.monotonic() > self._deadline
+
+    def _say(self, answer: Answer, doing: str) -> None:
+        if self._verbose:
+            state = f"{answer.value[0]:.7g} ± {percent(answer.share())}, mostly {answer.largest}"
+            print(f"Toward {percent(self.tolerance)}: {state}. {doing}", file=sys.stderr, flush=True)
+        self._spoke = time.monotonic()
+
+    def _keep_going(self, answer: Answer) -> bool:
+        if time.monotonic() - self._spoke > _SECONDS_BETWEEN_LINES:
+            self._say(answer, "Taking more paths.")
+        return not self._out_of_time()
+
+    def judge(self, solver: Solver, seed: int) -> Estimate | None:
+        estimator, reason = Estimator(solver, seed), None
+        cycle = solver.optimising.cycle or (0, 0)
+        hopeless = solver.slips or estimator.diagnosis.fatal
+        if not hopeless and (solver.trainer.global_step >= cycle[1] or not self.may_train):
+            # A little first, since the other parts of the error are measured with noise too.
+            spent = self._work(solver.stage, cycle[1] - cycle[0])
+            estimator.sharpen(_AIM * self.tolerance / 2, spent / 4, self._keep_going)
+            reason = self._decide(solver, estimator)
+        if self.next_round is not None:
+            return None
+        estimate = estimator.report(self.tolerance)
+        if estimate.warnings and (reason := "max_time ran out" if self._out_of_time() else reason):
+            estimate.warnings.append(f"it did not reach the tolerance of {percent(self.tolerance)}, since {reason}")
+        return estimate
+
+    def _work(self, stage: Stage, steps: int) -> float:
+        return _TRAINING_COST * steps * stage.grid.steps * self._batch * stage.batch_factor
+
+    def _decide(self, solver: Solver, estimator: Estimator) -> str | None:
+        """Plan a round or take the paths that are missing. Returns why the tolerance is out of reach, if it is."""
+        reason = None
+        for _ in range(4):
+            answer = estimator.answer()
+            bias = answer.share("grid", "training", "truncation", "particles")
+            remedy = self._remedy(estimator, answer, bias)
+            margin = max(_AIM * self.tolerance - bias, (self.tolerance - bias) / 2, self.tolerance / 8)
+            needed = estimator.work_for(margin)
+            if remedy is None and answer.share() <= max(_AIM * self.tolerance, bias + margin):
+                return None
+            planned = self._plan(solver, estimator, *(remedy or ("sampling", needed)))
+            if isinstance(planned, Round):
+                dates = planned.stage.grid.steps
+                self.next_round = planned
+                self._say(answer, f"Training on {dates} time steps, up to step {planned.last_step}.")
+                return None
+            reason = planned if remedy else None
+            if remedy and bias >= self.tolerance:
+                return reason
+            if needed > _MOST_WORK:
+                return f"that would take about {needed / estimator.work:,.0f} times the paths"
+            estimator.sharpen(margin, min(_MOST_WORK, 4 * needed), self._keep_going)
+            if self._out_of_time():
+                break
+        return reason or "more paths did not bring the error down"
+
+    def _remedy(self, estimator: Estimator, answer: Answer, bias: float) -> tuple[str, float] | None:
+        """The fault that more paths cannot cure, with its size."""
+        diagnosis = estimator.diagnosis
+        if diagnosis.unseen.breaks and diagnosis.unseen.share > self.tolerance / 10:
+            return "dates", diagnosis.unseen.share
+        if diagnosis.too_stiff or diagnosis.crowded or diagnosis.misses_an_event:
+            return "grid", 1 / estimator.equation.steps
+        if diagnosis.short_training(estimator.newton_step()):
+            return "fit", 1 / (len(self._rounds) + 2) ** 0.5
+        # While the sample is rough, so are these parts, and the size that they are measured against.
+        if bias <= _BIAS * self.tolerance:
+            return None
+        name = max(("grid", "training", "truncation", "particles"), key=answer.share)
+        return name, answer.share(name)
+
+    def _plan(self, solver: Solver, estimator: Estimator, remedy: str, size: float) -> Round | str:
+        """The next round, or why there is none."""
+        stage, step = solver.stage, (solver.optimising.cycle or (0, 0))[1]
+        if remedy in ("truncation", "particles"):
+            return f"only the problem can change that part: {ADVICE[remedy]}"
+        if not self.may_train or self._out_of_time():
+            return "it would need more training"
+        if remedy in ("grid", "dates"):
+            breaks = estimator.diagnosis.unseen.breaks
+            stage = replace(stage, grid=stage.grid.including(breaks) if remedy == "dates" else stage.grid.refined(2))
+            steps = max(self._first_steps, 100)
+        else:
+            steps = max(min(step, 4 * self._first_steps), 200)
+            if any(done not in ("grid", "dates") for done, _ in self._rounds):
+                stage = replace(stage, batch_factor=2 * stage.batch_factor)
+        earlier = [before for done, before in self._rounds if done == remedy]
+        work = self._work(stage, steps)
+        if remedy == "sampling" and (size < 4 * work or (earlier and earlier[-1] - size < work)):
+            return "more paths cost less"
+        if len(self._rounds) >= _MOST_ROUNDS or (len(earlier) > 1 and earlier[-2] < _PROGRESS * size):
+            return f"{'finer grids' if remedy == 'grid' else 'more rounds of training'} no longer reduced the error"
+        if 8 * stage.grid.steps > MAX_TIME_STEPS or not (
+            estimator.diagnosis.refinable or stage.grid == solver.stage.grid
+        ):
+            return "the grid cannot be made any finer"
+        needed = step_bytes(solver.problem, self._batch * stage.batch_factor, solver.sizes.network_numbers)
+        if needed * stage.grid.steps / solver.problem.time_steps > MAX_BATCH_BYTES:
+            return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
+        return Round(stage, step + steps, remedy, size) if work < _MOST_WORK else "a further round would take hours"
