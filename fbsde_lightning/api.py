@@ -9,9 +9,22 @@ from .noise.levy import TruncatedLevy
 from .noise.poisson import CompoundPoisson, Cox
 from .noise.variance_gamma import VarianceGammaJumps
 from .problems.benchmarks import HJB, AllenCahn, Barenblatt, BenderZhang, DefaultRisk, DifferentRates, MertonJumpDriver
+from .problems.control import EntropicRisk, LinearQuadraticControl
+from .problems.pricing.heston import Bates, Heston
 from .problems.pricing.levy_models import CGMY, Kou, VarianceGamma
 from .problems.pricing.merton import BlackScholes, Merton
-from .problems.pricing.payoffs import BasketCall, Call, GeometricBasketCall, MaxCall, Payoff, Put
+from .problems.pricing.payoffs import (
+    AsianCall,
+    BasketCall,
+    BasketPut,
+    Call,
+    DigitalCall,
+    GeometricBasketCall,
+    MaxCall,
+    Payoff,
+    Put,
+    WorstOfPut,
+)
 from .problems.smart_grid.model import SmartGrid
 from .simulation.data import NoiseDataModule
 from .solvers.base import Solver

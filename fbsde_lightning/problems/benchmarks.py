@@ -16,8 +16,6 @@ from .pricing.formulas import black, merton_series
 from .pricing.merton import Merton
 from .pricing.payoffs import Call, Payoff
 
-_PAPER_PAYOFF = Call(0.9)
-
 
 def _square_norm(x: Tensor) -> Tensor:
     return x.square().sum(1, keepdim=True)
@@ -279,7 +277,7 @@ class MertonJumpDriver(Merton):
         jump_std: float = 0.2,
         maturity: float = 1.0,
         time_steps: int = 50,
-        payoff: Payoff = _PAPER_PAYOFF,
+        payoff: Payoff = Call(strike=0.9),
     ) -> None:
         self.jump_premium = real("jump_premium", jump_premium, least=-1, most=100)
         super().__init__(spot, rate, volatility, jump_intensity, jump_mean, jump_std, maturity, time_steps, 0.0, payoff)

@@ -15,6 +15,9 @@ Exponent = Callable[[Complex], Complex]
 
 _MAX_FREQUENCIES = 2**17
 _TINY = 1e-300
+# Where the FFT's frequencies run out, up to this many prices at a time get a quadrature of their own.
+_FEW_PRICES = 64
+_FILON_FREQUENCIES = np.sinh(np.linspace(0, math.asinh(1e12), 8193)) / 10
 
 
 def black(log_forward: Tensor, variance: Tensor) -> Tensor:
@@ -69,6 +72,7 @@ class FourierCall:
             if (np.abs(transform(last)) / last).max() < 1e-9 * deviation:
                 break
             count *= 2
+        self._slow = (exponent, left) if count == _MAX_FREQUENCIES else None
         frequencies = spacing * np.arange(count)
         weight = frequencies**2 + 0.25
         integrand = (np.exp(-self._variance * weight / 2) - transform(frequencies)) / weight
@@ -86,7 +90,34 @@ class FourierCall:
         at = inside.detach().numpy()
         # The second term is zero, and gives autograd the spline's slope.
         gap = torch.from_numpy(self._gap(at)) + torch.from_numpy(self._gap(at, 1)) * (inside - inside.detach())
-        return black(log_forward, log_forward.new_tensor(self._variance)) + gap
+        value = black(log_forward, log_forward.new_tensor(self._variance)) + gap
+        if self._slow is None or len(log_forward.unique()) > _FEW_PRICES:
+            return value
+        points, places = log_forward.detach().unique(return_inverse=True)
+        return value + (torch.from_numpy(_slowly_decaying_call(*self._slow, points.numpy()))[places] - value).detach()
+
+
+def _slowly_decaying_call(exponent: Exponent, left: float, log_forward: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Lewis's formula for a law that is all but an atom, as a pure-jump law is at a short maturity.
+
+    It transforms the difference from that atom by Filon's rule, which is exact for the oscillation, and so can reach
+    frequencies of 1e11 in some thousands of steps.
+    """
+    moneyness = log_forward[:, None] - left * exponent(np.ones(1, complex)).real
+    amplitude = np.expm1(left * exponent(0.5 + 1j * _FILON_FREQUENCIES)) / (_FILON_FREQUENCIES**2 + 0.25)
+
+    def integral(stride: int) -> NDArray[np.float64]:
+        nodes, values = _FILON_FREQUENCIES[::stride], amplitude[::stride]
+        widths, middles = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
+        turn = moneyness * widths / 2
+        even, odd = (
+            (values[1:] + values[:-1]) * special.spherical_jn(0, turn),
+            np.diff(values) * special.spherical_jn(1, turn),
+        )
+        return np.asarray((np.exp(1j * moneyness * middles) * (even + 1j * odd)).real @ widths / 2)
+
+    correction = np.exp(moneyness[:, 0] / 2) / math.pi * (4 * integral(1) - integral(2)) / 3
+    return np.asarray(np.exp(log_forward) - np.exp(moneyness[:, 0].clip(max=0)) - correction)
 
 
 def best_of_independent(

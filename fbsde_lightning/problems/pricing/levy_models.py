@@ -14,10 +14,10 @@ from ...noise.marks import ScalarMarks, normal_scores
 from ...noise.poisson import CompoundPoisson
 from ...noise.variance_gamma import VarianceGammaJumps
 from .formulas import Complex
-from .option import Option
+from .option import Option, hint_at_percent
 from .payoffs import Call, Payoff
+from .terms import Dates, Exercise, Terms
 
-_AT_THE_MONEY, _IN_THE_MONEY, _KOU_PAYOFF = Call(1.0), Call(0.9), Call(110.0)
 # The default threshold, as a share of the log-price's standard deviation at maturity. Truncation first errs in
 # the fourth cumulant, which is then off by under this share squared, relative to the squared variance.
 _THRESHOLD_SHARE = 0.03
@@ -42,22 +42,30 @@ class VarianceGamma(Option):
         maturity: float = 1.0,
         time_steps: int = 30,
         coupling: float = 0.0,
-        payoff: Payoff = _AT_THE_MONEY,
+        payoff: Payoff = Call(strike=1.0),
         dividend: float = 0.0,
         spot_range: Sequence[float] | None = None,
+        exercise: Exercise = "european",
+        barrier_low: float | None = None,
+        barrier_high: float | None = None,
+        barrier_dates: Dates = None,
+        rebate: float = 0.0,
     ) -> None:
         self._process = VarianceGammaJumps(real("volatility", volatility, most=20), theta, kappa)
         self.volatility, self.theta, self.kappa = volatility, theta, kappa
+        hint_at_percent(volatility)
         if (excess := kappa * (theta + volatility**2 / 2)) >= 1:
             raise InputError(
                 f"the price has no finite mean: kappa * (theta + volatility^2 / 2) must be below 1, got {excess:.4g}"
             )
         super().__init__(
-            spot=spot, rate=rate, dividend=dividend, volatility=None, maturity=maturity, time_steps=time_steps,
+            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend),
+            volatility=None, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=self._process,
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
         )  # fmt: skip
 
-    def _exponent(self, z: Complex) -> Complex:
+    def exponent(self, z: Complex) -> Complex:
         return self._process.exponent(z)
 
 
@@ -83,9 +91,14 @@ class Kou(Option):
         maturity: float = 1.0,
         time_steps: int = 50,
         coupling: float = 0.0,
-        payoff: Payoff = _KOU_PAYOFF,
+        payoff: Payoff = Call(strike=110.0),
         dividend: float = 0.0,
         spot_range: Sequence[float] | None = None,
+        exercise: Exercise = "european",
+        barrier_low: float | None = None,
+        barrier_high: float | None = None,
+        barrier_dates: Dates = None,
+        rebate: float = 0.0,
     ) -> None:
         self.volatility = real("volatility", volatility)
         self.jump_intensity = real("jump_intensity", jump_intensity, least=0, most=1e6)
@@ -96,12 +109,14 @@ class Kou(Option):
         unit = -special.log_ndtr(scores)
         marks = ScalarMarks(np.r_[unit / up_decay, -unit / down_decay], np.r_[up * masses, (1 - up) * masses])
         super().__init__(
-            spot=spot, rate=rate, dividend=dividend, volatility=volatility, maturity=maturity, time_steps=time_steps,
+            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend),
+            volatility=volatility, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range,
             jumps=CompoundPoisson(jump_intensity, marks) if jump_intensity else None,
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
         )  # fmt: skip
 
-    def _exponent(self, z: Complex) -> Complex:
+    def exponent(self, z: Complex) -> Complex:
         up, down = (
             self.up_probability * z / (self.up_decay - z),
             (1 - self.up_probability) * z / (self.down_decay + z),
@@ -134,9 +149,14 @@ class CGMY(Option):
         maturity: float = 1.0,
         time_steps: int = 30,
         coupling: float = 0.0,
-        payoff: Payoff = _IN_THE_MONEY,
+        payoff: Payoff = Call(strike=0.9),
         dividend: float = 0.0,
         spot_range: Sequence[float] | None = None,
+        exercise: Exercise = "european",
+        barrier_low: float | None = None,
+        barrier_high: float | None = None,
+        barrier_dates: Dates = None,
+        rebate: float = 0.0,
     ) -> None:
         self.activity = real("activity", activity, above=0, most=1e6)
         self.down_decay = real("down_decay", down_decay, least=1e-3, most=1e6)
@@ -147,15 +167,17 @@ class CGMY(Option):
             deviation = math.sqrt(variance * real("maturity", maturity, above=0))
             threshold = min(_THRESHOLD_SHARE * deviation, 0.3 / max(up_decay, down_decay))
         super().__init__(
-            spot=spot, rate=rate, dividend=dividend, volatility=None, maturity=maturity, time_steps=time_steps,
+            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend),
+            volatility=None, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=TruncatedLevy(self._density, threshold),
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
         )  # fmt: skip
 
     def _density(self, size: Tensor) -> Tensor:
         decay = torch.where(size > 0, self.up_decay * size, -self.down_decay * size)
         return self.activity * torch.exp(-decay) / size.abs() ** (1 + self.fine_structure)
 
-    def _exponent(self, z: Complex) -> Complex:
+    def exponent(self, z: Complex) -> Complex:
         up, down, power = self.up_decay, self.down_decay, self.fine_structure
         # The formula has removable poles at Y = 0 and 1. A term linear in z would only change the drift.
         power += 1e-6 * (min(abs(power), abs(power - 1)) < 5e-7)

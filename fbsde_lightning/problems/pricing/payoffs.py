@@ -1,9 +1,15 @@
-"""What an option pays at maturity."""
+"""What an option pays."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
-from ...core.errors import real
+from ...core.errors import InputError, real, shown
 from ...core.parts import Part
+
+# How many of the leading prices a stopping rule sees.
+_RANKED = 8
 
 
 class Payoff(Part):
@@ -38,22 +44,111 @@ class Put(_Struck):
         return (self.strike - prices).relu()
 
 
-class MaxCall(_Struck):
+class DigitalCall(_Struck):
+    """1 if one asset ends above the strike."""
+
+    def __call__(self, prices: Tensor) -> Tensor:
+        return (prices > self.strike).to(prices.dtype)
+
+
+class Ranked(_Struck):
+    """A payoff that depends on the assets through their order."""
+
+    def summary(self, prices: Tensor) -> Tensor:
+        """The leading prices in order, and two means that tell how close behind the others are."""
+        ratios = self._ratios(prices)
+        leaders = ratios.topk(min(prices.shape[1], _RANKED), 1).values
+        if prices.shape[1] <= _RANKED:
+            return leaders
+        fourth = (ratios / leaders[:, :1]).square().square()
+        means = torch.stack([fourth.mean(1) ** (1 / 4), fourth.square().mean(1) ** (1 / 8)], 1)
+        return torch.cat([leaders, means * leaders[:, :1]], 1)
+
+    def _ratios(self, prices: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class MaxCall(Ranked):
     """A call on the best of the assets."""
 
     def __call__(self, prices: Tensor) -> Tensor:
         return (prices.max(1, keepdim=True).values - self.strike).relu()
 
-
-class BasketCall(_Struck):
-    """A call on the arithmetic mean of the assets."""
-
-    def __call__(self, prices: Tensor) -> Tensor:
-        return (prices.mean(1, keepdim=True) - self.strike).relu()
+    def _ratios(self, prices: Tensor) -> Tensor:
+        return prices / self.strike
 
 
-class GeometricBasketCall(_Struck):
-    """A call on the geometric mean of the assets."""
+class WorstOfPut(Ranked):
+    """A put on the worst of the assets."""
 
     def __call__(self, prices: Tensor) -> Tensor:
-        return (prices.log().mean(1, keepdim=True).exp() - self.strike).relu()
+        return (self.strike - prices.min(1, keepdim=True).values).relu()
+
+    def _ratios(self, prices: Tensor) -> Tensor:
+        return self.strike / (self.strike + prices)
+
+
+class Basket(_Struck):
+    """An option on a basket.
+
+    Args:
+        strike: K, in the units of the basket.
+        weights: One for each asset. By default each is 1 / d.
+    """
+
+    def __init__(self, strike: float = 0.9, weights: Sequence[float] | None = None) -> None:
+        super().__init__(strike)
+        if weights is not None and (isinstance(weights, str) or not hasattr(weights, "__len__")):
+            raise InputError(f"weights must be a list of numbers, got {shown(weights)}")
+        self.weights = None
+        if weights is not None:
+            self.weights = torch.tensor([real("each of the weights", float(w)) for w in weights], dtype=torch.float64)
+
+    def mean(self, values: Tensor) -> Tensor:
+        return values.mean(1, keepdim=True) if self.weights is None else values @ self.weights.to(values)[:, None]
+
+    def level(self, prices: Tensor) -> Tensor:
+        return self.mean(prices)
+
+
+class BasketCall(Basket):
+    """A call on the weighted sum of the assets, which by default is their mean."""
+
+    def __call__(self, prices: Tensor) -> Tensor:
+        return (self.level(prices) - self.strike).relu()
+
+
+class BasketPut(Basket):
+    """A put on the weighted sum of the assets, which by default is their mean."""
+
+    def __call__(self, prices: Tensor) -> Tensor:
+        return (self.strike - self.level(prices)).relu()
+
+
+class GeometricBasketCall(BasketCall):
+    """A call on the product of the assets to the powers `weights`, which by default is their geometric mean."""
+
+    def level(self, prices: Tensor) -> Tensor:
+        return self.mean(prices.log()).exp()
+
+
+class AsianCall(_Struck):
+    """A call on the price's average over the whole life, or on that of the assets' mean. X gains the average so far.
+
+    Args:
+        strike: K, in the units of the spot.
+        geometric: Average the log of the price.
+    """
+
+    def __init__(self, strike: float = 0.9, geometric: bool = False) -> None:
+        super().__init__(strike)
+        self.geometric = geometric
+
+    def averaged(self, prices: Tensor) -> Tensor:
+        """(n, 1): what is averaged over time."""
+        mean = prices.mean(1, keepdim=True)
+        return mean.log() if self.geometric else mean
+
+    def __call__(self, prices: Tensor) -> Tensor:
+        """Of the average (n, 1), in the place of the prices."""
+        return ((prices.exp() if self.geometric else prices) - self.strike).relu()
