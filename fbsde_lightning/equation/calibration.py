@@ -93,7 +93,8 @@ class Calibration:
             rates=middle * fast if fast.any() else None,
             varying=tuple((index, float(widths[index])) for index in varying) if len(varying) <= _MOST_VARYING else (),
             flowing=flowing,
-            additive=all(_is_additive(source, given.t, x) for source in sources),
+            additive=all(_is_additive(source, given.t, x) for source in sources)
+            and not overrides(problem, "after_jumps"),
         )
 
     def _flowing(self, problem: Problem, given: Given, x: Tensor) -> Tensor | None:

@@ -77,6 +77,8 @@ class JumpSource:
 
     def mean_move(self, t: Tensor, x: Tensor, rule: Rule) -> Tensor:
         """∫ jump dnu, (n, d), without the intensity of a Cox source."""
+        if len(rule.nodes) == 1:
+            return self.jump(t, x, rule.nodes.to(x).expand(len(x), -1)) * rule.weights.to(x)
         chunk = max(1, _NUMBERS_AT_ONCE // max(x.numel(), 1))
         total = 0
         for nodes, weights in zip(rule.nodes.to(x).split(chunk), rule.weights.to(x).split(chunk), strict=True):

@@ -89,12 +89,12 @@ def flow(problem: Any, given: Given, x: Tensor) -> Tensor:
 
 
 def flow_rates(problem: Any, given: Given, x: Tensor, speed: Tensor | None = None) -> Tensor:
-    """∂flow/∂x on the diagonal, (n, d), for a problem that has fast components."""
+    """∂flow/∂x on the diagonal, (n, d) or (d,), for a problem that has fast components."""
     calibration: StepCalibration = problem.step_calibration
     assert calibration.rates is not None
-    rates = calibration.rates.expand_as(x)
+    rates = calibration.rates
     if calibration.varying:
-        speed, rates = flow(problem, given, x) if speed is None else speed, rates.clone()
+        speed, rates = flow(problem, given, x) if speed is None else speed, rates.repeat(len(x), 1)
         for index, width in calibration.varying:
             moved = x.clone()
             moved[:, index] += width
@@ -103,14 +103,31 @@ def flow_rates(problem: Any, given: Given, x: Tensor, speed: Tensor | None = Non
 
 
 def default_step(problem: Any, given: Given, x: Tensor, brownian: Tensor, jumps: Sequence[JumpStep]) -> Tensor:
-    dt, fast = problem.dt, problem.step_calibration.rates is not None
-    x, left = _through_jumps(problem, given, x, jumps)
-    speed = flow(problem, given, x)
-    noise = diffuse(given.coefficient(problem, "diffusion", x), brownian)
-    if not fast:
-        return x + speed * dt + noise
-    rates = flow_rates(problem, given, x, speed)
-    return x + speed * left * mean_growth(rates * left) + noise * mean_growth(2 * dt * rates).sqrt()
+    dt, calibration = problem.dt, problem.step_calibration
+    # Jumps that do not depend on the state, under a linear pull, can simply be added at the end as they have faded.
+    superposed = calibration.additive and calibration.rates is not None and not calibration.varying
+    start, left = (x, dt) if superposed else _through_jumps(problem, given, x, jumps)
+    speed = flow(problem, given, start)
+    noise = diffuse(given.coefficient(problem, "diffusion", start), brownian)
+    if calibration.rates is None:
+        return start + speed * dt + noise
+    rates = flow_rates(problem, given, start, speed)
+    landed = start + speed * (left * mean_growth(rates * left)) + noise * mean_growth(2 * dt * rates).sqrt()
+    for source, step in zip(sources_of(problem), jumps, strict=False) if superposed else ():
+        landed = landed + _faded(source, given.t, x, step, rates * dt)
+    return landed
+
+
+def _faded(source: JumpSource, t: Tensor, x: Tensor, jumps: JumpStep, exponent: Tensor) -> Tensor:
+    """The moves that the step's jumps cause from x, each times exp(exponent * the share of the step that follows it)."""
+    left = 1 - jumps.arrivals if isinstance(jumps, TimedJumps) else x.new_full((len(x), source.event_slots()), 0.5)
+    if not source.itemised:
+        return (source.after(t, x, jumps) - x) * (exponent * left).exp()
+
+    def kept(rows: Tensor, slots: Tensor) -> Tensor:
+        return ((exponent if exponent.ndim == 1 else exponent[rows]) * left[rows, slots, None]).exp()
+
+    return source.summed(t, x, *source.events(jumps), kept)
 
 
 def compensated_move(source: JumpSource, given: Given, x: Tensor, jumps: JumpStep) -> Tensor:
@@ -118,12 +135,8 @@ def compensated_move(source: JumpSource, given: Given, x: Tensor, jumps: JumpSte
     problem, t = source.problem, given.t
     if not isinstance(jumps, TimedJumps):
         return (source.after(t, x, jumps) - x).sub(source.compensator(t, x), alpha=problem.dt)
-    decay, left = flow_rates(problem, given, x).clamp(max=0) * problem.dt, 1 - jumps.arrivals
-    if source.itemised:
-        move = source.summed(t, x, *source.events(jumps), lambda row, slot: (decay[row] * left[row, slot, None]).exp())
-    else:
-        move = (source.after(t, x, jumps) - x) * (decay * left).exp()
-    return move - source.compensator(t, x) * problem.dt * mean_growth(decay)
+    exponent = flow_rates(problem, given, x).clamp(max=0) * problem.dt
+    return _faded(source, t, x, jumps, exponent) - source.compensator(t, x) * (problem.dt * mean_growth(exponent))
 
 
 def _through_jumps(problem: Any, given: Given, x: Tensor, jumps: Sequence[JumpStep]) -> tuple[Tensor, Any]:

@@ -35,16 +35,17 @@ def duality_gaps(solver: Solver, sampler: Sampler, seed: int, relative_mismatch:
     draws = 2 ** round(2 * float(np.log2(wanted)))
     paths = max(8, _POINTS_IN_A_BATCH // (draws * equation.steps))
 
-    def draw(number: int) -> Tensor:
+    def draw(number: int) -> tuple[Tensor, float]:
         path = solver.tracer(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
         inner = draw_noise(equation, draws, seed, 1, number, BOUNDS, stratified=False).by_date()
         means = [
             _inner_mean(solver, path, date, *step)
             for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
         ]
-        return _gap(path, torch.stack(means), linearise(solver, path, sampler.critic).discount[..., 0])[:, None]
+        discount = linearise(solver, path, sampler.critic).discount[..., 0]
+        return _gap(path, torch.stack(means), discount)[:, None], paths * draws * equation.steps
 
-    return Tally(draw, 1, paths * draws * equation.steps)
+    return Tally(draw, 1)
 
 
 def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ _ADJOINT_DOUBT = 0.25
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
 # Without a tolerance: (the relative margin to aim at, the most work to spend on it), in units of the training's points.
-_EFFORT = ((2e-5, 1.0), (2.5e-3, 6.0))
+_EFFORT = ((2e-5, 1.0), (3e-3, 4.0))
 _EFFORT_WITH_STOPS = ((2e-5, 1.0), (5e-4, 8.0))
 _FEWEST_BATCHES = 6
 
@@ -79,12 +79,12 @@ class Estimator:
 
     @property
     def work(self) -> float:
-        return sum(len(tally) * tally.cost for tally, _ in self._terms)
+        return sum(tally.work for tally, _ in self._terms)
 
     def work_for(self, share: float) -> float:
         """About how much work in all would bring the sampling error down to this share."""
         size = self.answer().size
-        roots = [relative(t.mean(*weights).margin, size) * (len(t) * t.cost) ** 0.5 for t, weights in self._terms]
+        roots = [relative(t.mean(*weights).margin, size) * t.work**0.5 for t, weights in self._terms]
         return float(sum(roots) / share) ** 2
 
     def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
@@ -96,11 +96,11 @@ class Estimator:
                 if not np.isfinite(answer.half_width).all() or sampling <= share or (sampling < rest / 4 < np.inf):
                     return
                 scale = np.maximum(answer.size, answer.half_width).clip(min=1e-300)
-                tally, _ = max(
-                    self._terms,
-                    key=lambda term: relative(term[0].mean(*term[1]).margin, scale) ** 2 / len(term[0]) / term[0].cost,
-                )
-                for _ in range(min(16, 1 + len(tally) // 8)):
+                gains = [
+                    relative(tally.mean(*weights).margin, scale) ** 2 / tally.work for tally, weights in self._terms
+                ]
+                tally = self._terms[int(np.argmax(gains))][0]
+                for _ in range(1 + min(3, len(tally) // 32)):
                     tally.add()
 
     def answer(self) -> Answer:

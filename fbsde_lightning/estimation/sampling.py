@@ -1,6 +1,7 @@
 """The corrected value of fresh paths: on the trained grid, on finer ones, and in larger groups of players."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
@@ -20,8 +21,8 @@ from .tally import Tally
 _PATHS = 2048
 # So many batches are examined for symptoms, which takes about as long as the rest.
 EXAMINED = 8
-# A call on a date costs as much as this many paths do, without networks in the roll-out and with them.
-_CALL, _SEQUENTIAL_CALL = 100, 400
+# The calls on a date cost about as much as this many paths do.
+_CALL = 400
 # The bias of a mean field is measured with this many times the particles.
 MORE_PARTICLES = 4
 
@@ -56,23 +57,30 @@ class Sampler:
     def noise(self, equation: Equation, batch: int, tally: int, number: int) -> Noise:
         return draw_noise(equation, batch, self._seed, tally, number, ESTIMATE, fixed_start=True)
 
-    def _batch(self, equation: Equation) -> int:
-        return self._solver.sizes.evaluation_batch(equation, _PATHS)
+    def _batches(self, equation: Equation, number: int) -> tuple[int, int]:
+        """The paths that the networks see in one call, and those that are rolled out at once: more, as a tally grows."""
+        batch = self._solver.sizes.evaluation_batch(equation, _PATHS)
+        most = 1 if number < EXAMINED else 4 if number < 3 * EXAMINED else 16
+        return batch, batch * self._solver.sizes.rolled_together(equation, batch, most)
 
-    def _cost(self, steps: int, batch: int) -> float:
-        return steps * (batch + (_SEQUENTIAL_CALL if self._solver.tracer.sequential else _CALL))
+    def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
+        rollout = self._solver.tracer.roll(equation, noise)
+        for first in range(0, len(noise.initial), batch):
+            yield self._solver.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
 
     def on_trained_grid(self) -> Tally:
         """Its quantities are the value, and the value if every other exercise date were taken away."""
-        equation, batch = self.equation, self._batch(self.equation)
+        equation = self.equation
 
-        def draw(number: int) -> Tensor:
-            path = self._solver.tracer(equation, self.noise(equation, batch, 1, number))
-            if number < EXAMINED:
-                self.symptoms.append(examine(self._solver, path))
-            return _by_group(equation, torch.stack(self._corrected(path, halved=True), 1))
+        def draw(number: int) -> tuple[Tensor, float]:
+            (batch, paths), pieces = self._batches(equation, number), []
+            for path in self._paths(equation, self.noise(equation, paths, 1, number), batch):
+                if number < EXAMINED:
+                    self.symptoms.append(examine(self._solver, path))
+                pieces.append(torch.stack(self._corrected(path, halved=True), 1))
+            return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
-        return Tally(draw, 2, self._cost(equation.steps, batch))
+        return Tally(draw, 2)
 
     def on_three_grids(self) -> Tally:
         """Its quantities are the values on the trained grid, and with two and four times its steps, on shared noise."""
@@ -82,35 +90,37 @@ class Sampler:
             # The stopping rule is known for the trained dates only.
             finer.exercise = self.equation.exercise
             levels.append(finer)
-        batch = self._batch(levels[-1])
 
-        def draw(number: int) -> Tensor:
-            noises = [self.noise(levels[2], batch, 2, number)]
+        def draw(number: int) -> tuple[Tensor, float]:
+            batch, paths = self._batches(levels[2], number)
+            noises = [self.noise(levels[2], paths, 2, number)]
             for level in (levels[1], levels[0]):
                 noises.insert(0, coarsened(level, noises[0]))
-            return _columns([self._values(*pair) for pair in zip(levels, noises, strict=True)])
+            values = [self._values(level, noise, batch) for level, noise in zip(levels, noises, strict=True)]
+            return _columns(values), 7 * self.equation.steps * (paths + _CALL)
 
-        return Tally(draw, 3, self._cost(7 * self.equation.steps, batch))
+        return Tally(draw, 3)
 
     def with_more_particles(self) -> Tally:
         """Its quantities are the values in groups of the problem's size, and when several such groups are one."""
         few, many = self.equation, self._with_followers(self._solver.equation, MORE_PARTICLES)
-        assert few.population is not None and many.population is not None
-        batch, players = self._batch(many), few.population.counted
-        # Each small group takes its share of the large group's players, and of its followers.
-        order = torch.arange(batch).view(-1, few.population.size // players, MORE_PARTICLES, players)
-        order = order.transpose(1, 2).flatten().to(few.start.device)
+        assert few.population is not None
+        players, kinds = few.population.counted, few.population.size // few.population.counted
 
-        def draw(number: int) -> Tensor:
-            noise = self.noise(many, batch, 3, number)
+        def draw(number: int) -> tuple[Tensor, float]:
+            batch, paths = self._batches(many, number)
+            # Each small group takes its share of the large group's players, and of its followers.
+            order = torch.arange(paths, device=few.start.device).view(-1, kinds, MORE_PARTICLES, players)
+            noise, order = self.noise(many, paths, 3, number), order.transpose(1, 2).flatten()
             split = replace(noise.mapped(lambda field: field[:, order]), initial=noise.initial[order])
-            small = self._values(few, split).unflatten(0, (-1, MORE_PARTICLES)).mean(1)
-            return _columns([small, self._values(many, noise)])
+            small = self._values(few, split, batch).unflatten(0, (-1, MORE_PARTICLES)).mean(1)
+            return _columns([small, self._values(many, noise, batch)]), 2 * few.steps * (paths + _CALL)
 
-        return Tally(draw, 2, self._cost(2 * few.steps, batch))
+        return Tally(draw, 2)
 
-    def _values(self, equation: Equation, noise: Noise) -> Tensor:
-        return _by_group(equation, torch.stack(self._corrected(self._solver.tracer(equation, noise)), 1))
+    def _values(self, equation: Equation, noise: Noise, batch: int) -> Tensor:
+        pieces = [torch.stack(self._corrected(path), 1) for path in self._paths(equation, noise, batch)]
+        return _by_group(equation, torch.cat(pieces))
 
     def _corrected(self, path: Trajectory, halved: bool = False) -> list[Tensor]:
         """Each path's corrected Y0, and a control of mean zero. `halved` adds the second quantity between them."""

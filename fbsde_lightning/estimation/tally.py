@@ -18,31 +18,36 @@ class Mean(NamedTuple):
 
 
 class Tally:
-    """`draw(number)` gives a batch's (paths, quantities + controls, k). The controls have mean zero.
+    """`draw(number)` gives a batch's (paths, quantities + controls, k), and its cost. The controls have mean zero.
 
     Attributes:
-        cost: Of one batch, in points that the networks see.
+        work: The cost so far, in points that the networks see.
     """
 
-    def __init__(self, draw: Callable[[int], Tensor], quantities: int, cost: float) -> None:
-        self._draw, self._quantities, self.cost = draw, quantities, cost
+    def __init__(self, draw: Callable[[int], tuple[Tensor, float]], quantities: int) -> None:
+        self._draw, self._quantities, self.work = draw, quantities, 0.0
+        self._sizes: list[int] = []
         self._means: list[Array] = []
         self._extremes: list[Array] = []
         self._products: Array | float = 0.0
-        self.paths = 0
 
     def __len__(self) -> int:
         return len(self._means)
 
     def add(self) -> None:
-        values = self._draw(len(self)).cpu().double().numpy()
+        drawn, cost = self._draw(len(self))
+        values, self.work = drawn.cpu().double().numpy(), self.work + cost
         self._means.append(values.mean(0))
         with np.errstate(all="ignore"):
             centred = values - self._means[-1]
             self._products = self._products + np.einsum("nak,nbk->kab", centred, centred)
         farthest = np.abs(centred[:, : self._quantities]).sum(1).argmax(0)
         self._extremes.append(centred[farthest, :, np.arange(values.shape[2])].T)
-        self.paths += len(values)
+        self._sizes.append(len(values))
+
+    @property
+    def paths(self) -> int:
+        return sum(self._sizes)
 
     def _coefficients(self, weights: Sequence[float]) -> Array:
         """(columns, k): the weights, and the controls' coefficients that leave the least variance."""
@@ -56,7 +61,10 @@ class Tally:
         """Of the weighted sum of the quantities. The margin allows for a tail that the sample has barely reached."""
         with np.errstate(all="ignore"):
             series = (np.array(self._means) * self._coefficients(weights)).sum(1)
-            return Mean(series.mean(0), margin(series) + self.one_path(*weights))
+            mean, sizes = np.average(series, 0, self._sizes), np.array(self._sizes)[:, None]
+            # Scaled to a batch of the mean size, as if a batch's variance fell as 1 / size. It falls at least that fast.
+            scaled = (series - mean) * np.sqrt(sizes / sizes.mean())
+            return Mean(mean, margin(scaled) + self.one_path(*weights))
 
     def one_path(self, *weights: float) -> Array:
         """How far the most extreme path alone moves that mean."""

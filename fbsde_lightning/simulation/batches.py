@@ -138,4 +138,9 @@ def coarsened(equation: Equation, noise: Noise) -> Noise:
                 arrivals.append(torch.cat([early, 1 + late], 2).gather(2, origin) / 2)
             else:
                 arrivals.append((early + (late > 0.5)) / 2)
-    return Noise(noise.initial, first.brownian + second.brownian, tuple(jumps), noise.seed, tuple(arrivals))
+    brownian, rates = first.brownian + second.brownian, equation.problem.step_calibration.rates
+    if rates is not None and equation.brownian_dim == equation.dim and equation.mixing is None:
+        # A stiff component remembers the later half best. Any such mix has the same law, and this one the same paths.
+        kept = (rates * equation.dt / 2).exp()
+        brownian = (kept * first.brownian + second.brownian) * (2 / (1 + kept**2)).sqrt()
+    return Noise(noise.initial, brownian, tuple(jumps), noise.seed, tuple(arrivals))

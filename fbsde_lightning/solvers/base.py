@@ -41,7 +41,8 @@ from .values import initial_value, interpolated_value
 _PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
 # The bound on the shift, in standard deviations of a Brownian increment.
 _LARGEST_SHIFT = 1.5
-_BATCHES_TOGETHER, _NUMBERS_TOGETHER = 1, 2**23
+# How many batches are rolled out at once: where that makes the networks in the roll-out lag, and where it has none.
+_LAGGING_BATCHES, _FREE_BATCHES = int(os.environ.get("R", 4)), 8
 
 
 class Solver(Part, pl.LightningModule):
@@ -195,9 +196,11 @@ class Solver(Part, pl.LightningModule):
         return self._steps
 
     def batches_together(self, batch: int) -> int:
-        if not self.tracer.sequential or self.tracer.full_gradients or self._has_own_networks:
+        if self.tracer.full_gradients or (self.tracer.sequential and self._has_own_networks):
             return 1
-        return max(1, min(_BATCHES_TOGETHER, _NUMBERS_TOGETHER // (batch * self.sizes.numbers(self.equation))))
+        return self.sizes.rolled_together(
+            self.equation, batch, _LAGGING_BATCHES if self.tracer.sequential else _FREE_BATCHES
+        )
 
     def _adapt(self) -> None:
         """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""

@@ -5,7 +5,9 @@ from ..simulation.memory import numbers_per_path
 
 # A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
 _BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 100
-_EVALUATION_NUMBERS = 2**22
+_EVALUATION_NUMBERS, _ROLLED_NUMBERS = 2**22, 2**23
+# A roll-out with fewer values than this on a date is bound by its calls.
+_CALL_BOUND = 2**15
 # Under common noise, a batch needs at least this many of its scenarios.
 _FEWEST_GROUPS = 16
 
@@ -29,3 +31,8 @@ class Sizes:
         batch = min(most, max(8, 1 << (_EVALUATION_NUMBERS // self.numbers(equation)).bit_length() >> 1))
         size = 1 if equation.population is None else equation.population.size
         return max(batch // size, 1) * size
+
+    def rolled_together(self, equation: Equation, batch: int, most: int) -> int:
+        """How many batches one roll-out can hold: a power of two up to `most`. Beyond some size it gains nothing."""
+        room = _ROLLED_NUMBERS // (batch * numbers_per_path(equation.problem))
+        return max(1, min(most, 1 << room.bit_length() >> 1, _CALL_BOUND // (batch * equation.dim)))

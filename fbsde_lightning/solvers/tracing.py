@@ -34,7 +34,8 @@ class Rollout(NamedTuple):
 
     def paths(self, chosen: slice) -> "Rollout":
         shift, y = (None if field is None else field[:, chosen] for field in (self.shift, self.y))
-        return Rollout(self.x[:, chosen], self.noise.paths(chosen), shift, y)
+        increment = self.increment and Increment(*(field[:, chosen] for field in self.increment))
+        return Rollout(self.x[:, chosen], self.noise.paths(chosen), shift, y, increment)
 
 
 @dataclass
