@@ -10,6 +10,7 @@ from .noise.poisson import CompoundPoisson, Cox
 from .noise.variance_gamma import VarianceGammaJumps
 from .problems.benchmarks import HJB, AllenCahn, Barenblatt, BenderZhang, DefaultRisk, DifferentRates, MertonJumpDriver
 from .problems.control import EntropicRisk, LinearQuadraticControl
+from .problems.mean_field import PriceImpact, SystemicRisk
 from .problems.pricing.heston import Bates, Heston
 from .problems.pricing.levy_models import CGMY, Kou, VarianceGamma
 from .problems.pricing.merton import BlackScholes, Merton

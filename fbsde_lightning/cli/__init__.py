@@ -17,6 +17,7 @@ _MODULES = {
     "report": "report",
     "compare": "compare",
     "price-of-anarchy": "anarchy",
+    "households": "households",
     "configs": "shipped",
 }
 

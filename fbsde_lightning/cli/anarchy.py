@@ -14,8 +14,10 @@ from ..files.runs import CHECKPOINT
 from ..files.table import write_table
 from ..problems.smart_grid.model import SmartGrid
 from ..reports import anarchy
+from ..reports.equilibrium import gap_share
 from ..reports.figures import save
 from ..reports.grid import draw_game_against_planner, draw_prices
+from ..reports.policies import Policy, exact_policy, learned_policy, scenario
 from ..reports.tables import aligned, number
 from ..storage.building import build
 from .options import Options, items, output_folder
@@ -30,6 +32,7 @@ _COLUMNS = [
     *(f"exact_{name}" for name in _MEASURES),
     "inconsistency",
     "status",
+    "nash_gap",
 ]
 
 
@@ -55,11 +58,13 @@ def price_of_anarchy(arguments: list[str]) -> int:
     rows, plays = [], {}
     for share in shares:
         models = [build(cases[share, side].model["init_args"]["problem"]) for side in _SIDES]
-        game, planner = (model.exact_solution().cost for model in models)
-        exact = dict(zip(_MEASURES, (game, planner, game / planner if planner else None), strict=True))
+        exact: dict[str, Any] = dict.fromkeys(_MEASURES)
+        if options.exact or not models[0].why_not_exact():
+            game, planner = (model.exact_solution().cost for model in models)
+            exact = dict(zip(_MEASURES, (game, planner, game / planner if planner else None), strict=True))
         row: dict[str, Any] = {"standard_share": share} | {f"exact_{name}": value for name, value in exact.items()}
         if options.exact:
-            policies = list(map(anarchy.exact_policy, models))
+            policies = list(map(exact_policy, models))
             row |= {f"{name}{end}": value for name, value in exact.items() for end in ("", "_low", "_high")}
             row["status"] = "exact"
         else:
@@ -68,7 +73,7 @@ def price_of_anarchy(arguments: list[str]) -> int:
         rows.append(row)
         write_table(options.out / "price_of_anarchy.csv", _COLUMNS, [list(map(row.get, _COLUMNS)) for row in rows])
         if policies:
-            plays[share] = [anarchy.scenario(policy, settings.seed) for policy in policies]
+            plays[share] = [scenario(policy, settings.seed) for policy in policies]
 
     print(_table(rows, options.exact))
     print(f"Wrote {options.out / 'price_of_anarchy.csv'}")
@@ -83,23 +88,22 @@ def _case(settings: Settings, share: float, side: str) -> Settings:
     return deepcopy(settings).apply([Layer(change, Path())])
 
 
-def _from_networks(
-    fits: dict[tuple[float, str], Fit], share: float, seed: int
-) -> tuple[dict[str, Any], list[anarchy.Policy]]:
+def _from_networks(fits: dict[tuple[float, str], Fit], share: float, seed: int) -> tuple[dict[str, Any], list[Policy]]:
     """One share's columns and its two policies. Flagged fits give no costs and no policies."""
-    policies, scores, faults = [], [], []
+    policies, scores, faults, gaps = [], [], [], []
     for side in _SIDES:
         fit, position = fits[share, side], list(fits).index((share, side)) + 1
         result = fit.run(f"[{position}/{len(fits)}] {side}, standard share {share:g}")
         if result is None:
             return {"status": f"failed: the {side}'s fit"}, []
-        policies.append(anarchy.learned_policy(load(fit.folder / CHECKPOINT).solver))
+        policies.append(learned_policy(load(fit.folder / CHECKPOINT).solver))
         scores.append(anarchy.score(policies[-1], seed))
+        gaps += [gap_share(result["nash_gap"])] if "nash_gap" in result else []
         if not result["converged"]:
             faults.append(f"{side}: {result['estimate']['warnings'][0]}")
         elif not scores[-1].inconsistency <= anarchy.CONSISTENCY_TOLERANCE:
             faults.append(f"{side}: the consumers' mean effort is not the one that sets the price")
-    columns = {"inconsistency": max(score.inconsistency for score in scores)}
+    columns = {"inconsistency": max(score.inconsistency for score in scores), "nash_gap": max(gaps, default=None)}
     if faults:
         return columns | {"status": f"not converged ({'; '.join(faults)})"}, []
     return columns | anarchy.measured_columns(*scores) | {"status": "ok"}, policies

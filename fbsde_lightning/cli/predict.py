@@ -58,6 +58,8 @@ def predict(arguments: list[str]) -> int:
         if values is not None:
             # numpy prints a float32 with the digits that it has, and no more.
             added |= zip(_names(stem, values.shape[1:]), map(list, values.flatten(1).T.numpy()), strict=True)
+    if prediction.exercise is not None:
+        added["exercise"] = prediction.exercise.int().tolist()
     added["outside_training_region"] = prediction.outside.int().tolist()
 
     assert table.header is not None and table.names is not None

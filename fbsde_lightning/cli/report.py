@@ -6,12 +6,12 @@ from pathlib import Path
 import torch
 
 from ..core.errors import whole
-from ..estimation.estimate import estimate
 from ..estimation.slopes import sample_paths
 from ..problems.smart_grid.model import SmartGrid
-from ..reports.anarchy import learned_policy, scenario
+from ..reports.exercise import draw_exercise
 from ..reports.figures import save
 from ..reports.grid import draw_scenario
+from ..reports.policies import learned_policy, scenario
 from ..reports.solution import draw_solution
 from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
 from .checkpoints import add_checkpoint_options, open_solution
@@ -25,14 +25,17 @@ def report(arguments: list[str]) -> int:
     parser.add_argument("--out", type=output_folder)
     parser.add_argument("--seed", type=int, default=0)
     options, _ = parser.read(arguments, "ckpt_path", "out")
-    seed, solver = whole("--seed", options.seed, least=0, most=MAX_SEED), open_solution(options).solver
+    seed, solution = whole("--seed", options.seed, least=0, most=MAX_SEED), open_solution(options)
+    solver = solution.solver.eval()
 
     noise = draw_noise(solver.equation, solver.sizes.evaluation_batch(solver.equation, 512), seed, 0, 0, SIMULATION)
     sample, is_grid = sample_paths(solver, solver.trajectory(noise)), isinstance(solver.problem, SmartGrid)
     figures = {"solution.png": draw_solution(solver.problem, sample, "days" if is_grid else "")}
     if is_grid:
         figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))
-    if warnings := estimate(solver, seed).warnings:
+    if solver.equation.exercise is not None:
+        figures["exercise.png"] = draw_exercise(solution, seed)
+    if warnings := (solution.estimate(seed) if solution.result is None else solution.result["estimate"])["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
     for name, figure in figures.items():
         if warnings:

@@ -16,6 +16,7 @@ Commands:
   report            draw a checkpoint's solution
   compare           run several solvers and seeds on one problem
   price-of-anarchy  the smart grid's game against its planner
+  households        the smart grid's strategy among a finite number of households
   configs           list the shipped configs, or write one out to edit
 
 See 'fbsde-lightning COMMAND --help', and --version."""
@@ -23,8 +24,9 @@ See 'fbsde-lightning COMMAND --help', and --version."""
 _SETTINGS = """\
 Settings, in which a later one overrides an earlier one:
   --config FILE              a YAML file with any of the keys below
-  --model SOLVER             Global (the default), SumLocal1, SumLocal2, SumMultiStep1, SumMultiStep2,
-                             SumLocalReg or SumMultiStepReg
+  --tolerance X              the relative error to reach, such as 1e-3; the run does what that takes
+  --model SOLVER             Global, SumLocal1, SumLocal2, SumMultiStep1, SumMultiStep2, SumLocalReg,
+                             SumMultiStepReg, or your own as module.Class; by default, one that suits
   --model.NAME VALUE         an argument of the solver; '--model.help SOLVER' lists them
   --model.problem CLASS      a shipped problem, or your own as module.Class
   --model.problem.NAME VALUE an argument of the problem; '--model.problem.help CLASS' lists them
@@ -41,6 +43,7 @@ COMMAND_HELP = {
     "fit": f"""\
 Examples:
   fbsde-lightning fit --config configs/merton.yaml --model SumLocal2 --seed_everything 1
+  fbsde-lightning fit --config configs/merton.yaml --tolerance 1e-4
   fbsde-lightning fit --ckpt_path last --trainer.max_steps 2000
 
 Trains a solver and writes the run to lightning_logs/version_N, or continues a run in its own folder.
@@ -61,7 +64,7 @@ Scores a checkpoint on fresh paths, and writes nothing. It takes the --trainer o
 Example:
   fbsde-lightning predict --ckpt_path last --points points.csv --out values.csv
 
-Adds y, the gradient (delta), Z and a flag for extrapolation to each point.
+Adds y, the gradient (delta), Z, whether to exercise, and a flag for extrapolation to each point.
 
 {_CHECKPOINT}
   --points FILE              a CSV file with the columns t and x (or x1 ... xd)
@@ -70,7 +73,7 @@ Adds y, the gradient (delta), Z and a flag for extrapolation to each point.
 Example:
   fbsde-lightning report --ckpt_path last --out figures
 
-Draws learned against exact values and hedges, and for the smart grid a scenario.
+Draws learned against exact values and hedges, where to exercise, and for the smart grid a scenario.
 
 {_CHECKPOINT}
   --out DIR                  the folder for the figures
@@ -95,9 +98,20 @@ A second call reuses the finished fits.
 
   --out DIR                  the folder for the runs and the results
   --shares X ...             shares of standard consumers (default 0 0.1 0.5 0.95)
-  --exact                    use the exact solution, and no networks
+  --exact                    use the exact solution, and no networks, where there is one
 
 {_SETTINGS}""",
+    "households": f"""\
+Example:
+  fbsde-lightning households --ckpt_path last --sizes 10 100 1000 --out out/households
+
+Plays a SmartGrid run's strategy in populations of these sizes, at the prices that they really set.
+Prints a table, and writes households.csv and households.png.
+
+{_CHECKPOINT}
+  --sizes N ...              numbers of households (default 10 100 1000)
+  --out DIR                  the folder for the table and the figure
+  --seed N                   the seed of the paths (default 0)""",
     "configs": """\
 Examples:
   fbsde-lightning configs

@@ -15,7 +15,9 @@ def fixed_point(function: Callable[[Tensor], Tensor], start: Tensor) -> Tensor:
     return root(lambda value: value - function(value), start)
 
 
-def root(residual: Callable[[Tensor], Tensor], start: Tensor, slope: Tensor | float = 1.0) -> Tensor:
+def root(
+    residual: Callable[[Tensor], Tensor], start: Tensor, slope: Tensor | float = 1.0, precision: float = 0.0
+) -> Tensor:
     """v with residual(v) = 0, where each entry of the residual rises with its own entry of v at about `slope`.
 
     This is the secant method. Once an entry's root is bracketed, a step that leaves the bracket is replaced by
@@ -26,7 +28,7 @@ def root(residual: Callable[[Tensor], Tensor], start: Tensor, slope: Tensor | fl
         value, miss = start, residual(start)
         rise = torch.ones_like(miss) * slope
         low, high = torch.full_like(miss, -torch.inf), torch.full_like(miss, torch.inf)
-        precision = 16 * torch.finfo(miss.dtype).eps ** 0.9
+        precision = precision or 16 * torch.finfo(miss.dtype).eps ** 0.9
         size = (value - miss / rise).abs().mean()
         for _ in range(_ROUNDS if watched else _BLIND_ROUNDS):
             change = miss / rise

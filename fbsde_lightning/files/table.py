@@ -1,4 +1,4 @@
-"""The one reader of CSV input, and the one writer of CSV output."""
+"""The one reader of CSV and .xlsx input, and the one writer of CSV output."""
 
 import csv
 import io
@@ -7,11 +7,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError, shown
+from .sheets import is_workbook, read_sheet
 from .text import read_text, write_text
 
 MAX_TABLE_BYTES = 128 * 2**20
@@ -23,7 +25,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _POINT_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)\.\d+([eE][+-]?\d+)?")
 _DATA = re.compile(r"[+\-.,]?\d[\d\s.,:/+\-'ehtzapm]*(uhr|utc)?", re.IGNORECASE)
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
-_MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-"}
+_MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-", "?", "--"}
 
 
 class Row(NamedTuple):
@@ -39,6 +41,8 @@ class Table:
     header: list[str] | None
     rows: list[Row]
     delimiter: str
+    preamble: list[Row] = field(default_factory=list)
+    """The rows above the header."""
 
     @property
     def names(self) -> list[str] | None:
@@ -48,19 +52,17 @@ class Table:
     def error(self, row: Row, message: str) -> InputError:
         return InputError(f"{self.path}, line {row.line}: {message}")
 
-    def only_data(self) -> "Table":
-        """Without the columns that hold no number or time at all, such as notes."""
-        kept = [
-            index for index in range(len(self.rows[0].cells)) if any(_is_data(row.cells[index]) for row in self.rows)
-        ]
-        rows = [Row(row.line, [row.cells[index] for index in kept]) for row in self.rows]
-        return Table(self.path, self.header and [self.header[index] for index in kept], rows, self.delimiter)
+    def with_rows(self, rows: list[Row], header: list[str] | None = None) -> "Table":
+        return replace(self, rows=rows, header=header or self.header)
 
-    def numbers(self, column: int) -> list[float]:
-        """A column as finite numbers, with the decimal mark that the file uses."""
+    def numbers(self, column: int, gaps: bool = False) -> list[float]:
+        """A column as finite numbers, with the decimal mark that the file uses. With `gaps`, a missing one is NaN."""
         mark, values = None, []
         for row in self.rows:
             text = _tidy(row.cells[column])
+            if gaps and is_missing(text):
+                values.append(math.nan)
+                continue
             if "," in text or " " in text or "'" in text or (self.delimiter != "," and _GROUPED["."].fullmatch(text)):
                 mark = mark or self._decimal_mark(row, text)
                 text = _without_grouping(text, mark)
@@ -72,8 +74,8 @@ class Table:
 
     def _decimal_mark(self, row: Row, text: str) -> str:
         """The mark that some cell shows beyond doubt: 0,5 does, and 1,234 does not."""
-        cells = [_tidy(cell).replace(" ", "") for other in self.rows for cell in other.cells]
         for mark, pattern in ((",", _COMMA_DECIMAL), (".", _POINT_DECIMAL)):
+            cells = (_tidy(cell).replace(" ", "") for other in self.rows for cell in other.cells)
             if any(pattern.fullmatch(cell) and not _GROUPED[mark].fullmatch(cell) for cell in cells):
                 return mark
         if _GROUPED[","].fullmatch(text) or (self.delimiter == ";" and _GROUPED["."].fullmatch(text)):
@@ -94,8 +96,18 @@ def _without_grouping(text: str, mark: str) -> str:
     return integer + "." * bool(point) + fraction
 
 
+def is_missing(cell: str) -> bool:
+    return not cell or cell.lower() in _MISSING or (cell[0] == "#" and bool(_SHEET_ERROR.fullmatch(cell)))
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    text = re.sub(r"(?<=\d)[ '](?=\d{3}\b)", "", _tidy(cell))
+    return any(pattern.fullmatch(text) for pattern in (_PLAIN, _COMMA_DECIMAL, _POINT_DECIMAL))
+
+
 def _is_data(cell: str) -> bool:
-    return bool(_DATA.fullmatch(_tidy(cell))) or cell.lower() in _MISSING or bool(_SHEET_ERROR.fullmatch(cell))
+    return bool(cell) and (bool(_DATA.fullmatch(_tidy(cell))) or (is_missing(cell) and cell not in "--"))
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -139,20 +151,28 @@ def _delimiter(text: str, path: Path) -> str:
 
 
 def read_table(path: Path) -> Table:
-    """Read a CSV file with any usual encoding and delimiter, skipping titles, comments and empty rows."""
-    text = read_text(path, MAX_TABLE_BYTES)
-    delimiter = _delimiter(text, path)
-    rows = _split(text, delimiter, path)
-    used = sorted({index for row in rows for index, cell in enumerate(row.cells) if cell})
-    rows = [Row(row.line, [row.cells[index] for index in used if index < len(row.cells)]) for row in rows]
+    """Read a workbook, or a CSV file with any usual encoding and delimiter, skipping titles, comments and empty rows."""
+    if is_workbook(path):
+        delimiter, rows = (
+            ",",
+            [Row(line, cells) for line, cells in enumerate(read_sheet(path, MAX_TABLE_BYTES), 1) if any(cells)],
+        )
+    else:
+        text = read_text(path, MAX_TABLE_BYTES)
+        delimiter = _delimiter(text, path)
+        rows = _split(text, delimiter, path)
+    widest = max((len(row.cells) for row in rows), default=0)
+    used = [index for index in range(widest) if any(index < len(cells) and cells[index] for _, cells in rows)]
+    if len(used) < widest:
+        rows = [Row(row.line, [row.cells[index] for index in used if index < len(row.cells)]) for row in rows]
 
     def filled(row: Row) -> int:
-        return max(index for index, cell in enumerate(row.cells) if cell) + 1
+        return len(row.cells) if row.cells[-1] else max(index for index, cell in enumerate(row.cells) if cell) + 1
 
-    numeric = [row for row in rows if any(map(_is_data, row.cells))]
+    numeric = list(islice((row for row in rows if any(map(_is_data, row.cells))), _SNIFFED_LINES))
     if not numeric:
         raise InputError(f"{path}: no rows of numbers")
-    usual = Counter(map(filled, numeric[:_SNIFFED_LINES])).most_common(1)[0][0]
+    usual = Counter(map(filled, numeric)).most_common(1)[0][0]
     first = rows.index(numeric[0])
     # Above the data, the last full row of words is the header. Anything else there is a title.
     for index, row in enumerate(rows[:20]):
@@ -165,14 +185,17 @@ def read_table(path: Path) -> Table:
             first = index + 1
             break
     header = rows[first - 1] if first and filled(rows[first - 1]) >= usual else None
-    width = usual if header is None else filled(header)
-    table = Table(path, None if header is None else header.cells[:width], [], delimiter)
+    if first == len(rows):
+        raise InputError(f"{path}: no rows of numbers")
+    # A first row that starts with a word may be a header of times, with spare columns.
+    width = filled(header) if header else usual if _is_data(rows[first].cells[0]) else max(usual, filled(rows[first]))
+    table = Table(
+        path, None if header is None else header.cells[:width], [], delimiter, rows[: first - (header is not None)]
+    )
     for row in rows[first:]:
         if filled(row) > width:
             raise table.error(row, f"{filled(row)} cells, where the other rows have {width}")
-        table.rows.append(Row(row.line, [*row.cells, *[""] * width][:width]))
-    if not table.rows:
-        raise InputError(f"{path}: no rows of numbers")
+        table.rows.append(row if len(row.cells) == width else Row(row.line, [*row.cells, *[""] * width][:width]))
     return table
 
 

@@ -42,7 +42,7 @@ def read_text(path: Path, limit: int) -> str:
     except UnicodeError:
         raise InputError(f"{path}: the text is damaged; save it again as UTF-8") from None
     if "\0" in text:
-        raise InputError(f"{path}: not a text file; save a spreadsheet as CSV first")
+        raise InputError(f"{path}: not a text file; save a spreadsheet as .xlsx or CSV")
     text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if not text.strip():
         raise InputError(f"{path}: the file is empty")

@@ -19,7 +19,7 @@ def _series(values: Any, path: int = 0) -> np.ndarray:
 
 def _frame(axes: list[Any], play: Play) -> None:
     """Shade the activations, and put hours on the time axis."""
-    end, active = 24 * play.model.days, _series(play.active)
+    end, active = 24 * play.model.maturity, _series(play.active)
     # Each active date holds until the next one.
     edges = np.add.outer(play.hours, [0, 24 * play.model.dt]).ravel()
     for panel in axes:

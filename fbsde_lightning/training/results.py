@@ -6,9 +6,12 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from ..estimation.verdict import Estimate
+from ..estimation.verdict import Estimate, percent
 from ..files.runs import HISTORY, write_result
 from ..files.table import write_table
+from ..problems.smart_grid.model import SmartGrid
+from ..reports.equilibrium import GAP_TOLERANCE, gap_share, nash_gap
+from ..reports.policies import learned_policy
 from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
 from .machine import peak_memory_mb
@@ -25,6 +28,11 @@ def summarise(solver: Solver, monitor: Monitor, estimate: Estimate, steps: int, 
         estimate.notes.append(
             f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
         )
+    further = {}
+    if isinstance(solver.problem, SmartGrid) and monitor.reference is None:
+        further["nash_gap"] = gap = nash_gap(learned_policy(solver), seed)
+        if not gap_share(gap) <= GAP_TOLERANCE:
+            estimate.warnings.append(f"a household could still save {percent(gap_share(gap))} of its cost")
     return {
         "format": RESULT_FORMAT,
         "solver": type(solver).__name__,
@@ -42,7 +50,7 @@ def summarise(solver: Solver, monitor: Monitor, estimate: Estimate, steps: int, 
         "seconds": monitor.seconds,
         "device": str(solver.device),
         "peak_memory_mb": peak_memory_mb(),
-    }
+    } | further
 
 
 class Results(pl.Callback):

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 
 from ..core.errors import InputError, shown
-from ..core.parts import UNSTORED
+from ..core.parts import UNSTORED, describe
 from ..files.runs import CHECKPOINT, LOGS, folder_of, newest_checkpoint
 from ..files.text import write_text
-from ..storage.building import is_spec
+from ..storage.building import is_spec, parameters, shipped
 from ..storage.checkpoint import KEY
 
 # The Trainer options that change the weights. A resumed run must keep them.
@@ -106,12 +106,18 @@ def plan_resume(checkpoint: dict[str, Any], path: Path, setup: Setup, root: Path
     return Resume(path, step, folder)
 
 
+def _defaults(name: str) -> dict[str, Any]:
+    listed = parameters(shipped()[name]) if name in shipped() else {}
+    return {key: describe(item.default) for key, item in listed.items() if item.default is not item.empty}
+
+
 def _differences(stored: Any, given: Any, key: str) -> Iterator[tuple[str, Any, Any]]:
     if is_spec(stored) and is_spec(given):
         if stored["class_path"] != given["class_path"]:
             yield key, stored["class_path"], given["class_path"]
             return
-        for name, value in stored["init_args"].items():
+        # An argument that is newer than the checkpoint had its default there.
+        for name, value in (_defaults(stored["class_path"]) | stored["init_args"]).items():
             if f"{key}.{name}" != "model.learning_rate":
                 yield from _differences(value, given["init_args"].get(name), f"{key}.{name}")
     elif stored != given and not (isinstance(stored, dict) and UNSTORED in stored):

@@ -1,35 +1,41 @@
 """The game, or the aggregator's problem, as a forward-backward system."""
 
+import datetime
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...core.errors import InputError, real, whole
-from ...equation.declarations import CommonNoise
+from ...equation.declarations import CommonNoise, MeanField
 from ...equation.grid import MAX_TIME_STEPS
-from ...equation.problem import Problem
+from ...files.meters.days import Choices
 from ...noise.jumps import JumpStep
 from ...noise.poisson import Cox
-from .exact import ExactSolution
-from .profile import Profile, resolve_profile
+from .curved import CurvedSolution
+from .economy import Economy
+from .exact import Induction, LinearSolution
+from .profile import Load, Profile, resolve_profile
+from .scale import USUAL_LEVEL, fitted_level, note_idle_activations, refuse_a_wrong_scale
 from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
 
-# exp overflows float32 at 88.
-_LARGEST_EXPONENT = 80.0
-# A step with this mean holds a jump for sure, and the model asks nothing more of the count.
-_CERTAIN_COUNT = 1e4
-_SMALLEST_PEAK = 0.01
 _HARMONICS = 3
+# Under common noise a batch needs many groups. Without it, one large group has the least bias.
+_PARTICLES, _PARTICLES_WITHOUT_COMMON_NOISE = 16, 256
 
 
-class SmartGrid(Problem):
+class SmartGrid(Economy):
     """Consumers shift their demand against a spot price and random calls to hold the total at a target.
 
     A hat is the mean given the common noise, and time is in days. X is (Q̂, Q, R, Ŝ, S): demand, the time since the
     last activation, and the energy shifted so far. Y is (Y, Ŷ), the marginal cost of shifted energy. W is
     (common, own). docs/smart-grid.md has the equations.
+
+    A subclass may replace `cost_of_effort`, `cost_of_consumption`, `cost_of_storage`, `final_cost`, `spot_price` and
+    `penalty_rate`. With a cost of its own, or with `max_effort`, the mean effort comes from particles, and Y has one
+    component.
 
     Args:
         days: T.
@@ -51,13 +57,22 @@ class SmartGrid(Problem):
         own_volatility: sigma.
         common_volatility: sigma0.
         target_fraction: beta. The target is beta E[Q̂].
-        profile: chi in kW, for one day or the whole horizon: a CSV file or a list. By default, a synthetic household.
+        profile: chi in kW, for one day or the whole horizon: a meter file or a list. By default, a synthetic household.
         profile_minutes: The spacing of profile values that come without times, where their number leaves it open.
         standard_profile: The standard consumers' own profile. By default, the active consumers'.
         standard_mean_reversion: Their own mu.
         standard_common_volatility: Their own sigma0.
         constant_intensity: If given, the number of activations in a day, whatever the demand.
         constant_target: If given, the target in kW.
+        peak_price: Adds peak_price * max(total consumption - capacity, 0)² to the spot price.
+        capacity: In kW for each consumer.
+        max_effort: If given, the bound on each household's |α| in kW.
+        particles: How many households are simulated together, where the mean effort comes from particles.
+        activation_level: The demand in kW at which activations come once a day. "auto" fits it to the profile.
+        profile_unit: W, kW, MW, Wh, kWh or MWh, where the file does not say. By default kW.
+        profile_column: The name or the number (from 1) of the file's column, or a meter that the file lists.
+        profile_date: The day to take from a long file, as 2030-01-31. By default, the mean day.
+        standard_profile_column: The column of `standard_profile`.
     """
 
     def __init__(
@@ -88,6 +103,15 @@ class SmartGrid(Problem):
         standard_common_volatility: float | None = None,
         constant_intensity: float | None = None,
         constant_target: float | None = None,
+        peak_price: float = 0.0,
+        capacity: float = 0.0,
+        max_effort: float | None = None,
+        particles: int | None = None,
+        activation_level: float | str = USUAL_LEVEL,
+        profile_unit: str | None = None,
+        profile_column: Any = None,
+        profile_date: Any = None,
+        standard_profile_column: Any = None,
     ) -> None:
         self.days = real("days", days, above=0)
         self.steps_per_day = whole("steps_per_day", steps_per_day)
@@ -100,6 +124,8 @@ class SmartGrid(Problem):
         self.activation_duration = real("activation_duration", activation_duration, above=0, most=self.days)
         self.intensity_steepness = real("intensity_steepness", intensity_steepness, least=0)
         self.planner = planner
+        self.peak_price, self.capacity = real("peak_price", peak_price, least=0), real("capacity", capacity)
+        self.max_effort = None if max_effort is None else real("max_effort", max_effort, above=0)
         self.effort_cost = real("effort_cost", effort_cost, above=0)
         self.storage_cost = real("storage_cost", storage_cost, least=0)
         self.demand_charge = real("demand_charge", demand_charge, least=0)
@@ -124,10 +150,14 @@ class SmartGrid(Problem):
             real("profile_minutes", profile_minutes, above=0)
 
         times = np.arange(steps + 1) / steps_per_day
-        self.load = self.standard_load = self._read_load("profile", profile, profile_minutes, times)
+        if isinstance(profile_date, datetime.date):
+            profile_date = self.resolved_arguments["profile_date"] = profile_date.isoformat()[:10]
+        choices = Choices(profile_minutes, profile_unit, profile_column, profile_date)
+        load = self._read_load("profile", profile, choices, times)
+        self.load = self.standard_load = load.values
         if standard_profile is not None:
-            self.standard_load = self._read_load("standard_profile", standard_profile, profile_minutes, times)
-        self._check_scale()
+            choices = choices._replace(column=standard_profile_column, column_option="standard_profile_column")
+            self.standard_load = self._read_load("standard_profile", standard_profile, choices, times).values
         self._distinct = any(
             own is not None for own in (standard_profile, standard_mean_reversion, standard_common_volatility)
         )
@@ -136,81 +166,80 @@ class SmartGrid(Problem):
         self.target = self.target_fraction * self.mean_demand
         if constant_target is not None:
             self.target = np.full_like(times, real("constant_target", constant_target))
+        self.target_by_date = torch.from_numpy(self.target)
+        fitted = activation_level == "auto"
+        self.activation_level = (
+            fitted_level(self.mean_demand) if fitted else real("activation_level", activation_level, least=1e-9)
+        )
+        if constant_intensity is None and activation_level == USUAL_LEVEL:
+            refuse_a_wrong_scale(float(self.load.max()), self.intensity_steepness, load.unit_known)
         self.active_steps = math.floor(activation_duration * steps_per_day + 1e-9)
 
         start = [self.load[0], self.load[0], 2 * activation_duration, 0.0, 0.0, self.standard_load[0]]
         common_states = [MEAN_DEMAND, CLOCK, MEAN_STORAGE, STANDARD_DEMAND]
+        noise = CommonNoise(values=[1], states=common_states[: 3 + self._distinct], brownian=[0])
+        field = self._mean_field(None if particles is None else whole("particles", particles, least=2, most=2**16))
         super().__init__(
             initial_state=start[: 5 + self._distinct],
             maturity=days,
             time_steps=steps,
-            value_dim=2,
+            value_dim=2 if self.mean_closes else 1,
             brownian_dim=2,
             jumps=Cox(),
             discrete=True,
-            common_noise=CommonNoise(values=[1], states=common_states[: 3 + self._distinct], brownian=[0]),
+            common_noise=noise if self.mean_closes else None,
+            mean_field=None if self.mean_closes else field,
         )
-        self._build_matrices(times)
-        self._exact: list[ExactSolution] = []
+        self._tabulate_motion()
+        self._tabulate_features(times)
+        self._exact: list[Induction] = []
+        if profile is not None and constant_intensity is None:
+            note_idle_activations(self)
 
-    def _read_load(self, name: str, given: Profile | None, minutes: float | None, times: np.ndarray) -> np.ndarray:
-        load, stored = resolve_profile(name, given, minutes, times)
-        self.resolved_arguments[name] = stored
+    def _read_load(self, name: str, given: Profile | None, choices: Choices, times: np.ndarray) -> Load:
+        load = resolve_profile(name, given, choices, times)
+        self.resolved_arguments[name] = load.stored
         return load
 
-    def _check_scale(self) -> None:
-        peak, steepness = float(self.load.max()), self.intensity_steepness
-        if self.constant_intensity is not None:
-            return
-        scale = "The model's scale is one household in kW, about 0.2 to 0.8: rescale watts or MW"
-        if steepness * (peak - 0.5) > _LARGEST_EXPONENT:
-            raise InputError(
-                f"the profile peaks at {peak:g}, which overflows the intensity exp({steepness:g} * (demand - 0.5)). "
-                f"{scale}, or lower intensity_steepness"
-            )
-        if 0 < peak < _SMALLEST_PEAK:
-            raise InputError(
-                f"the profile peaks at {peak:g}, so activations would never come. {scale}, or set constant_intensity"
-            )
+    def _mean_field(self, particles: int | None) -> MeanField:
+        if self.common_volatility or self.standard_common_volatility or self.constant_intensity != 0:
+            return MeanField(particles or _PARTICLES, common_brownian=[0], common_jumps=[0])
+        return MeanField(particles or _PARTICLES_WITHOUT_COMMON_NOISE)
 
-    def _build_matrices(self, times: np.ndarray) -> None:
-        """All is linear in (x, y) between activations and within them. Matrices keep the roll-out to a few calls."""
-        d, weight = self.dim, 2 if self.planner else 1
-        x, (y, mean_y), one, target = np.eye(d + 4)[:d], np.eye(d + 4)[d : d + 2], *np.eye(d + 4)[d + 2 :]
-        standard = x[STANDARD_DEMAND if self._distinct else MEAN_DEMAND]
-        charge, own_cost = self.demand_charge, self.effort_cost + self.demand_charge
-        impact = weight * (1 - self.standard_share) * self.price_slope
-        controls = []
-        for active in (0, 1):
-            penalty = active * weight * self.divergence_slope
-            # The marginal price of consuming more, before the mean effort moves it.
-            price = (self.price_base + active * self.divergence_base) * one + impact * x[MEAN_DEMAND]
-            price = price + self.standard_share * self.price_slope * standard + penalty * (x[MEAN_DEMAND] - target)
-            mean_effort = -(price + charge * x[MEAN_DEMAND] + mean_y) / (own_cost + impact + penalty)
-            effort = -(price + charge * x[DEMAND] + y + (impact + penalty) * mean_effort) / own_cost
-            controls.append(np.stack([mean_effort, effort], 1))
-
-        drifts = np.zeros((2, d + 4, d))
-        drifts[:, :, [MEAN_STORAGE, STORAGE]] = controls
-        drifts[:, d + 2, CLOCK] = 1
-        by_date = drifts[:, d + 2] + self.target[:, None, None] * drifts[:, d + 3]
-        volatility = np.zeros((d, 2))
-        volatility[DEMAND, 1] = self.own_volatility
+    def _tabulate_motion(self) -> None:
+        """Each demand reverts to its profile, and the clock runs. Matrices keep the roll-out to a few calls."""
+        d, dates = self.dim, self.time_steps + 1
+        slopes, by_date, volatility = np.zeros((d, d)), np.zeros((dates, d)), np.zeros((d, 2))
+        by_date[:, CLOCK], volatility[DEMAND, 1] = 1, self.own_volatility
         for index, load, reversion, common in [
             (MEAN_DEMAND, self.load, self.mean_reversion, self.common_volatility),
             (DEMAND, self.load, self.mean_reversion, self.common_volatility),
             (STANDARD_DEMAND, self.standard_load, self.standard_mean_reversion, self.standard_common_volatility),
         ][: 2 + self._distinct]:
-            drifts[:, index, index], volatility[index, 0] = -reversion, common
-            by_date[:, :, index] = reversion * load[:, None]
-        # Columns: the drift at rest, then the drift during an activation.
-        self._drift_slopes = torch.from_numpy(np.concatenate(drifts[:, : d + 2], 1))
-        self._drift_by_date = torch.from_numpy(by_date.reshape(len(times), -1))
-        self._volatility = torch.from_numpy(volatility)
-        self._clock_only = torch.from_numpy(np.eye(d)[CLOCK])
-        self._terminal_slopes = torch.from_numpy(np.eye(d)[:, [STORAGE, MEAN_STORAGE]])
+            slopes[index, index], by_date[:, index], volatility[index, 0] = -reversion, reversion * load, common
+        self._own_slopes, self._own_by_date, self._volatility = map(torch.from_numpy, (slopes, by_date, volatility))
+        identity = torch.eye(d, dtype=torch.float64)
+        self._clock_only, self._storages = identity[CLOCK], identity[:, [STORAGE, MEAN_STORAGE]]
+        self._linear: tuple[Tensor, Tensor] | None = None
+        if self.linear_quadratic:
+            self._linear = self._read_off_linear_drift()
 
-        # The networks see deviations, which are small beside the levels, and where in the day each date lies.
+    def _read_off_linear_drift(self) -> tuple[Tensor, Tensor]:
+        """The slopes in (x, y), and each date's offsets, of the drift at rest and then during an activation."""
+        d, t = self.dim, torch.arange(self.time_steps + 1, dtype=torch.float64)[:, None] * self.dt
+        slopes, offsets = [], []
+        for clock in (2 * self.maturity + 1, -2.0):
+            origin = torch.cat([clock * self._clock_only, t.new_zeros(2)])
+            points = torch.cat([origin + torch.eye(d + 2), origin.expand(len(t), -1)])
+            with torch.no_grad():
+                drifts = self._drift(torch.cat([t.new_zeros(d + 2, 1), t]), points[:, :d], points[:, d:], None)
+            slopes.append(drifts[: d + 2] - drifts[d + 2])
+            offsets.append(drifts[d + 2 :])
+        return torch.cat(slopes, 1), torch.cat(offsets, 1)
+
+    def _tabulate_features(self, times: np.ndarray) -> None:
+        """The networks see deviations, which are small beside the levels, and where in the day each date lies."""
+        d = self.dim
         mixing = np.eye(d)
         mixing[MEAN_DEMAND, DEMAND] = mixing[MEAN_STORAGE, STORAGE] = -1
         mixing[CLOCK, CLOCK] = 0
@@ -223,28 +252,25 @@ class SmartGrid(Problem):
         self._feature_slopes = torch.from_numpy(np.pad(mixing, ((0, 0), (0, calendar.shape[1])))[:, keep])
         self._features_by_date = torch.from_numpy(np.column_stack([offsets, calendar])[:, keep])
 
-    def date_index(self, t: Tensor) -> Tensor:
-        return (t[:, 0] * self.steps_per_day).round().long()
+    def _drift(self, t: Tensor, x: Tensor, y: Tensor, mean: Tensor | None) -> Tensor:
+        uncontrolled = torch.addmm(self._own_by_date.index_select(0, self.date_index(t)), x, self._own_slopes)
+        return torch.addmm(uncontrolled, torch.cat(self.controls(t, x, y, mean), 1), self._storages.T)
 
-    def active(self, x: Tensor) -> Tensor:
-        """J, (n, 1): whether an activation is under way. The threshold lies between two dates, clear of rounding."""
-        return x[:, CLOCK, None] < min((self.active_steps + 0.5) * self.dt, 1.5 * self.activation_duration)
-
-    def drift(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        offsets = self._drift_by_date.index_select(0, self.date_index(t))
-        resting, activated = torch.addmm(offsets, torch.cat([x, y], 1), self._drift_slopes).chunk(2, 1)
+    def drift(self, t: Tensor, x: Tensor, y: Tensor, mean: Tensor | None = None) -> Tensor:
+        if self._linear is None:
+            return self._drift(t, x, y, mean)
+        slopes, offsets = self._linear
+        resting, activated = torch.addmm(
+            offsets.index_select(0, self.date_index(t)), torch.cat([x, y], 1), slopes
+        ).chunk(2, 1)
         return torch.where(self.active(x), activated, resting)
+
+    def statistics(self, t: Tensor, x: Tensor, y: Tensor, mean: Tensor) -> Tensor:
+        """The effort, whose mean sets the signal that it answers."""
+        return self.controls(t, x, y, mean)[0]
 
     def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return self._volatility.expand(len(x), -1, -1)
-
-    def intensity(self, t: Tensor, x: Tensor) -> Tensor:
-        demand = x[:, MEAN_DEMAND, None]
-        if self.constant_intensity is not None:
-            return torch.full_like(demand, self.constant_intensity)
-        steepness = self.intensity_steepness
-        rate = ((demand - 0.5) * steepness).exp() - math.exp(-steepness / 2)
-        return rate.clamp(0, _CERTAIN_COUNT / self.dt)
 
     def jump(self, t: Tensor, x: Tensor, mark: Tensor) -> Tensor:
         return -x * self._clock_only
@@ -256,35 +282,43 @@ class SmartGrid(Problem):
     def jump_compensator(self, t: Tensor, x: Tensor) -> Tensor:
         return x * self._clock_only * (torch.expm1(self.intensity(t, x) * -self.dt) / self.dt)
 
-    def step(self, t: Tensor, x: Tensor, y: Tensor, brownian: Tensor, jumps: JumpStep | None) -> Tensor:
-        assert jumps is not None
-        moved = self.after_jumps(t, x, jumps).add(self.drift(t, x, y), alpha=self.dt)
+    def step(
+        self, t: Tensor, x: Tensor, y: Tensor, brownian: Tensor, jumps: JumpStep, mean: Tensor | None = None
+    ) -> Tensor:
+        # A subclass's drift need not take the mean.
+        drift = self.drift(t, x, y) if mean is None else self.drift(t, x, y, mean)
+        moved = self.after_jumps(t, x, jumps).add(drift, alpha=self.dt)
         return torch.addmm(moved, brownian, self._volatility.T)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
-        return self.storage_cost * (x @ self._terminal_slopes)
+        return self.slope_of("cost_of_storage", x @ self._storages[:, : self.value_dim])
 
     def terminal(self, x: Tensor) -> Tensor:
-        return self.terminal_slope + self.terminal_cost * (x @ self._terminal_slopes)
+        return self.slope_of("final_cost", x @ self._storages[:, : self.value_dim])
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         linear = torch.addmm(self._features_by_date.index_select(0, self.date_index(t)), x, self._feature_slopes)
         clock = x[:, CLOCK, None].clamp(self.dt, (self.active_steps + 1) * self.dt)
         return torch.cat([linear, clock, self.active(x)], 1)
 
-    def controls(self, t: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """One consumer's effort α and the mean effort α̂ in kW, each (n, 1)."""
-        drift = self.drift(t, x, y)
-        return drift[:, STORAGE, None], drift[:, MEAN_STORAGE, None]
+    def why_not_exact(self) -> str | None:
+        """Why there is no exact solution, or None if there is one."""
+        if not self.mean_closes:
+            return "with max_effort or a cost of your own, the mean effort obeys no equation of its own"
+        if not self.linear_quadratic and not CurvedSolution.applies(self):
+            return "the price is curved, and the standard consumers' demand has dynamics of its own"
+        return None
 
-    def exact_solution(self) -> ExactSolution:
+    def exact_solution(self) -> Induction:
         """The solution by backward induction, with `y0`, `cost` and `value(t, x)`. It is computed once."""
+        if reason := self.why_not_exact():
+            raise InputError(f"this SmartGrid has no exact solution: {reason}")
         if not self._exact:
-            self._exact.append(ExactSolution(self))
+            self._exact.append((LinearSolution if self.linear_quadratic else CurvedSolution)(self))
         return self._exact[0]
 
-    def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.exact_solution().value(t, x)
+    def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
+        return None if self.why_not_exact() else self.exact_solution().value(t, x)
 
 
 def _or(value: float | None, default: float) -> float:

@@ -1,0 +1,1 @@
+"""Meter files as utilities export them: their columns, units, times and days."""

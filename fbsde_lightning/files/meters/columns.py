@@ -1,0 +1,262 @@
+"""Which columns of a meter file hold the time, the readings and their unit."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+
+from ...core.errors import InputError, shown, unknown
+from ..table import Row, Table, is_missing, is_number
+from .stamps import parse_stamp
+from .units import Unit, units_in
+
+_SAMPLE = 300
+_FEWEST_IN_A_ROW = 23
+
+
+def _word(pattern: str) -> re.Pattern[str]:
+    return re.compile(rf"(?<![a-z])(?:{pattern})(?![a-z])")
+
+
+ENDS = _word("end|ends|ending|ended|endtime|to|until|till|bis|ende|fin|he|stop")
+STARTS = _word("start|starts|starting|starttime|begin|beginning|from|von|beginn|debut|hb")
+PERIODS = _word("half.?hours?|quarter.?hours?|period|settlement|slot|interval|sp|hh|ptu|isp")
+HOURS = _word("h|hr|hours?|he|hb|stunde|heure")
+_TIMES = _word("t|time|timestamp|datetime|zeit|minutes?|days?|epoch|unix")
+_LABELS = _word(
+    "id|no|nr|number|num|index|idx|row|meter|mpan|nmi|serial|customer|account|site|flag|quality|status|code|postcode|"
+    "year|month|day|weekday|week|duration|length|temp|temperature|voltage|price|tariff|cost|capacity|count|kvarh?|kvah?"
+)
+_UTC = _word("utc|gmt")
+
+
+def words(title: str) -> str:
+    """In lower case, with IntervalEnd as two words."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{2})(?=[A-Z]{2})", " ", title).lower()
+
+
+@dataclass
+class Layout:
+    """Columns are counted from 0."""
+
+    table: Table
+    titles: list[str]
+    value: int
+    clock: int | None
+    """Clock times, with or without dates."""
+    counter: int | None
+    """Times as plain numbers."""
+    date: int | None
+    labels: list[int]
+    """Those that may tell one meter from another."""
+
+    def title(self, column: int | None) -> str:
+        return "" if column is None else self.titles[column]
+
+    def units(self) -> set[Unit]:
+        """What the file says: above the readings, or else in a column of units, or else in a line above the header."""
+        said = (
+            {unit for column in self.labels for unit in _units_below(self.table, column)},
+            {unit for row in self.table.preamble for unit in units_in(" ".join(row.cells))},
+        )
+        return units_in(self.titles[self.value]) or said[0] or said[1]
+
+
+def _units_below(table: Table, column: int) -> set[Unit]:
+    cells = {row.cells[column] for row in table.rows}
+    return {unit for cell in cells if len(cells) <= 4 and len(cell) <= 14 for unit in units_in(cell)}
+
+
+def _titles(table: Table) -> list[str]:
+    """A header of two rows has the units in its second."""
+    width = len(table.rows[0].cells)
+    if table.header is None:
+        return [""] * width
+    above = table.preamble[-1].cells if table.preamble else []
+    if sum(map(bool, above)) >= max(width - 1, min(width, 2)) and len(above) >= width:
+        return [f"{name} {unit}".strip() for name, unit in zip(above, table.header, strict=False)]
+    return list(table.header)
+
+
+def _kind(cells: list[str], title: str) -> str:
+    """clock, date, number or text: what most of the cells are."""
+    cells = [cell for cell in cells if not is_missing(cell)]
+    stamps = [stamp for cell in cells if (stamp := parse_stamp(cell))]
+    if 2 * sum(map(is_number, cells)) > len(cells):
+        # 0.30 after 0.00 is a clock with a point, since no profile has steps of 0.3 hours.
+        dotted = all(re.fullmatch(r"\d\d?\.(00|15|30|45)", cell) for cell in cells) and len(set(cells)) >= 24
+        if dotted and not units_in(title) and max(map(float, cells)) >= 23:
+            return "clock"
+        return "date" if len(stamps) == len(cells) and all(stamp.date for stamp in stamps) else "number"
+    if 2 * len(stamps) <= len(cells):
+        return "text"
+    return "clock" if any(stamp.minute for stamp in stamps) else "date"
+
+
+def find_layout(table: Table, chosen: str | int | None, option: str) -> Layout:
+    table = _one_reading_to_a_row(_with_one_date_column(table))
+    titles, sample = _titles(table), table.rows[:_SAMPLE] + table.rows[_SAMPLE :: max(1, len(table.rows) // _SAMPLE)]
+    cells = [[row.cells[column] for row in sample] for column in range(len(titles))]
+    kinds = list(map(_kind, cells, titles))
+    clocks, dates, numbers = (
+        [i for i, kind in enumerate(kinds) if kind == name] for name in ("clock", "date", "number")
+    )
+    clock = _start_column(clocks, titles, cells) if clocks else None
+    counter = None if clocks else _counter_column(numbers, titles, cells)
+    numbers = [column for column in numbers if column != counter]
+    others = [column for column, kind in enumerate(kinds) if kind == "text" or column in numbers]
+
+    value = None if chosen is None else _named_column(chosen, titles, numbers)
+    if chosen is not None and value is None:
+        # It may name a meter, in a file that lists several one below the other.
+        rows = [row for row in table.rows if any(row.cells[i].lower() == str(chosen).lower() for i in others)]
+        if len(rows) < _FEWEST_IN_A_ROW:
+            raise InputError(f"{table.path}: {unknown(option, chosen, [titles[i] or str(i + 1) for i in numbers])}")
+        table = table.with_rows(rows)
+    value = _value_column(table, numbers, titles, cells, option) if value is None else value
+    date = min(dates, key=lambda column: bool(ENDS.search(words(titles[column])))) if dates else None
+    return Layout(table, titles, value, clock, counter, date, [column for column in others if column != value])
+
+
+def _start_column(clocks: list[int], titles: list[str], cells: list[list[str]]) -> int:
+    """Starts before ends, and local time before UTC."""
+
+    def is_end(column: int) -> bool:
+        if ENDS.search(words(titles[column])) or STARTS.search(words(titles[column])):
+            return not STARTS.search(words(titles[column]))
+        own = parse_stamp(cells[column][0])
+        following = [parse_stamp(cells[other][min(1, len(cells[other]) - 1)]) for other in clocks if other != column]
+        return any(own and other and (other.minute or 0) - (own.minute or 0) in (0, 1) for other in following)
+
+    return min(clocks, key=lambda column: (is_end(column), bool(_UTC.search(words(titles[column])))))
+
+
+def _is_even(cells: list[str]) -> bool:
+    """Whether numbers mostly rise in equal steps."""
+    values = [float(cell.replace(",", ".")) for cell in cells[:24] if re.fullmatch(r"\d+([.,]\d+)?", cell)]
+    steps = sorted(later - earlier for earlier, later in pairwise(values))
+    return len(steps) > 3 and steps[1] > 0 and steps[-2] < 1.05 * steps[1]
+
+
+def _counter_column(numbers: list[int], titles: list[str], cells: list[list[str]]) -> int | None:
+    if len(numbers) < 2:
+        return None
+    unitless = [column for column in numbers if not units_in(titles[column])]
+    for pattern in (PERIODS, HOURS, _TIMES):
+        named = [column for column in unitless if pattern.search(words(titles[column])) and len(set(cells[column])) > 1]
+        if named:
+            return min(
+                named, key=lambda column: (not _is_even(cells[column]), bool(ENDS.search(words(titles[column]))))
+            )
+    even = [column for column in unitless if column != numbers[-1] and _is_even(cells[column])]
+    return even[-1] if even else numbers[0] if len(numbers) == 2 and not any(titles) else None
+
+
+def _named_column(chosen: str | int, titles: list[str], numbers: list[int]) -> int | None:
+    wanted = str(chosen).strip().lower()
+    exact = [column for column in numbers if titles[column].lower() == wanted]
+    # The unit may be left out.
+    begun = [column for column in numbers if re.match(rf"{re.escape(wanted)}(?![a-z0-9])", titles[column].lower())]
+    if len(exact or begun) == 1:
+        return (exact or begun)[0]
+    return int(wanted) - 1 if wanted.isdecimal() and int(wanted) - 1 in numbers else None
+
+
+def _value_column(table: Table, numbers: list[int], titles: list[str], cells: list[list[str]], option: str) -> int:
+    if not numbers:
+        raise InputError(f"{table.path}: no column holds readings")
+    found = [column for column in numbers if units_in(titles[column])]
+    if not found:
+        found = [column for column in numbers if not _LABELS.search(words(titles[column]))] or numbers
+        # A meter's number stands still, a row's number counts, and a flag has a few whole values.
+        varied = [
+            i
+            for i in found
+            if not all(map(str.isdecimal, cells[i])) or (len(set(cells[i])) > 3 and not _is_even(cells[i]))
+        ]
+        found = varied or found
+    if len(found) > 1:
+        names = ", ".join(shown(titles[column]) if titles[column] else str(column + 1) for column in found[:6])
+        raise InputError(f"{table.path}: the readings could be in the columns {names}; choose one with {option}")
+    return found[0]
+
+
+def _with_one_date_column(table: Table) -> Table:
+    """Where the year, the month and the day have a column each, and perhaps the hour and the minute."""
+    names = table.names or []
+    for parts, title, form in (("year month day", "date", "{}-{}-{}"), ("hour minute", "time", "{}:{:0>2}")):
+        if table.header is not None and set(parts.split()) <= set(names):
+            taken = [names.index(part) for part in parts.split()]
+            kept = [column for column in range(len(names)) if column not in taken]
+            rows = [
+                Row(line, [form.format(*(cells[i] for i in taken)), *(cells[i] for i in kept)])
+                for line, cells in table.rows
+            ]
+            table = table.with_rows(rows, [title, *(table.header[column] for column in kept)])
+            names = table.names or []
+    return table
+
+
+def _one_reading_to_a_row(table: Table) -> Table:
+    """Where each row holds a day, and the header names the times or numbers the periods."""
+    first = table.rows[0].cells
+    if len(first) < _FEWEST_IN_A_ROW:
+        return table
+    for header, rows in ((first, table.rows[1:]), (table.header or [], table.rows)):
+        if rows and (slots := _slots(header)):
+            labels = [column for column in range(min(slots)) if column < len(header)]
+            unit = " ".join(map(str, units_in(" ".join(header[min(slots) : max(slots) + 1]))))
+            title = "time" if ":" in slots[min(slots)] else "period"
+            above = [Row(0, table.header)] if header is first and table.header else []
+            return _unfolded(
+                table, rows, labels, slots, [*(header[i] for i in labels), title, unit or "readings"], above
+            )
+    if table.header is not None or any(
+        parse_stamp(cell) and ":" in cell and (parse_stamp(cell) or (0, 0))[1] for cell in first[:2]
+    ):
+        return table
+    start = max((column + 1 for column, cell in enumerate(first) if _kind([cell], "") != "number" and cell), default=0)
+    slots = {column: str(column - start + 1) for column in range(start, len(first))}
+    return _unfolded(table, table.rows, list(range(start)), slots, [*[""] * start, "period", "readings"], [])
+
+
+def _slots(header: list[str]) -> dict[int, str]:
+    """For each column of readings, its clock time or its period's number."""
+    clocks = {
+        i: match[0]
+        for i, cell in enumerate(header)
+        if (match := re.search(r"\d\d?:\d\d.*?(?=\s*\(|\s*k?wh?$|$)", cell, re.IGNORECASE))
+    }
+    if len(clocks) >= _FEWEST_IN_A_ROW:
+        return clocks
+    counted = {
+        i: match[1] for i, cell in enumerate(header) if (match := re.fullmatch(r"[^\d.,]*(\d{1,4})[^\d.,]*", cell))
+    }
+    numbers = list(map(int, counted.values()))
+    consecutive = (
+        len(numbers) >= _FEWEST_IN_A_ROW and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[-1] + 1))
+    )
+    named_like_meters = any(
+        re.search(r"meter|house|mt|customer|client|site|profile", cell, re.IGNORECASE) for cell in header[-1:]
+    )
+    return (
+        counted
+        if consecutive and not named_like_meters and len(numbers) in (24, 25, 48, 50, 96, 100, 144, 288, 1440)
+        else {}
+    )
+
+
+def _unfolded(
+    table: Table, rows: list[Row], labels: list[int], slots: dict[int, str], header: list[str], above: list[Row]
+) -> Table:
+    long = []
+    for line, cells in rows:
+        # Columns that only the day of a clock change fills are empty on the others.
+        spare = len(slots) % 24 if len(slots) % 25 == 0 else 0
+        last = max((column for column in slots if cells[column]), default=0)
+        usual = max(slots) - spare
+        short = bool(spare) and last == usual - spare
+        kept = (column for column in slots if column <= (last if short else max(last, usual)))
+        long += [Row(line, [*(cells[i] for i in labels), slots[column], cells[column]]) for column in kept]
+    unfolded = table.with_rows(long, header)
+    unfolded.preamble = [*table.preamble, *above, Row(0, [])]
+    return unfolded

@@ -1,0 +1,45 @@
+"""Where the learned rule exercises."""
+
+import numpy as np
+import torch
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ..estimation.solution import Solution
+from .figures import literal, panels
+
+_PATHS, _POINTS, _MOST_DATES = 1000, 300, 100
+_COLOURS = ("#dbe7f3", "C1")
+
+
+def draw_exercise(solution: Solution, seed: int) -> Figure:
+    """For one state, the region over time. For more, the points that paths visit, by what exercise pays there."""
+    equation, paths = solution.solver.equation, solution.simulate(_PATHS, seed)
+    assert equation.exercise is not None
+    dates = [
+        date for date in sorted(set(map(equation.grid.index, equation.exercise.times))) if 0 < date < equation.steps
+    ]
+    dates = dates[:: -(-len(dates) // _MOST_DATES)] if dates else [equation.steps]
+    figure, axes = panels(1, 1 + (equation.dim == 2))
+    figure.suptitle(f"{literal(equation.name)}: where to exercise")
+    times = paths.t[dates].numpy()
+    if equation.dim == 1:
+        states = torch.linspace(*np.quantile(paths.x.numpy(), [0.002, 0.998]), _POINTS)
+        found = [solution.predict(time, states) for time in times]
+        region = np.ma.array([item.exercise.numpy() for item in found], mask=[item.outside.numpy() for item in found])  # type: ignore[union-attr]
+        axes[0].pcolormesh(times, states.numpy(), region.T, cmap=ListedColormap(_COLOURS), vmin=0, vmax=1)
+        axes[0].set(xlabel="time", ylabel="state x (blank where training saw no paths)")
+    for time, date in zip(times, dates, strict=True) if equation.dim > 1 else ():
+        x = paths.x[:, date]
+        colours = np.array(_COLOURS)[np.asarray(solution.predict(time, x).exercise, int)]
+        paid = equation.problem.obstacle(torch.full_like(x[:, :1], float(time)), x)[:, 0]
+        jitter = np.linspace(-0.3, 0.3, len(x)) * equation.maturity / (len(dates) + 1)
+        axes[0].scatter(time + jitter, paid, 4, colours, linewidths=0)
+        axes[0].set(xlabel="time", ylabel="what exercise pays")
+        if equation.dim == 2 and date == dates[len(dates) // 2]:
+            axes[1].scatter(*x.T, 8, colours, linewidths=0)
+            axes[1].set(xlabel="x1", ylabel="x2", title=f"t = {time:.3g}")
+    handles = [Patch(color=colour, label=label) for colour, label in zip(_COLOURS, ("go on", "exercise"), strict=True)]
+    axes[0].legend(handles=handles, frameon=False)
+    return figure
