@@ -4,16 +4,16 @@ import sys
 from pathlib import Path
 
 import torch
-from fbsde_lightning.catalogue import SOLVERS
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fbsde_lightning as fl
-from fbsde_lightning.core.parts import placed
-from fbsde_lightning.simulation.data import draw_noise
+from fbsde_lightning.equation.equation import CPU, Equation
+from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.solvers.assembly import shipped_solvers
 
 ROOT = Path(__file__).parents[1]
 CONFIGS, EXAMPLES = ROOT / "configs", ROOT / "examples"
-NAMES = [solver.__name__ for solver in SOLVERS]
+NAMES = [solver.__name__ for solver in shipped_solvers()]
 COMMAND = [sys.executable, "-m", "fbsde_lightning"]
 RUN = Path("lightning_logs/version_0")
 LAST = RUN / "checkpoints/last.ckpt"
@@ -24,12 +24,31 @@ def solve(problem, solver="Global", steps=150, **options):
     return fl.solve(problem, solver, max_steps=steps, enable_progress_bar=False, logger=False, **options)
 
 
+def miss(solution, truth=None):
+    """The answer's largest relative error."""
+    pairs = zip(solution.result["estimate"]["corrected_y0"], truth or solution.result["reference"], strict=True)
+    return max(abs(answer / true - 1) for answer, true in pairs)
+
+
+def covers(estimate, truth):
+    return all(low <= true <= high for (low, high), true in zip(estimate["interval"], truth, strict=True))
+
+
+def warnings_of(solution):
+    return "; ".join(solution.result["estimate"]["warnings"])
+
+
+def without(cls, *methods):
+    """The class, with these methods back at their defaults."""
+    return type(cls.__name__, (cls,), {name: getattr(fl.Problem, name) for name in methods})
+
+
 def in_float64(problem):
-    return placed(problem, torch.device("cpu"), torch.float64)
+    return Equation(problem, CPU, torch.float64)
 
 
 def noise_of(solver, batch=8, key=0):
-    return draw_noise(solver._equation, batch, key)
+    return draw_noise(solver.equation, batch, key)
 
 
 def shaken(solver):

@@ -61,7 +61,11 @@ class Equation:
             self.segments.append((steps, view))
         longest = max((view for _, view in self.segments), key=lambda view: view.dt)
         self.problem, self.sources = longest.problem, longest.sources
-        self.timed = self.problem.step_calibration.rates is not None
+
+    @property
+    def timed(self) -> bool:
+        """Whether the step needs to know when each jump comes."""
+        return self.problem.step_calibration.rates is not None
 
     def by_step(self) -> list["Equation"]:
         return [view for steps, view in self.segments for _ in range(steps.start, steps.stop)]

@@ -89,7 +89,7 @@ def linearise(solver: Solver, path: Trajectory, critic: Critic | None) -> Adjoin
         discount = _inverse(torch.eye(view.value_dim).to(by_y) - by_y)
         noise = torch.eye(view.value_dim).to(by_y)
         if by_z is not None:
-            noise = noise + (by_z * _whitened(view, rows.noise.brownian)[:, None, None]).sum(3) / view.dt
+            noise = noise + (by_z * whitened(view, rows.noise.brownian)[:, None, None]).sum(3) / view.dt
         if by_term is not None:
             for source, jumps in zip(view.sources, rows.noise.jumps, strict=True):
                 noise = noise + by_term @ _jump_weights(solver, view, source, rows, jumps)
@@ -105,7 +105,7 @@ def _inverse(matrices: Tensor) -> Tensor:
     return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
 
 
-def _whitened(view: Equation, brownian: Tensor) -> Tensor:
+def whitened(view: Equation, brownian: Tensor) -> Tensor:
     """The increment whose covariance with Z dW is Z dt."""
     return brownian if view.mixing is None else brownian @ torch.linalg.pinv(view.mixing @ view.mixing, rtol=1e-5)
 

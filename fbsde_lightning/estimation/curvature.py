@@ -18,6 +18,8 @@ from ..solvers.trajectory import Trajectory
 from .adjoint import Rows
 from .critic import Critic, holding_means
 
+_UNSEEN_SHARE = 0.2
+
 
 class Errors(NamedTuple):
     """The likely size of each path's errors, (batch, k)."""
@@ -40,8 +42,11 @@ def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
         of_jumps = (growth * count.mean() / squares.mean(0).clamp(min=1e-30)).clamp(0.05, 0.95)
         of_brownian = 1 - of_jumps
     z = mismatch * (of_brownian / equation.maturity).sqrt()
-    # A carried Y gathers the whole mismatch as it goes. A value network's error is what can be predicted.
-    y = mismatch / 2**0.5 if path.y_without_levels is None else 2 * predictable.expand_as(mismatch)
+    # A carried Y gathers the whole mismatch as it goes. A value network's error is what can be predicted, and some of
+    # what a hedge leaves.
+    y = mismatch / 2**0.5
+    if path.y_without_levels is not None:
+        y = 2 * predictable + _UNSEEN_SHARE * (mismatch * of_brownian.sqrt()).abs() * path.martingale.any()
     return Errors(y, z, mismatch * (of_jumps / count.mean().clamp(min=0.05)).sqrt())
 
 
@@ -61,8 +66,9 @@ def _on_rows(solver: Solver, view: Equation, rows: Rows, critic: Critic | None, 
     gradient = critic(view, t, x)[0] if critic is not None and steered else None
     source = Source(noise.seed, x.device, x.dtype)
     change_z, change_gradient = view.zero_z(x), x.new_zeros(())
-    if dependence.forward_uses_z:
-        direction = source.normal(*z.shape[:2], view.dim) / solver.pilot.move_scale.to(x)
+    if dependence.forward_uses_z and gradient is not None:
+        # In proportion to each slope. `SteeringCost` measures what that misses.
+        direction = source.normal(*z.shape[:2], view.dim) * (gradient.square().mean(0).sqrt() + 1e-20)
         change_z = z_from_gradient(view.diffusion(t, x, y, z), direction)
         size = (errors.z / change_z.norm(dim=2).clamp(min=1e-30)).unsqueeze(2)
         change_z, change_gradient = change_z * size, direction * size

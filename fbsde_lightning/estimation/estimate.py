@@ -19,12 +19,17 @@ from .verdict import ADVICE, USUAL_TOLERANCE, Estimate, percent, relative, yards
 # Halving the exercise dates loses 1 to 1.23 times what the step to continuous exercise gains: 1 where jumps carry X
 # into the exercise region, and more where it diffuses in, since the rule is then not the best for the fewer dates.
 _PREMIUM, _PREMIUM_DOUBT = 0.9, 0.25
+# The answer lies this share of the way from the lower bound to the upper. The lower is the tighter, since its error
+# is of second order in the network's, and the dual's is of first order. The interval reaches both.
+_GAP_SHARE = 0.15
 # The adjoint comes from learned slopes, so this share of the Newton step may itself be wrong.
 _ADJOINT_DOUBT = 0.25
+# The second-order terms are sized from a mean error, which may be larger just where the equation bends most.
+_CURVATURE_DOUBT = 1.25
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
 # Without a tolerance: (the relative margin to aim at, the most work to spend on it), in units of the training's points.
-_EFFORT = ((2e-5, 1.0), (3e-3, 4.0))
+_EFFORT = ((2e-5, 1.0), (2e-3, 3.0))
 _EFFORT_WITH_STOPS = ((2e-5, 1.0), (5e-4, 8.0))
 _FEWEST_BATCHES = 6
 
@@ -75,7 +80,7 @@ class Estimator:
             if equation.exercise is not None:
                 size = max(abs(float(self._base.mean(1, 0).value[0])), 1e-30)
                 self._gaps = _filled(duality_gaps(solver, sampler, seed, self.diagnosis.mismatch[0] / size))
-                self._terms.append((self._gaps, (0.5,)))
+                self._terms.append((self._gaps, (_GAP_SHARE,)))
 
     @property
     def work(self) -> float:
@@ -126,12 +131,19 @@ class Estimator:
     def _training_error(self) -> Array:
         error, dependence = self.diagnosis.unmeasured.copy(), self._solver.pilot.dependence
         if curvatures := self._sampler.curvatures:
-            # On the finest grid, the mismatch holds the least of what no network could hedge.
-            error += torch.stack(curvatures[max(curvatures, key=lambda grid: grid.steps)]).mean(0).cpu().numpy()
+            *coarser, finest = (
+                torch.stack(curvatures[grid]).mean(0) for grid in sorted(curvatures, key=lambda g: g.steps)
+            )
+            if coarser:
+                # What no network could hedge vanishes with the step, and is no error of training.
+                finest = ((coarser[0] - 6 * coarser[1] + 8 * finest) / 3).clamp(finest / 4, finest)
+            error += _CURVATURE_DOUBT * finest.cpu().numpy()
+        if self._sampler.steering is not None:
+            error += _CURVATURE_DOUBT * self._sampler.steering.size().cpu().numpy()
         if dependence.coupled or dependence.nonlinear:
             step = self.newton_step()
             error += _ADJOINT_DOUBT * (np.abs(step.value) - step.margin / 2).clip(min=0)
-        return error if self._gaps is None else error + self._gaps.mean(0.5).value
+        return error if self._gaps is None else error + self._gaps.mean(1 - _GAP_SHARE).value
 
     def newton_step(self) -> Mean:
         """How far fresh paths move the solver's own Y0, on its own grid."""

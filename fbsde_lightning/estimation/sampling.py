@@ -15,6 +15,7 @@ from ..solvers.trajectory import Trajectory
 from .adjoint import linearise
 from .critic import Critic
 from .curvature import likely_errors, second_differences
+from .steering import SteeringCost
 from .symptoms import Symptoms, examine
 from .tally import Tally
 
@@ -40,11 +41,14 @@ class Sampler:
         self.equation = self._with_followers(solver.equation)
         self.symptoms: list[Symptoms] = []
         self.curvatures: dict[Grid, list[Tensor]] = {}
+        self._y0 = None if self.equation.mean_field is None else solver.scale.new_tensor(solver.y0)
         self.critic: Critic | None = None
         if solver.pilot.dependence.coupled:
             plain = solver.equation
             noise = draw_noise(plain, solver.sizes.evaluation_batch(plain, 256), seed, 0, 0, ESTIMATE)
             self.critic = Critic(solver, solver.tracer(plain, noise))
+        steered = solver.pilot.dependence.forward_uses_z
+        self.steering = SteeringCost(solver, self.critic) if self.critic is not None and steered else None
 
     def _with_followers(self, equation: Equation, factor: int = 1) -> Equation:
         """Y0 is wanted at the initial state. Where a population starts elsewhere, as many again follow it from there."""
@@ -77,6 +81,8 @@ class Sampler:
             for path in self._paths(equation, self.noise(equation, paths, 1, number), batch):
                 if number < EXAMINED:
                     self.symptoms.append(examine(self._solver, path))
+                if self.steering is not None and number < 3 * EXAMINED:
+                    self.steering.add(path)
                 pieces.append(torch.stack(self._corrected(path, halved=True), 1))
             return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
@@ -136,14 +142,16 @@ class Sampler:
                 dependence.nonlinear and (dependence.driver_uses_z or dependence.driver_uses_jump_term)
             ):
                 bent = second_differences(solver, path, self.critic, errors, in_y=False)
-            if len(sizes) < EXAMINED // 2:
+            if len(sizes) < 2 * EXAMINED:
                 whole = second_differences(solver, path, self.critic, errors, in_y=True)
-                sizes.append(((bent.abs() + (whole - bent).abs()) * path.reach()).sum(0).mean(0))
+                size = bent.abs() + (whole - bent).abs()
+                sizes.append(adjoint.carry_back(path, size, size)[0].mean(0).abs())
 
         def corrected(path: Trajectory) -> tuple[Tensor, Tensor]:
             residuals = path.following() - path.y + path.driver - path.martingale + bent
             change, control = adjoint.carry_back(path, residuals, path.martingale)
-            return path.y[0] + change, control
+            # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
+            return (path.y[0] if self._y0 is None else self._y0) + change, control
 
         value, control = corrected(path)
         if not halved:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..equation.equation import Equation
-from ..equation.stepping import diffuse
+from ..equation.stepping import diffuse, z_from_gradient
 from ..simulation.pilot import Pilot
 from .inputs import flags
 from .jump_terms import JumpTerm
@@ -30,6 +30,8 @@ class Step(NamedTuple):
     diffusion: Tensor | None = None
     moves: Sequence[Tensor | None] = ()
     """For each jump source, its move in the units of X: (n, d)."""
+    gradient: Tensor | None = None
+    """The learned ∇u, (n, k, d)."""
 
 
 class Instrument(nn.Module):
@@ -161,6 +163,20 @@ class SquaredNorm(Instrument):
         return step.brownian.square().sum(1, keepdim=True) - step.equation.brownian_dim * step.equation.dt
 
 
+class SquareAlongZ(Instrument):
+    """(e · dW)² - its mean, for the unit vector e along the learned Z.
+
+    In high dimension u often bends most in the direction in which it rises, as any function of a basket does.
+    """
+
+    def forward(self, step: Step) -> Tensor:
+        assert step.diffusion is not None and step.gradient is not None
+        z, mixing = z_from_gradient(step.diffusion, step.gradient)[:, 0].detach(), step.equation.mixing
+        variance = (z if mixing is None else z @ mixing).square().sum(1, keepdim=True)
+        square = (z * step.brownian).sum(1, keepdim=True).square()
+        return torch.where(variance > 1e-24, square / variance.clamp(min=1e-24) - step.equation.dt, 0)
+
+
 class Crossed(Instrument):
     """Each component of dW times each of a source's shapes."""
 
@@ -195,6 +211,8 @@ def instruments_for(pilot: Pilot, states: Tensor, terms: Sequence[JumpTerm], pla
             found[f"crossed{block.source}"] = Crossed(block, brownian, amplitude / math.sqrt(horizon))
     elif not plain and m:
         found["squares"] = SquaredNorm(brownian.all()[None], 0.5 / (horizon * math.sqrt(m)))
+    if not plain and m > _FEW_BROWNIAN and equation.value_dim == 1 and common is None:
+        found["along_z"] = SquareAlongZ(brownian.all()[None], 0.5 / horizon)
     if equation.population is not None:
         found["mean"] = mean = MeanMove(states, move_gain)
         mean.shared_sources = equation.population.jumps

@@ -20,10 +20,11 @@ from ..storage.recipes import Recipe
 from .inputs import Inputs, flags
 from .instruments import Step, WholeMove, instruments_for
 from .jump_terms import JumpTerm, Occurrence
-from .perceptron import Architecture
+from .perceptron import Architecture, Perceptron
 
-# In standard deviations.
-_FARTHEST = 3.5
+# In the pilot's standard deviations. A control takes X far from where the pilot's paths went.
+_FARTHEST, _FARTHEST_UNDER_CONTROL = 3.5, 20.0
+_STEEPEST = 30.0
 
 # ∇u (n, k, d) as the value network has it, from (equation, t, x).
 Guide = Callable[[Equation, Tensor, Tensor], Tensor]
@@ -52,6 +53,8 @@ class Martingale(nn.Module):
     gain: Tensor
     hint_shift: Tensor
     hint_gain: Tensor
+    profile: Tensor
+    profile_dates: Tensor
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Martingale(nn.Module):
         self.jumps: Any = nn.ModuleList(terms)
         self.instruments: Any = nn.ModuleDict(instruments_for(pilot, inputs.common_states, terms, shape.plain))
         self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
+        self._farthest = _FARTHEST_UNDER_CONTROL if pilot.dependence.forward_uses_z else _FARTHEST
         # Plain lists, since a roll-out goes through them on every date.
         self._terms, self._listed = list(terms), list(self.instruments.values())
         self._sizes = [instrument.size for instrument in self._listed]
@@ -81,6 +85,15 @@ class Martingale(nn.Module):
         if common is not None and self._listed:
             private = ~flags(common.values, equation.value_dim)
             self.gain *= torch.cat([item.common for item in self._listed]) | private[:, None]
+
+        # Under control, u may bend many times more near maturity than before, and outputs far above 1 are slow to learn.
+        self._profiled = pilot.shares is not None and not shape.plain and bool(self._listed)
+        if pilot.shares is not None and self._profiled:
+            sizes = pilot.shares.abs()
+            factors = (sizes / sizes.median(0).values.clamp(min=1e-3)).clamp(1, _STEEPEST).unsqueeze(2)
+            bends = torch.cat([torch.full((item.size,), not item.in_state_space) for item in self._listed])
+            self.register_buffer("profile", torch.where(bends, factors, 1))
+            self.register_buffer("profile_dates", equation.times[1:-1].clone())
 
         # In high dimension a narrow network cannot output d independent slopes. It can weigh two vectors that
         # usually point the right way: the state, and the gradient of g.
@@ -109,7 +122,7 @@ class Martingale(nn.Module):
             return x.new_zeros(len(x), equation.value_dim, 0)
         if not self._plain:
             # A slope that grew with x, times a move that grows with x, would blow up on a rare, far path.
-            inputs = inputs.clamp(-_FARTHEST, _FARTHEST)
+            inputs = inputs.clamp(-self._farthest, self._farthest)
             # Today's hedge is the one that people ask for, so the network may fit the first date on its own.
             inputs = torch.cat([inputs, t.sign() - 1], 1)
         raw = self.network(inputs).view(len(x), equation.value_dim, self._each)
@@ -128,7 +141,21 @@ class Martingale(nn.Module):
                     blocks[index] = blocks[index].addcmul(first, state).addcmul(second, gradient)
             raw = torch.cat(blocks, 2)
         weights = raw * self.gain
+        if self._profiled:
+            weights = weights * self.profile[torch.searchsorted(self.profile_dates, t[:, 0].contiguous(), right=True)]
         return weights if guide is None else weights + nn.functional.pad(guide, (0, weights.shape[2] - equation.dim))
+
+    def widen(self, state: dict[str, Any], prefix: str) -> str | None:
+        """Give the weight zero to the instruments that are newer than a stored state. Returns the layer that grew."""
+        stored = state.get(f"{prefix}gain")
+        if stored is None or not isinstance(self.network, Perceptron) or stored.shape[1] >= self.gain.shape[1]:
+            return None
+        known, name = stored.shape[1], f"{prefix}network.layers.{len(self.network.layers) - 1}"
+        state[f"{prefix}gain"] = torch.cat([stored, self.gain[:, known:].to(stored)], 1)
+        layer = state[name].unflatten(1, (len(stored), -1))
+        zeros = layer.new_zeros(*layer.shape[:2], self.gain.shape[1] - known)
+        state[name] = torch.cat([layer[..., :known], zeros, layer[..., known:]], 2).flatten(1)
+        return name
 
     def named(self, weights: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.instruments, weights.split(self._sizes, 2), strict=True)) if self._sizes else {}
@@ -136,7 +163,7 @@ class Martingale(nn.Module):
     def gradient(self, weights: Tensor) -> Tensor | None:
         """The learned ∇u, (n, k, d), along the directions that the diffusion moves."""
 
-        return self.named(weights)["diffusive"] if self.has_gradient else None
+        return weights[..., : self._sizes[0]] if self.has_gradient else None
 
     def z(self, equation: Equation, t: Tensor, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
         """(n, k, m). Where the diffusion reads Z, this solves Z = sigma(Z)ᵀ gradient."""
@@ -177,7 +204,7 @@ class Martingale(nn.Module):
         diffusion = equation.diffusion(t, x, y, settled) if equation.brownian_dim else None
 
         def fitted(noise: StepNoise, stateless: Sequence[Tensor | None] | None) -> Tensor:
-            step = Step(equation, noise.brownian, (), diffusion, [part.move for part in parts])
+            step = Step(equation, noise.brownian, (), diffusion, [part.move for part in parts], self.gradient(weights))
             ready = zip(self._listed, stateless or self.stateless_columns(equation, noise), strict=True)
             columns = [instrument.forward(step) if known is None else known for instrument, known in ready]
             return (weights * torch.cat(columns, 1).unsqueeze(1)).sum(2) if columns else blank.martingale

@@ -7,7 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from ..core.derivatives import differentiate, slopes
+from ..core.derivatives import slopes
 from ..core.errors import InputError
 from ..core.statistics import spread
 from ..equation.calibration import Calibration, uncalibrated
@@ -18,7 +18,7 @@ from ..equation.problem import Problem
 from ..equation.refinement import Sample
 from ..equation.stepping import diffuse, z_from_gradient
 from ..noise.source import Source
-from .batches import PILOT, Noise, draw_noise
+from .batches import PILOT, Noise, StepNoise, draw_noise
 from .memory import check_memory, numbers_per_path
 from .rollout import Control, roll_forward
 from .stopping import find_stops
@@ -57,6 +57,8 @@ class Pilot:
     """∫ |∂f/∂z|² dt at a typical Z: how far the driver moves the paths that decide the solution."""
     floor: float
     """0 if nothing that the paths pay is ever negative, and else minus infinity."""
+    shares: Tensor | None
+    """(steps, k): where Z steers X, how much of g's slope u keeps on each date."""
 
 
 @torch.no_grad()
@@ -85,6 +87,9 @@ def run_pilot(problem: Problem) -> Pilot:
         trial_paths = _whole_groups(equation, min(paths, _CONSISTENCY_PATHS))
         offsets = _consistent_offsets(equation, draw_noise(equation, trial_paths, PILOT))
         x, counted, targets, _ = _trial(equation, noise, offsets)
+    shares = _consistent_slopes(equation, noise, offsets) if dependence.forward_uses_z else None
+    if shares is not None:
+        x, counted, targets, _ = _trial(equation, noise, offsets, shares)
     x_rows, mean_value = x[:-1].flatten(0, 1)[chosen], targets.mean(1)
     value_scale = spread(targets.flatten(0, 1))
     sample = Sample(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]])
@@ -106,6 +111,7 @@ def run_pilot(problem: Problem) -> Pilot:
         _has_full_rank(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
         _pull(equation, sample, value_scale, dependence),
         _floor(equation, t_rows, x_rows, targets[-1]),
+        shares,
     )
 
 
@@ -126,7 +132,7 @@ def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[E
     """First on the states after one step, since a stiff drift would make whole paths overflow, and then on paths."""
     paths = _whole_groups(equation, min(128, max(_MIN_PATHS, _NUMBERS // 8 // numbers_per_path(problem))))
     for dates in (2, equation.steps):
-        x = _trial(equation, draw_noise(equation, paths, PILOT), offsets, dates)[0][:-1][:dates].flatten(0, 1)
+        x = _trial(equation, draw_noise(equation, paths, PILOT), offsets)[0][:-1][:dates].flatten(0, 1)
         t = equation.dates(paths)[:-1][:dates].flatten(0, 1)
         given = equation.given(t, x, equation.terminal(x), equation.zero_z(x))
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
@@ -136,17 +142,22 @@ def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[E
 
 
 def _trial(
-    equation: Equation, noise: Noise, offsets: Tensor, dates: int | None = None
+    equation: Equation, noise: Noise, offsets: Tensor, shares: Tensor | None = None
 ) -> tuple[Tensor, Noise, Tensor, Tensor]:
-    """Paths on which g(X) plus an offset for each date stands in for the unknown Y, and 0 for Z.
+    """Paths on which g(X) plus an offset for each date stands in for the unknown Y, and a share of g's own Z, or 0, for Z.
 
     Returns X, the noise with its counts, g + Σ f dt from each date on, (steps + 1, paths, k), and the chance of
-    reaching each date inside the domain. With `dates`, only X is wanted.
+    reaching each date inside the domain.
     """
-    x, noise = roll_forward(equation, noise, lambda date, view, t, x, step: Control(view.terminal(x) + offsets[date]))
+    stand_ins = []
+
+    def feedback(date: int, view: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
+        y = view.terminal(x) + offsets[date]
+        stand_ins.append(view.zero_z(x) if shares is None else shares[date, :, None] * _z_of_terminal(view, t, x, y))
+        return Control(y, stand_ins[-1])
+
+    x, noise = roll_forward(equation, noise, feedback)
     targets, reach = [equation.terminal(x[-1])], torch.ones_like(x[:-1, :, :1])
-    if dates is not None:
-        return x, noise, targets[0], reach
     z, jump_term = equation.zero_z(x[-1]), equation.zero_jump_term(x[-1])
     stops = None
     if equation.watch is not None:
@@ -157,7 +168,7 @@ def _trial(
     for date, view in reversed(list(enumerate(equation.by_step()))):
         following = targets[-1] if stops is None else stops.exit_value[date].lerp(targets[-1], stops.inside[date])
         y, t = following.mean(0).expand_as(following), equation.dates(x.shape[1])[date]
-        targets.append(following + view.driver(t, x[date], y, z, jump_term) * view.dt)
+        targets.append(following + view.driver(t, x[date], y, stand_ins[date], jump_term) * view.dt)
     return x, noise, torch.stack(targets[::-1]), reach
 
 
@@ -184,6 +195,29 @@ def _consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
         if gap.norm() <= small_enough:
             break
     return offsets
+
+
+def _z_of_terminal(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+    return z_from_gradient(equation.diffusion(t, x, y, equation.zero_z(x)), slopes(equation.terminal, x)[0])
+
+
+def _consistent_slopes(equation: Equation, noise: Noise, offsets: Tensor) -> Tensor:
+    """(steps, k): the shares of g's own Z that best hedge what their own paths pay, by a damped iteration.
+
+    Where Z steers X, paths without it may cost many times more than the solution's, and give scales to match.
+    """
+    t, shares = equation.dates(len(noise.initial))[:-1], torch.zeros_like(offsets)
+    for _ in range(_CONSISTENCY_ROUNDS):
+        x, _, targets, _ = _trial(equation, noise, offsets, shares)
+        z = _z_of_terminal(equation, *(field.flatten(0, 1) for field in (t, x[:-1], targets[1:])))
+        hedge = (z.unflatten(0, t.shape[:2]) * noise.brownian.unsqueeze(2)).sum(3)
+        fitted = (hedge * (targets[1:] - targets[1:].mean(1, keepdim=True))).mean(1) / hedge.square().mean(1)
+        if not targets.isfinite().all():
+            return torch.zeros_like(shares)
+        # Each date's fit is noisy, so neighbours are averaged.
+        smooth = torch.nn.functional.avg_pool1d(fitted.nan_to_num(0.0, 0.0, 0.0).T, 5, 1, 2, count_include_pad=False).T
+        shares = shares.lerp(smooth.clamp(-2, 2), 0.5)
+    return shares
 
 
 def _move_scale(equation: Equation, x: Tensor, mean_value: Tensor, noise: Noise) -> Tensor:
@@ -215,20 +249,25 @@ def _jumping_steps(equation: Equation, index: int, noise: Noise) -> float:
 
 
 def _pull(equation: Equation, sample: Sample, scale: Tensor, dependence: Dependence) -> float:
-    """At the Z of g, and at a random Z of the size that Y's spread calls for: the larger of the two."""
+    """At the Z of g, and at a random Z of the size that Y's spread calls for: the larger of the two.
+
+    Where Z steers X, the drift's part counts too. At an optimal control it cancels the driver's.
+    """
     if not dependence.driver_uses_z:
         return 0.0
     t, x, y = sample
-    guesses = [Source(0, x.device, x.dtype).normal(*equation.zero_z(x).shape) * scale[:, None]]
-    guesses[0] /= math.sqrt(equation.maturity * equation.brownian_dim)
-    if (gradient := differentiate(equation.terminal, x)[1]) is not None:
-        diffusion = equation.diffusion(t, x, y, equation.zero_z(x))
-        guesses.append(z_from_gradient(diffusion, gradient.nan_to_num(0.0, 0.0, 0.0)))
-    jump_term, pulls = equation.zero_jump_term(x), []
-    for guess in guesses:
-        [jacobian] = slopes(lambda z: equation.driver(t, x, y, z, jump_term), guess)
-        pulls.append(float(jacobian.diagonal(dim1=1, dim2=2).mean(2).square().sum(1).mean()) * equation.maturity)
-    return max(pulls)
+    jump_term, [gradient] = equation.zero_jump_term(x), slopes(equation.terminal, x)
+
+    def hamiltonian(z: Tensor) -> Tensor:
+        steered = (gradient * equation.drift(t, x, y, z).unsqueeze(1)).sum(2) if dependence.forward_uses_z else 0
+        return equation.driver(t, x, y, z, jump_term) + steered
+
+    guesses = [_z_of_terminal(equation, t, x, y)]
+    if not dependence.forward_uses_z:
+        size = scale[:, None] / math.sqrt(equation.maturity * equation.brownian_dim)
+        guesses.append(Source(0, x.device, x.dtype).normal(*guesses[0].shape) * size)
+    thetas = (slopes(hamiltonian, guess)[0].diagonal(dim1=1, dim2=2).mean(2) for guess in guesses)
+    return max(float(theta.square().sum(1).mean()) for theta in thetas) * equation.maturity
 
 
 def _floor(equation: Equation, t: Tensor, x: Tensor, terminal: Tensor) -> float:

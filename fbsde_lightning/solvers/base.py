@@ -39,10 +39,10 @@ from .values import initial_value, interpolated_value
 # The paths are shifted once ∫ |∂f/∂z|² dt exceeds this. Beyond 2, the weights that would stand in for the shift have
 # a variance above e² - 1. A nonlinear driver needs it sooner, to keep training stable.
 _PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
-# The bound on the shift, in standard deviations of a Brownian increment.
+# The bound on the shift, in standard deviations of a Brownian increment. It grows with m, but slower than |dW| does.
 _LARGEST_SHIFT = 1.5
 # How many batches are rolled out at once: where that makes the networks in the roll-out lag, and where it has none.
-_LAGGING_BATCHES, _FREE_BATCHES = int(os.environ.get("R", 4)), 8
+_LAGGING_BATCHES, _FREE_BATCHES = 4, 8
 
 
 class Solver(Part, pl.LightningModule):
@@ -128,6 +128,8 @@ class Solver(Part, pl.LightningModule):
             check_memory(problem, 1, self.sizes.network_numbers)
             self.tracer = blueprint.build(pilot)
         self.inputs, self.value, self.martingale = self.tracer.inputs, self.tracer.value, self.tracer.martingale
+        if pilot.dependence.forward_uses_z:
+            self.optimising.calm()
         self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
         self._adapt()
         self.save_hyperparameters(describe(self)["init_args"])
@@ -193,10 +195,13 @@ class Solver(Part, pl.LightningModule):
         return 0.0 if self.martingale is None or self.martingale.centred else mean_square(path.penalty, self.scale)
 
     def default_steps(self) -> int:
-        return self._steps
+        # The dual bound is only as tight as the value network is right, on every date.
+        return self._steps * (1 if self.pilot.equation.exercise is None else 2)
 
     def batches_together(self, batch: int) -> int:
-        if self.tracer.full_gradients or (self.tracer.sequential and self._has_own_networks):
+        # A control that lags behind the hedge that it is made from sets the two swinging.
+        lags_badly = self._has_own_networks or self.pilot.dependence.forward_uses_z
+        if self.tracer.full_gradients or (self.tracer.sequential and lags_badly):
             return 1
         return self.sizes.rolled_together(
             self.equation, batch, _LAGGING_BATCHES if self.tracer.sequential else _FREE_BATCHES
@@ -208,7 +213,7 @@ class Solver(Part, pl.LightningModule):
         needed = pilot.pull > (_PULL_IF_NONLINEAR if pilot.dependence.nonlinear else _PULL_IF_LINEAR)
         possible = pilot.dependence.driver_uses_z and self.problem.common_noise is None and not tracer.full_gradients
         possible &= pilot.equation.mean_field is None
-        bound = _LARGEST_SHIFT / math.sqrt(self.problem.dt) * 0.8**returns
+        bound = _LARGEST_SHIFT * self.problem.brownian_dim**0.25 / math.sqrt(self.problem.dt) * 0.8**returns
         tracer.largest_shift = bound if possible and (needed or returns) else 0.0
         low, high = pilot.value_range
         tracer.value_range = (low - (high - low) / 2, high + (high - low) / 2) if returns else None
@@ -240,14 +245,14 @@ class Solver(Part, pl.LightningModule):
         with habits.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
             loss = self.loss(self._lookahead.attach(self, self.tracer, self.equation, batch))
         self.recovery.note(loss)
-        self._latest_loss = loss.detach()
+        self._latest_loss, self._latest_batch = loss.detach(), batch
         return loss
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         self.recovery.before_step(self)
         step = self.global_step + 1
         super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
-        if self.recovery.after_step(self, self.trainer, getattr(optimizer, "optimizer", optimizer), step):
+        if self.recovery.after_step(self, getattr(optimizer, "optimizer", optimizer), step, self._loss_again):
             self._lookahead.forget()
             self._adapt()
         trainer, logged = self.trainer, is_logged(self.trainer, step)
@@ -255,6 +260,10 @@ class Solver(Part, pl.LightningModule):
             metrics = {"loss/train": self._training_loss(), "learning_rate": optimizer.param_groups[0]["lr"]}
             publish(trainer, metrics, step if logged else None)
         habits.validate_at_the_end(trainer, step)
+
+    def _loss_again(self) -> float:
+        with self.evaluating():
+            return float(self.trainer.strategy.reduce(self.loss(self._latest_batch)))
 
     def _training_loss(self) -> float:
         return float(self.trainer.strategy.reduce(self._latest_loss))
@@ -285,6 +294,10 @@ class Solver(Part, pl.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
+        if self.martingale is not None and (layer := self.martingale.widen(checkpoint["state_dict"], "martingale.")):
+            trained = [name for name, weights in self.named_parameters() if weights.requires_grad]
+            for optimizer in checkpoint.get("optimizer_states", ()):
+                optimizer["state"].pop(trained.index(layer), None)
         entry = checkpoint[KEY]
         habits.refuse_a_strangers_weights(self, entry["model"])
         # Lightning loads weights before it sets the precision, which would round a float64 run to float32.

@@ -11,6 +11,9 @@ from ..networks.optimizer import Soap, schedule
 from ..storage.recipes import Recipe
 
 BUILT_IN = ("soap", "adam")
+_CALM_MOMENTUM = 0.5
+# What torch's schedulers keep in a group beside the rate itself.
+_RATES = ("lr", "initial_lr", "max_lr", "min_lr")
 
 
 class Optimising:
@@ -32,6 +35,10 @@ class Optimising:
         self.cycle: tuple[int, int] | None = None
         # The rate that the optimizer's state stands for, which a resume may change.
         self.rate_in_use: float | None = None
+
+    def calm(self) -> None:
+        """For an equation in which the hedge steers X, and so feeds back on its own target: momentum makes that swing."""
+        self._momentum = min(self._momentum, _CALM_MOMENTUM)
 
     def configure(self, solver: nn.Module, rate: float) -> Any:
         trained = [weights for weights in solver.parameters() if weights.requires_grad]
@@ -74,7 +81,3 @@ class Optimising:
                     group.update({key: group[key] * factor for key in _RATES if key in group})
         for scheduler in schedulers if factor != 1 else ():
             scheduler.base_lrs = [base * factor for base in getattr(scheduler, "base_lrs", ())]
-
-
-# What torch's schedulers keep in a group beside the rate itself.
-_RATES = ("lr", "initial_lr", "max_lr", "min_lr")

@@ -1,6 +1,7 @@
 """Going back to the last good weights when training starts to blow up."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -48,14 +49,17 @@ class Recovery:
         if not self._kept:
             self._kept = [copies_of(solver)] * 2
 
-    def after_step(self, solver: nn.Module, trainer: Any, optimizer: torch.optim.Optimizer, step: int) -> bool:
-        """Whether it went back. `step` counts the step that has just been taken."""
+    def after_step(
+        self, solver: Any, optimizer: torch.optim.Optimizer, step: int, loss_again: Callable[[], float]
+    ) -> bool:
+        """Whether it went back. `step` counts the step that has just been taken, and `loss_again` scores its batch."""
+        trainer = solver.trainer
         due = looks_every_step(trainer) or step % LOOK_EVERY == 0 or step in (1, trainer.max_steps)
         if self._worst is None or not due:
             return False
         sizes = torch.stack([weights.detach().sum() for weights in solver.parameters()]).sum()
         loss, self._worst = float(trainer.strategy.reduce(self._worst + 0 * sizes)), None
-        if math.isfinite(loss) and not self._blown_up(loss):
+        if math.isfinite(loss) and not (self._has_grown(loss) and self._weights_are_at_fault(solver, loss_again)):
             if step % _KEEP_EVERY == 0 and self._typical <= self._best + math.log(_GOOD):
                 self._kept = [self._kept[1], copies_of(solver)]
             return False
@@ -71,7 +75,7 @@ class Recovery:
         optimizer.state.clear()
         return True
 
-    def _blown_up(self, loss: float) -> bool:
+    def _has_grown(self, loss: float) -> bool:
         if loss <= 0:
             return False
         self._looks += 1
@@ -80,6 +84,14 @@ class Recovery:
             self._start = self._best = self._typical
         self._best = min(self._best, self._typical)
         return self._typical > max(self._best + math.log(_OVER_BEST), self._start + math.log(_OVER_START))
+
+    def _weights_are_at_fault(self, solver: nn.Module, loss_again: Callable[[], float]) -> bool:
+        """A rare path can raise the loss as much, but it does so for the kept weights too."""
+        present, loss = copies_of(solver), loss_again()
+        load_copies(solver, self._kept[0])
+        at_fault = not loss <= _OVER_START * loss_again()
+        load_copies(solver, present)
+        return at_fault
 
     def state_dict(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -117,6 +117,9 @@ class Pursuit(pl.Callback):
                 return None
             reason = planned if remedy else None
             if remedy and bias >= self.tolerance:
+                # The answer is likely to be better than its error bar, so it is worth some paths all the same.
+                spent = self._work(solver.stage, (solver.optimising.cycle or (0, 0))[1])
+                estimator.sharpen(_AIM * self.tolerance, estimator.work + spent, self._keep_going)
                 return reason
             if needed > _MOST_WORK:
                 return f"that would take about {needed / estimator.work:,.0f} times the paths"

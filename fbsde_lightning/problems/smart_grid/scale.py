@@ -10,7 +10,7 @@ from .economy import Economy
 
 USUAL_LEVEL = 0.5
 # The highest mean demand of the built-in day, for which the usual level was chosen.
-_USUAL_PEAK = 0.59
+_USUAL_PEAK = 0.552
 # exp overflows float32 at 88.
 _LARGEST_EXPONENT = 80.0
 _SMALLEST_PEAK, _LARGEST_HOUSEHOLD = 0.01, 50.0

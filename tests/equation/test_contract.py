@@ -3,7 +3,6 @@ import math
 import pytest
 import pytorch_lightning as pl
 import torch
-from fbsde_lightning.catalogue import SHIPPED
 from helpers import noise_of
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,7 +10,7 @@ from torch.distributions import Normal
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import fbsde_lightning as fl
-from fbsde_lightning.storage.building import parameters
+from fbsde_lightning.storage.building import parameters, shipped
 
 
 def problem_with(jumps=None, dim=2, **methods):
@@ -57,8 +56,8 @@ def test_regression_refuses_a_driver_that_reads_the_martingale(solver, make):
 
 
 def test_coupling_through_a_comparison_is_found():
-    assert fl.Global(problem_with(drift=lambda self, t, x, y: (y > 40) * x))._dependence.coupled
-    assert not fl.Global(problem_with())._dependence.coupled
+    assert fl.Global(problem_with(drift=lambda self, t, x, y: (y > 40) * x)).pilot.dependence.coupled
+    assert not fl.Global(problem_with()).pilot.dependence.coupled
 
 
 def test_a_diagonal_diffusion_builds_no_matrix():
@@ -75,7 +74,7 @@ def test_a_diagonal_diffusion_builds_no_matrix():
 
 NUMERIC = [
     (cls, name)
-    for cls in SHIPPED.values()
+    for cls in shipped().values()
     if issubclass(cls, fl.Problem | fl.Payoff)
     for name, parameter in parameters(cls).items()
     if parameter.annotation in (float, int, float | None)

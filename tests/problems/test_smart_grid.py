@@ -4,9 +4,12 @@ import torch
 from helpers import CONFIGS, LAST, ROOT, assert_mean, noise_of, rows, shaken, solve
 
 import fbsde_lightning as fl
+from fbsde_lightning.problems.smart_grid.play import Play
 from fbsde_lightning.problems.smart_grid.state import CLOCK, DEMAND, STORAGE
 from fbsde_lightning.reports import anarchy
-from fbsde_lightning.simulation.data import draw_noise
+from fbsde_lightning.reports.policies import exact_policy
+from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.simulation.rollout import Control, roll_forward
 
 PAPER_PROFILE = ROOT.parent / "shared/data/household_profile.csv"
 COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10, "target_fraction": 0.3}
@@ -47,13 +50,14 @@ def test_exact_values_to_their_printed_digits(profile, slope, share, expected):
         {"constant_intensity": 3, "constant_target": 0.3, "common_volatility": 0},
         {"standard_share": 0.6, "price_slope": 1000, "standard_mean_reversion": 2, "standard_common_volatility": 0.5},
         {"standard_profile": [0.1] * 12 + [0.6] * 12},
+        {"peak_price": 1500, "capacity": 0.25, "planner": True, "standard_common_volatility": 0.3},
     ],
 )
 def test_simulating_the_exact_controls_gives_the_exact_cost_and_y0(options):
     model = fl.SmartGrid(**options | {"days": 1, "steps_per_day": 24})
-    policy, exact = anarchy.exact_policy(model), model.exact_solution()
-    x, y = policy.follow(draw_noise(policy.model, 12000, 1, stratified=False))
-    play = anarchy.Play(policy.model, x, y)
+    policy, exact = exact_policy(model), model.exact_solution()
+    x = policy.follow(policy.equation, draw_noise(policy.equation, 12000, 1, stratified=False))
+    play = Play(policy.model, x)
     assert_mean(play.cost(), exact.cost)
     paid = model.terminal(x[-1]) + model.storage_cost * model.dt * x[:-1, :, [STORAGE, STORAGE - 1]].sum(0)
     assert_mean(paid, torch.tensor(exact.y0))
@@ -73,9 +77,7 @@ def test_the_mean_field_ignores_a_consumers_own_noise(name):
     solver = shaken(getattr(fl, name)(fl.SmartGrid(**COARSE)))
     noise = noise_of(solver)
     with torch.no_grad():
-        first, second = (
-            solver._trajectory(anarchy.with_own_noise(noise, sign * noise.brownian[..., 1])) for sign in (1, -1)
-        )
+        first, second = map(solver.trajectory, (noise, anarchy.mirrored(noise)))
     assert torch.allclose(first.y[..., 1], second.y[..., 1], rtol=1e-6)
     assert not torch.allclose(first.y[..., 0], second.y[..., 0], rtol=1e-3)
     assert not torch.allclose(first.x[..., DEMAND], second.x[..., DEMAND])
@@ -92,12 +94,15 @@ def test_solvers_reach_the_exact_value(name):
 
 
 def test_a_policy_whose_mean_is_not_the_mean_field_is_measured():
-    policy = anarchy.exact_policy(fl.SmartGrid(**COARSE))
+    policy = exact_policy(fl.SmartGrid(**COARSE))
 
-    def follow(noise):
-        x, y = policy.follow(noise)
-        return x, y + torch.tensor([1.0, 0.0])
+    def follow(equation, noise):
+        def feedback(date, view, t, x, step):
+            return Control(exact.value(t, x) + torch.tensor([1.0, 0.0]))
 
+        return roll_forward(equation, noise, feedback)[0]
+
+    exact = policy.model.exact_solution()
     assert anarchy.score(policy, 0).inconsistency < 1e-9
     assert anarchy.score(policy._replace(follow=follow), 0).inconsistency > anarchy.CONSISTENCY_TOLERANCE
 
@@ -134,6 +139,6 @@ def test_a_run_does_not_depend_on_its_profile_file(cli, tmp_path):
     cli("fit", "--config", "case/grid.yaml", *COARSE_OPTIONS, "--trainer.max_steps", 2)
     cli("fit", "--ckpt_path", LAST, "--config", "case/grid.yaml", "--trainer.max_steps", 3)
     profile.unlink()
-    assert np.allclose(fl.load(LAST).problem.load[:12], 0.3 + np.arange(0, 24, 2) / 100)
+    assert np.allclose(fl.load(LAST).problem.load[:12], 0.305 + np.arange(0, 24, 2) / 100)
     assert "not converged" in cli("report", "--ckpt_path", LAST, "--out", "figures").err
     assert (tmp_path / "figures/scenario.png").stat().st_size > 20000

@@ -5,6 +5,8 @@ import torch
 from helpers import EXAMPLES, NAMES, noise_of
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from user_equations import Default, Quadratic, Spikes
+from wider_equations import MertonWithDefault
 
 import fbsde_lightning as fl
 from fbsde_lightning.storage.building import import_module
@@ -47,6 +49,12 @@ def test_every_solver(name, make):
         lambda: fl.MertonJumpDriver(time_steps=2),
         lambda: fl.Merton(time_steps=2, dim=10, correlation=0.2, payoff=fl.MaxCall()),
         lambda: fl.BenderZhang(dim=10, time_steps=2),
+        lambda: Default(steps=2),
+        lambda: Spikes(steps=2),
+        lambda: MertonWithDefault(steps=2),
+        lambda: Quadratic(steps=2),
+        lambda: fl.Bates(time_steps=2),
+        lambda: fl.SystemicRisk(time_steps=2),
         lambda: import_module("self_exciting", [EXAMPLES]).SelfExciting(),
     ],
 )

@@ -11,7 +11,7 @@ from torch import distributions as td
 
 import fbsde_lightning as fl
 from fbsde_lightning.noise.source import Source, brownian_increments
-from fbsde_lightning.simulation.data import draw_noise
+from fbsde_lightning.simulation.batches import draw_noise
 from fbsde_lightning.simulation.rollout import roll_forward
 
 CPU = torch.device("cpu")
@@ -118,7 +118,7 @@ def test_cox_counts_follow_the_state():
 
     problem = in_float64(Ramp(initial_state=1.0, time_steps=2, jumps=fl.Cox(td.Exponential(1.0), marks_per_step=4)))
     _, noise = roll_forward(problem, draw_noise(problem, 20000, 0))
-    for field in (noise.jumps.count, noise.jumps.total):
+    for field in (noise.jumps[0].count, noise.jumps[0].total):
         assert_mean(field[..., 0].T, torch.tensor([4.0, 6.0]))
 
 
@@ -131,20 +131,21 @@ def test_cox_counts_follow_the_state():
         fl.VarianceGamma(time_steps=4),
         fl.Kou(time_steps=4, up_decay=8, jump_intensity=3),
         fl.CGMY(time_steps=4),
+        fl.Bates(time_steps=8, rate=0.05),
     ],
     ids=lambda problem: type(problem).__name__,
 )
 def test_the_discounted_price_is_a_martingale(problem):
-    problem = in_float64(problem)
-    x, _ = roll_forward(problem, draw_noise(problem, 60000, 3, stratified=False))
-    assert_mean(x[-1] * math.exp(problem.dividend - problem.rate), problem.spot)
+    equation = in_float64(problem)
+    x, _ = roll_forward(equation, draw_noise(equation, 60000, 3, stratified=False))
+    assert_mean(x[-1, :, :1] * math.exp(problem.dividend - problem.rate), problem.spot)
 
 
 @given(st.integers(0, 2**32 - 1), st.integers(0, 7), st.integers(0, 10**6))
 def test_noise_is_replayable_from_seed_rank_and_step(seed, rank, step):
     def draw(*keys):
         noise = draw_noise(REPLAYED, 4, *keys)
-        return torch.cat([noise.brownian.flatten(), noise.jumps.total.flatten(), noise.initial.flatten()])
+        return torch.cat([noise.brownian.flatten(), noise.jumps[0].total.flatten(), noise.initial.flatten()])
 
     state, first = torch.get_rng_state(), draw(seed, rank, step)
     assert torch.equal(state, torch.get_rng_state())

@@ -6,10 +6,12 @@ import torch
 from helpers import assert_mean, in_float64
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
+from wider_equations import OTHERS, PUTS
 
 import fbsde_lightning as fl
 from fbsde_lightning.problems.pricing.option import Option
-from fbsde_lightning.simulation.data import draw_noise
+from fbsde_lightning.simulation.batches import draw_noise
 from fbsde_lightning.simulation.rollout import roll_forward
 
 
@@ -46,6 +48,17 @@ def variance_gamma(maturity):
         (fl.AllenCahn, "0.0528"),
         (fl.Barenblatt, "77.1049"),
         (fl.BenderZhang, "9.048374"),
+        (fl.Heston, "5.785155"),
+        (fl.EntropicRisk, "0.216986"),
+        (lambda: fl.LinearQuadraticControl(2, 0.1, None, None, [0.05, 0.25], [100, 1], [1, 100], 0.5, 0), "0.375332"),
+        (lambda: fl.PriceImpact(dim=1), "2.445664"),
+        (lambda: fl.PriceImpact(dim=1, maturity=1.5), "2.519042"),
+        (fl.SystemicRisk, "1.242368"),
+        (lambda: fl.BlackScholes(100, 0.05, 0.3, payoff=fl.AsianCall(100, geometric=True)), "7.495964"),
+        (lambda: fl.Merton(100, 0.05, 0.2, 1, -0.1, 0.15, payoff=fl.DigitalCall(100)), "0.5220467"),
+        (lambda: fl.VarianceGamma(100, 0.05, 0.12, -0.14, 0.2, 1 / 365, payoff=fl.Call(100)), "0.0821428"),
+        (lambda: fl.VarianceGamma(100, 0.05, 0.12, -0.14, 0.2, 1 / 8760, payoff=fl.Call(100)), "0.00358547"),
+        (lambda: fl.CGMY(100, 0.1, 1, 5, 5, -1, maturity=1 / 365, payoff=fl.Call(100)), "0.0365101"),
     ],
 )
 def test_known_values_to_their_printed_digits(make, printed):
@@ -108,12 +121,17 @@ def test_the_fourier_transform_agrees_with_the_series(volatility, intensity, mea
         fl.Merton(dim=3, payoff=fl.MaxCall(1.2), time_steps=3, dividend=0.05),
         fl.Kou(1, 0.05, 0.1, 4, 0.3, 9, 5, payoff=fl.Put(1)),
         fl.CGMY(fine_structure=1.0, payoff=fl.Call(1)),
+        fl.Merton([1, 2], volatility=[0.2, 0.4], dividend=[0, 0.1], payoff=fl.GeometricBasketCall(1.5, [0.4, 0.9])),
+        fl.Merton(payoff=fl.AsianCall(1, geometric=True)),
+        fl.VarianceGamma(payoff=fl.DigitalCall(1.1)),
+        fl.Bates(rate=0.03, dividend=0.01, payoff=fl.Put(95)),
+        fl.Heston(variance=0.01, long_variance=0.04, reversion=0.5, vol_of_vol=1.0, correlation=-0.9),
     ],
     ids=lambda problem: type(problem).__name__,
 )
 def test_simulated_payoffs_average_to_the_reference(problem):
-    problem = in_float64(problem)
-    paths = (roll_forward(problem, draw_noise(problem, 1024, key))[0] for key in range(30))
+    equation = in_float64(problem)
+    paths = (roll_forward(equation, draw_noise(equation, 1024, key))[0] for key in range(30))
     prices = torch.stack([problem.terminal(x[-1]).mean() for x in paths]) * math.exp(-problem.rate)
     assert_mean(prices, problem.reference()[0])
 
@@ -132,3 +150,43 @@ def test_the_couplings_table_holds_the_exact_price(model):
     assert torch.allclose(problem._tabulated_value(t, x), problem.exact_value(t, x), atol=2e-5, rtol=2e-4)
     gap = problem.drift(t, x, problem.exact_value(t, x) - 2) - model().drift(t, x, x)
     assert torch.allclose(gap, torch.tensor(0.2).double(), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [*(name for name in PUTS if "heston" not in name), "up_and_out", "down_and_out_12"])
+def test_early_exercise_and_barriers_on_the_lattice(name):
+    make, truth = (PUTS | OTHERS)[name]
+    assert make().reference() == pytest.approx(truth, rel=3e-5)
+
+
+def test_a_call_without_dividends_is_never_exercised_early():
+    assert fl.Merton(exercise=12).reference() == pytest.approx(fl.Merton().reference(), rel=1e-5)
+    assert fl.Merton(exercise=12, dividend=0.2).reference()[0] > 1.05 * fl.Merton(dividend=0.2).reference()[0]
+
+
+def test_a_rebate_is_paid_on_the_knock_out():
+    # From QuantLib's AnalyticBarrierEngine, built here so that no figure is copied.
+    today = ql.Date(1, 1, 2025)
+    ql.Settings.instance().evaluationDate = today
+    rate = ql.YieldTermStructureHandle(ql.FlatForward(today, 0.05, ql.Actual365Fixed()))
+    flat = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), 0.25, ql.Actual365Fixed()))
+    payoff, end = ql.PlainVanillaPayoff(ql.Option.Call, 100.0), ql.EuropeanExercise(today + 365)
+    option = ql.BarrierOption(ql.Barrier.DownOut, 85.0, 3.0, payoff, end)
+    option.setPricingEngine(
+        ql.AnalyticBarrierEngine(ql.BlackScholesProcess(ql.QuoteHandle(ql.SimpleQuote(100)), rate, flat))
+    )
+    problem = fl.BlackScholes(100, 0.05, 0.25, payoff=fl.Call(100), barrier_low=85, rebate=3)
+    assert problem.reference() == pytest.approx([option.NPV()], rel=1e-4)
+
+
+def test_jumps_of_one_size_without_a_diffusion():
+    counts = torch.arange(200.0, dtype=torch.float64)
+    ends = torch.exp(0.1 + 0.05 * counts - 50 * math.expm1(0.05))
+    exact = math.exp(-0.1) * float(torch.from_numpy(stats.poisson.pmf(counts, 50)) @ (ends - 1).relu())
+    assert fl.Merton(1, 0.1, 0, 50, 0.05, 0, payoff=fl.Call(1)).reference() == pytest.approx([exact], rel=1e-8)
+
+
+@pytest.mark.parametrize("model", [fl.Merton, fl.VarianceGamma, fl.Kou, fl.CGMY])
+@pytest.mark.parametrize("payoff", [fl.Call, fl.Put])
+def test_far_prices_are_never_negative(model, payoff):
+    x = torch.logspace(-4, 4, 200, dtype=torch.float64)[:, None]
+    assert (model(spot=1, payoff=payoff(1)).exact_value(torch.full_like(x, 0.99), x) >= 0).all()

@@ -4,6 +4,8 @@ import pytest
 import torch
 from helpers import NAMES, assert_mean, noise_of, shaken
 from torch.distributions import Normal
+from user_equations import Spikes
+from wider_equations import MertonWithDefault
 
 import fbsde_lightning as fl
 from fbsde_lightning.noise.source import Source
@@ -31,6 +33,14 @@ class Equation(fl.Problem):
     def intensity(self, t, x):
         return INTENSITY * x[:, :1].sigmoid()
 
+    def step(self, t, x, y, brownian, jumps):
+        """The paper's, in which all terms are taken at the start of the step."""
+        drift = self.drift(t, x, y) - self.jump_compensator(t, x)
+        return self.after_jumps(t, x, jumps) + drift * self.dt + self.diffusion(t, x, y) * brownian
+
+    def jump_compensator(self, t, x):
+        return x * MEAN_MARK * (self.intensity(t, x) if isinstance(self.jumps, fl.Cox) else INTENSITY)
+
     def driver(self, t, x, y, z, jump_term):
         return x[:, :1] * t - y**2
 
@@ -39,7 +49,7 @@ class Equation(fl.Problem):
 
 
 def printed_loss(solver, noise, learned_compensator=False):
-    name, problem, dt = type(solver).__name__, solver._equation, 1 / STEPS
+    name, problem, dt = type(solver).__name__, solver.equation.problem, 1 / STEPS
     martingale = solver.martingale
 
     def u(t, x):
@@ -48,7 +58,7 @@ def printed_loss(solver, noise, learned_compensator=False):
     def w(t, x, jump):
         if name.endswith("1"):
             return u(t, x + jump) - u(t, x)
-        return martingale.jumps.response.network(torch.cat([t, x, jump], 1))
+        return martingale.jumps[0].response.network(torch.cat([t, x, jump], 1))
 
     def summed(t, x, marks, weights):
         return sum((problem.jump(t, x, mark[None]) for mark in marks[weights > 0]), torch.zeros_like(x))
@@ -61,12 +71,12 @@ def printed_loss(solver, noise, learned_compensator=False):
         for i, step in enumerate(noise.by_date()):
             t, dw = torch.full((1, 1), i * dt).double(), step.brownian[j : j + 1]
             y = y if name == "Global" else u(t, x)
-            jump = summed(t, x, step.jumps.marks[j], step.jumps.weights[j])
+            jump = summed(t, x, step.jumps[0].marks[j], step.jumps[0].weights[j])
             change = -problem.driver(t, x, y, None, None) * dt
             if not name.endswith("Reg"):
                 change = change + martingale.network(torch.cat([t, x], 1)) @ dw.T
                 if learned_compensator:
-                    jumped = w(t, x, jump) - w(t, x, 0 * jump) - martingale.jumps.network(torch.cat([t, x], 1)) * dt
+                    jumped = w(t, x, jump) - w(t, x, 0 * jump) - martingale.jumps[0].network(torch.cat([t, x], 1)) * dt
                     change, loss = change + jumped, loss + jumped**2
                 else:
                     drawn = problem.jumps.sample(Source(step.seed, x.device, x.dtype), 1, DRAWS, dt)
@@ -86,7 +96,7 @@ def printed_loss(solver, noise, learned_compensator=False):
 
 def assert_as_printed(solver, **options):
     noise = noise_of(solver, BATCH)
-    assert noise.jumps.count.max() > 1
+    assert noise.jumps[0].count.max() > 1
     weights = [weights for weights in solver.parameters() if weights.requires_grad]
     ours, printed = solver.loss(noise), printed_loss(solver, noise, **options)
     assert ours.item() == pytest.approx(printed.item(), rel=1e-9)
@@ -124,11 +134,16 @@ def test_stopping_gradients_leaves_the_loss_as_it_is(name):
         lambda: fl.CGMY(time_steps=3),
         lambda: fl.Merton(time_steps=2, dim=2, correlation=0.6, payoff=fl.MaxCall()),
         lambda: fl.SmartGrid(days=1, steps_per_day=12),
+        lambda: Spikes(steps=3),
+        lambda: MertonWithDefault(2.0, steps=3),
+        lambda: fl.BlackScholes(time_steps=2, dim=5, correlation=0.6, payoff=fl.BasketCall()),
+        lambda: fl.SystemicRisk(time_steps=3),
+        lambda: fl.Merton(time_steps=2, exercise=[0.1, 1]),
     ],
 )
 def test_the_fast_martingale_has_mean_zero_for_any_weights(name, make):
     solver = shaken(shaken(getattr(fl, name)(make()).double()))
     with torch.no_grad():
-        means = [solver._trajectory(noise_of(solver, 512, key)).increment.martingale.mean(1) for key in range(40)]
+        means = [solver.trajectory(noise_of(solver, 512, key)).martingale.mean(1) for key in range(40)]
     assert torch.stack(means).abs().max() > 0
     assert_mean(torch.stack(means), deviations=5)

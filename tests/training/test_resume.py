@@ -90,15 +90,24 @@ def test_contradictions_are_refused_by_name(cli):
     cli("fit", "--ckpt_path", LAST, *SMALL, "--model.width", 32)
 
 
-def test_divergence_stops_the_run_and_keeps_the_last_good_checkpoint(cli):
+def unstable(condition):
     Path("unstable.py").write_text(
         "import itertools, torch\nfrom fbsde_lightning import Merton\nCALLS = itertools.count(1)\n"
         "class Unstable(Merton):\n"
         "    def terminal(self, x):\n"
-        "        return super().terminal(x) / (len(x) != 32 or next(CALLS) != 105)\n"
+        f"        return super().terminal(x) / (len(x) != 32 or not next(CALLS) {condition})\n"
     )
-    shown = cli("fit", *SMALL, "--model.problem", "unstable.Unstable", code=1)
-    assert "NaN or infinite at step 105" in shown.err
+    return [*SMALL, "--model.problem", "unstable.Unstable"]
+
+
+def test_one_bad_step_is_undone(cli):
+    assert "went back to its last good weights once" in cli("fit", *unstable("== 105"), "--trainer.max_steps", 200).out
+    assert result()["error"] < 5e-3
+
+
+def test_lasting_divergence_stops_the_run_and_keeps_the_last_good_checkpoint(cli):
+    shown = cli("fit", *unstable(">= 105"), code=1)
+    assert "NaN or infinite at step 113" in shown.err
     assert "learning_rate" in shown.err
     checkpoint = torch.load(LAST, weights_only=True)
     assert checkpoint["global_step"] == 100
