@@ -48,7 +48,8 @@ def in_float64(problem):
 
 
 def noise_of(solver, batch=8, key=0):
-    return draw_noise(solver.equation, batch, key)
+    group = solver.equation.population
+    return draw_noise(solver.equation, batch if group is None else max(batch, group.size), key)
 
 
 def shaken(solver):

@@ -52,6 +52,15 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         return Grid(self.knots, tuple(count * factor for count in self.counts))
 
+    def refined_on(self, steps: slice, factor: int) -> "Grid":
+        """With only these steps split."""
+        edges = sorted({*map(self.index, self.knots), steps.start, steps.stop})
+        counts = (
+            (end - start) * (factor if steps.start <= start < steps.stop else 1) for start, end in pairwise(edges)
+        )
+        named = {self.index(knot): knot for knot in self.knots}
+        return Grid(tuple(named.get(edge, self.times[edge]) for edge in edges), tuple(counts))
+
     def including(self, dates: Iterable[float]) -> "Grid":
         return Grid.through(self.maturity, round(self.maturity / self.longest), [*self.knots, *dates])
 

@@ -25,6 +25,8 @@ _UNSEEN = 3e-3
 _UNCOUNTED_DOUBT = 0.05
 # A driver reads U off lone jumps. On the finest grid, a step may expect this many.
 _LONE_JUMPS = 0.5
+# One of so many stretches of the grid stands out if it holds this share of the squared residuals.
+_STRETCHES, _CONCENTRATED = 6, 0.8
 
 
 class Diagnosis:
@@ -38,7 +40,8 @@ class Diagnosis:
     def __init__(self, solver: Solver, symptoms: list[Symptoms]) -> None:
         self._solver, self._equation = solver, solver.equation
         fields = (torch.stack(field).cpu().double().numpy() for field in zip(*symptoms, strict=True))
-        squares, self._predictable, paid, self._drift_miss, self._drift_slack = fields
+        squares, self._predictable, paid, self._drift_miss, self._drift_slack, roughness = fields
+        self._roughness = roughness.mean(0)
         self.mismatch, self.paid = np.sqrt(squares.mean(0)), paid.mean(0)
         self._spread = solver.value.spread.cpu().double().numpy()
         laws, grid = [source.law for source in self._equation.sources], self._equation.grid
@@ -96,6 +99,13 @@ class Diagnosis:
             float(s.per_unit_time(t, x, torch.ones_like(t) * s.rules.terms.weights.sum()).mean()) for s in counted
         )
         return rate * self._equation.dt / (4 if self.refinable else 1) > _LONE_JUMPS
+
+    def rough_stretch(self) -> slice | None:
+        """The steps of a short stretch that holds nearly all that the scheme misses, such as a boundary layer."""
+        width = self._equation.steps // _STRETCHES
+        sums = np.convolve(self._roughness, np.ones(max(width, 1)), "valid")
+        first = int(sums.argmax())
+        return slice(first, first + width) if width and sums[first] > _CONCENTRATED * self._roughness.sum() else None
 
     def short_training(self, newton_step: Mean) -> list[str]:
         found = []

@@ -1,6 +1,9 @@
 """The corrected Y0 of the continuous-time equation, with each part of its error."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +97,7 @@ class Estimator:
 
     def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
         """Until the sampling error is under this share, or small beside the rest of the error."""
-        with self._solver.evaluating():
+        with self._solver.evaluating(), self._second_core() as apply:
             while self.work < most_work and keep_going(answer := self.answer()):
                 sampling = answer.share("sampling")
                 rest = relative(answer.half_width - answer.parts["sampling"], answer.size)
@@ -105,8 +108,22 @@ class Estimator:
                     relative(tally.mean(*weights).margin, scale) ** 2 / tally.work for tally, weights in self._terms
                 ]
                 tally = self._terms[int(np.argmax(gains))][0]
-                for _ in range(1 + min(3, len(tally) // 32)):
+                if len(tally) < 3 * EXAMINED:
+                    # These also feed the checks, in order.
                     tally.add()
+                else:
+                    tally.add(4, apply)
+
+    @contextmanager
+    def _second_core(self) -> Iterator[Any]:
+        """A map over two threads, where torch's own would gain nothing on arrays this small."""
+        spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
+        if not spare or self._solver.device.type != "cpu":
+            yield map
+            return
+        # Whether gradients are recorded is set for each thread.
+        with ThreadPoolExecutor(2, initializer=torch.set_grad_enabled, initargs=(False,)) as pool:
+            yield pool.map
 
     def answer(self) -> Answer:
         means = [tally.mean(*weights) for tally, weights in self._terms]
@@ -114,8 +131,9 @@ class Estimator:
         parts = {name: np.zeros_like(value) for name in ADVICE}
         parts["sampling"] = np.sqrt(np.sum([mean.margin**2 for mean in means], 0))
         parts["truncation"] = self.diagnosis.truncation
-        parts["training"] = self._training_error()
-        parts["grid"] = _PREMIUM_DOUBT * self._premium * np.abs(self._base.mean(1, -1).value)
+        on_own_grid, on_finer_grids = self._second_order()
+        parts["training"] = on_own_grid + self._training_error()
+        parts["grid"] = on_finer_grids + _PREMIUM_DOUBT * self._premium * np.abs(self._base.mean(1, -1).value)
         if self._grids is not None:
             limit = extrapolate(self._grids)
             value = value + limit.change.value - means[1].value
@@ -128,16 +146,20 @@ class Estimator:
         value, parts = self._with_exercise_today(value, parts)
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnosis.paid))
 
+    def _second_order(self) -> tuple[Array, Array]:
+        """The size of the second-order terms: as far as they are on the trained grid too, and what finer grids add."""
+        curvatures, zero = self._sampler.curvatures, np.zeros(self.equation.value_dim)
+        sizes = [
+            torch.stack(curvatures[grid]).mean(0).cpu().numpy() for grid in sorted(curvatures, key=lambda g: g.steps)
+        ]
+        if len(sizes) < 3:
+            return _CURVATURE_DOUBT * sum(sizes, zero), zero
+        # What no network could hedge vanishes with the step, and is no error at all.
+        limit = ((sizes[0] - 6 * sizes[1] + 8 * sizes[2]) / 3).clip(sizes[2] / 4, sizes[2])
+        return _CURVATURE_DOUBT * np.minimum(limit, sizes[0]), _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
+
     def _training_error(self) -> Array:
         error, dependence = self.diagnosis.unmeasured.copy(), self._solver.pilot.dependence
-        if curvatures := self._sampler.curvatures:
-            *coarser, finest = (
-                torch.stack(curvatures[grid]).mean(0) for grid in sorted(curvatures, key=lambda g: g.steps)
-            )
-            if coarser:
-                # What no network could hedge vanishes with the step, and is no error of training.
-                finest = ((coarser[0] - 6 * coarser[1] + 8 * finest) / 3).clamp(finest / 4, finest)
-            error += _CURVATURE_DOUBT * finest.cpu().numpy()
         if self._sampler.steering is not None:
             error += _CURVATURE_DOUBT * self._sampler.steering.size().cpu().numpy()
         if dependence.coupled or dependence.nonlinear:
@@ -223,8 +245,7 @@ class Estimator:
 
 
 def _filled(tally: Tally, batches: int = _FEWEST_BATCHES) -> Tally:
-    for _ in range(batches):
-        tally.add()
+    tally.add(batches)
     return tally
 
 

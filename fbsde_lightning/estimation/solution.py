@@ -28,6 +28,7 @@ from .critic import holding_means
 from .estimate import estimate
 from .region import Region
 from .slopes import learned_slopes
+from .today import slope_today
 from .verdict import headline
 
 _REGION_PATHS = 2048
@@ -205,11 +206,10 @@ class Solution:
             values = self._values(holding_means(among), date.new_full((len(rows),), number), rows, None)
             for index, field in enumerate(values):
                 if field is not None:
-                    found[index] = whole_field = (
-                        field.new_empty(len(x), *field.shape[1:]) if found[index] is None else found[index]
+                    filled = found[index] = (
+                        field.new_empty(len(x), *field.shape[1:]) if (known := found[index]) is None else known
                     )
-                    assert whole_field is not None
-                    whole_field[date == number] = field[-int((date == number).sum()) :]
+                    filled[date == number] = field[-int((date == number).sum()) :]
         return found
 
     def _values(self, equation: Equation, date: Tensor, x: Tensor, now: Tensor | None) -> list[Tensor | None]:
@@ -225,7 +225,16 @@ class Solution:
             gradient = own if gradient is None or own is None else torch.where(stopped, own, gradient)
             if z is not None and own is not None:
                 z = torch.where(stopped, z_from_gradient(equation.diffusion(t, x, y, z), own), z)
+        today = (date == 0) & torch.isclose(x, equation.start, atol=0).all(1)
+        if today.any() and gradient is not None and (slope := self._slope_today) is not None:
+            gradient = torch.where(today[:, None, None], slope, gradient)
+            if z is not None:
+                z = torch.where(today[:, None, None], z_from_gradient(equation.diffusion(t, x, y, z), gradient), z)
         return [y, gradient, z]
+
+    @cached_property
+    def _slope_today(self) -> Tensor | None:
+        return slope_today(self.solver)
 
     @cached_property
     def _visited(self) -> Tensor:

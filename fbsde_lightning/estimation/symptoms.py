@@ -24,6 +24,8 @@ class Symptoms(NamedTuple):
     """(d,): the mean of X(T) - X(0) - ∫ drift dt, which is zero unless the sample misses what matters."""
     drift_slack: Tensor
     """(d,): what the grid's error and X's own size excuse of that."""
+    roughness: Tensor
+    """(steps,): the mean squared residual of each step, in units of Y's spread. Zero for a carried Y."""
 
 
 def examine(solver: Solver, path: Trajectory) -> Symptoms:
@@ -36,6 +38,7 @@ def examine(solver: Solver, path: Trajectory) -> Symptoms:
         paid.abs().mean(0),
         (path.x[-1] - path.x[0] - trend.sum(0)).mean(0),
         slack,
+        (path.residuals() / solver.value.spread).square().mean((1, 2)) * (path.y_without_levels is not None),
     )
 
 

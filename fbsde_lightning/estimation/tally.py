@@ -1,7 +1,7 @@
 """Means over independent batches, with control variates."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -34,8 +34,12 @@ class Tally:
     def __len__(self) -> int:
         return len(self._means)
 
-    def add(self) -> None:
-        drawn, cost = self._draw(len(self))
+    def add(self, batches: int = 1, apply: Any = map) -> None:
+        """`apply` may be a pool's map. The batches are named by their numbers, so that changes no result."""
+        for drawn, cost in list(apply(self._draw, range(len(self), len(self) + batches))):
+            self._record(drawn, cost)
+
+    def _record(self, drawn: Tensor, cost: float) -> None:
         values, self.work = drawn.cpu().double().numpy(), self.work + cost
         self._means.append(values.mean(0))
         with np.errstate(all="ignore"):

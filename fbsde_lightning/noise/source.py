@@ -1,6 +1,7 @@
 """Replayable random numbers, and the Brownian increments made from them."""
 
 import math
+import threading
 from functools import lru_cache
 
 import numpy as np
@@ -13,6 +14,7 @@ _SOBOL_COLUMNS = 32
 _BITS = 23
 # Brownian directions that get Sobol points. The other columns are left for the jumps.
 _BROWNIAN_COLUMNS = 4
+_GLOBAL_GENERATOR = threading.Lock()
 
 
 def derive_seed(*keys: int) -> int:
@@ -70,7 +72,7 @@ class Source:
     def draw(self, distribution: Distribution, *shape: int) -> Tensor:
         """Sample a distribution on the CPU. It takes no generator, so the global one is borrowed and put back."""
         self.seed = derive_seed(self.seed)
-        with torch.random.fork_rng(devices=[]):
+        with _GLOBAL_GENERATOR, torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             return distribution.sample(torch.Size(shape)).to(self.device, self.dtype)
 

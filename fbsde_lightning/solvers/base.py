@@ -22,7 +22,7 @@ from ..simulation.batches import Noise
 from ..simulation.memory import check_memory
 from ..simulation.pilot import run_pilot
 from ..storage.building import construct, find_class
-from ..storage.checkpoint import KEY, migrate, read_checkpoint, stamp
+from ..storage.checkpoint import FORMAT, KEY, migrate, read_checkpoint, stamp
 from ..storage.recipes import KINDS, Recipe
 from . import habits
 from .assembly import Blueprint, refuse_unsuitable
@@ -41,8 +41,8 @@ from .values import initial_value, interpolated_value
 _PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
 # The bound on the shift, in standard deviations of a Brownian increment. It grows with m, but slower than |dW| does.
 _LARGEST_SHIFT = 1.5
-# How many batches are rolled out at once: where that makes the networks in the roll-out lag, and where it has none.
-_LAGGING_BATCHES, _FREE_BATCHES = 4, 8
+# How many batches are rolled out at once, and how often training may go back before their lag is suspected.
+_BATCHES_TOGETHER, _RETURNS_WITH_LAG = 8, 2
 
 
 class Solver(Part, pl.LightningModule):
@@ -133,6 +133,8 @@ class Solver(Part, pl.LightningModule):
         self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
         self._adapt()
         self.save_hyperparameters(describe(self)["init_args"])
+        # That of the checkpoint in which the run began. What a released checkpoint predicts must not change.
+        self.first_format = FORMAT
         self.slips = find_slips(problem)
         for slip in self.slips:
             logging.getLogger(__name__).warning("warning: %s.", slip)
@@ -203,9 +205,7 @@ class Solver(Part, pl.LightningModule):
         lags_badly = self._has_own_networks or self.pilot.dependence.forward_uses_z
         if self.tracer.full_gradients or (self.tracer.sequential and lags_badly):
             return 1
-        return self.sizes.rolled_together(
-            self.equation, batch, _LAGGING_BATCHES if self.tracer.sequential else _FREE_BATCHES
-        )
+        return self.sizes.rolled_together(self.equation, batch, _BATCHES_TOGETHER)
 
     def _adapt(self) -> None:
         """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""
@@ -243,7 +243,8 @@ class Solver(Part, pl.LightningModule):
     def training_step(self, batch: Noise) -> Tensor:
         # Dropout in a user's network must fall the same way after a resume.
         with habits.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
-            loss = self.loss(self._lookahead.attach(self, self.tracer, self.equation, batch))
+            ahead = self.recovery.returns <= _RETURNS_WITH_LAG
+            loss = self.loss(self._lookahead.attach(self, self.tracer, self.equation, batch) if ahead else batch)
         self.recovery.note(loss)
         self._latest_loss, self._latest_batch = loss.detach(), batch
         return loss
@@ -289,7 +290,7 @@ class Solver(Part, pl.LightningModule):
             self.resolved_arguments["learning_rate"] = float(self.learning_rate)
         stamp(
             checkpoint, self, cycle=cycle and list(cycle), rate=self.optimising.rate_in_use,
-            stage=self.stage.described(), recovery=self.recovery.state_dict(), lookahead=self._lookahead.state_dict(),
+            first_format=self.first_format, stage=self.stage.described(), recovery=self.recovery.state_dict(), lookahead=self._lookahead.state_dict(),
         )  # fmt: skip
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -308,6 +309,7 @@ class Solver(Part, pl.LightningModule):
         )
         if "stage" in entry and entry["stage"]["knots"][-1] == self.problem.maturity:
             self.stage = Stage.restored(entry["stage"])
+        self.first_format = entry.get("first_format", FORMAT)
         self.recovery.load_state_dict(entry.get("recovery", {}))
         self._lookahead.load_state_dict(entry.get("lookahead", {}))
         self._adapt()

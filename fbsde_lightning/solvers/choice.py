@@ -1,15 +1,23 @@
 """The solver for a problem whose user has named none."""
 
+from ..core.parts import in_float32
+from ..equation.calling import takes
 from ..equation.problem import Problem
+from ..simulation.pilot import run_pilot
 from .base import Solver
 from .terminal import Global
 from .value import SumMultiStep2
 
 
 def choose_solver(problem: Problem, tolerance: float | None) -> type[Solver]:
-    """Global has the most accurate Y0 where it works, and the multi-step solver works on everything."""
+    """Global is the quickest. It carries its errors forward, though, and a nonlinear or coupled equation feeds on them."""
     declared = getattr(problem, "declarations", None)
     if declared is None:
         return Global
-    needs_values = any(feature is not None for feature in (declared.exercise, declared.watch, declared.mean_field))
-    return SumMultiStep2 if needs_values or tolerance is not None else Global
+    if declared.exercise or declared.watch or declared.mean_field:
+        return SumMultiStep2
+    if tolerance is None:
+        return SumMultiStep2 if any("z" in takes(problem, name) for name in ("drift", "diffusion")) else Global
+    with in_float32():
+        dependence = run_pilot(problem).dependence
+    return SumMultiStep2 if dependence.coupled or dependence.nonlinear else Global

@@ -63,7 +63,7 @@ def migrate(checkpoint: dict[str, Any]) -> None:
         weights.pop("martingale.covariance", None)
         for name in [name for name in weights if name.startswith("martingale.jumps.")]:
             weights[name.replace("martingale.jumps.", "martingale.jumps.0.", 1)] = weights.pop(name)
-        entry["format"] = 2
+        entry["format"], entry["first_format"] = 2, 1
 
 
 def read_checkpoint(location: str | os.PathLike[str]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 
-from ..equation.grid import MAX_TIME_STEPS
+from ..equation.grid import MAX_TIME_STEPS, Grid
 from ..estimation.estimate import Answer, Estimator
 from ..estimation.verdict import ADVICE, Estimate, percent
 from ..simulation.memory import MAX_BATCH_BYTES, step_bytes
@@ -137,11 +137,26 @@ class Pursuit(pl.Callback):
             return "grid", 1 / estimator.equation.steps
         if diagnosis.short_training(estimator.newton_step()):
             return "fit", 1 / (len(self._rounds) + 2) ** 0.5
-        # While the sample is rough, so are these parts, and the size that they are measured against.
         if bias <= _BIAS * self.tolerance:
             return None
         name = max(("grid", "training", "truncation", "particles"), key=answer.share)
+        # Training on a finer grid is training too.
+        name = (
+            "grid"
+            if name == "training" and answer.share("grid") > max(answer.share(name) / 3, self.tolerance / 2)
+            else name
+        )
         return name, answer.share(name)
+
+    def _finer_grid(self, estimator: Estimator, remedy: str, size: float) -> Grid:
+        grid, stretch = estimator.equation.grid, estimator.diagnosis.rough_stretch()
+        if remedy == "dates":
+            return grid.including(estimator.diagnosis.unseen.breaks)
+        # The residuals need not show where the error comes from, so a stretch is trusted only while that pays.
+        earlier = [before for done, before in self._rounds if done == "grid"]
+        if stretch is None or estimator.diagnosis.too_stiff or (earlier and earlier[-1] < 2 * size):
+            return grid.refined(2)
+        return grid.refined_on(stretch, 4)
 
     def _plan(self, solver: Solver, estimator: Estimator, remedy: str, size: float) -> Round | str:
         """The next round, or why there is none."""
@@ -151,8 +166,7 @@ class Pursuit(pl.Callback):
         if not self.may_train or self._out_of_time():
             return "it would need more training"
         if remedy in ("grid", "dates"):
-            breaks = estimator.diagnosis.unseen.breaks
-            stage = replace(stage, grid=stage.grid.including(breaks) if remedy == "dates" else stage.grid.refined(2))
+            stage = replace(stage, grid=self._finer_grid(estimator, remedy, size))
             steps = max(self._first_steps, 100)
         else:
             steps = max(min(step, 4 * self._first_steps), 200)

@@ -83,7 +83,15 @@ def test_a_class_lists_its_arguments(cli, capfd):
         (["--seed_everything", "-1"], "seed_everything"),
         (["--data.batch_size", "1e9"], "memory"),
         (["--model.problem.jump_intensity", "1e6", "--model.problem.jump_std", "1e-4"], "memory"),
-        (["--ckpt_path", "last"], "no run with a checkpoint"),
+        (["--tolerance", "2"], "tolerance, a relative error, must be below 1"),
+        (["--trainer.accelerator", "mps"], "use accelerator cpu"),
+        (["--trainer.default_root_dir", "s3://bucket/runs"], "must be a local folder"),
+        (["--trainer.callbacks+", "lightning.pytorch.callbacks.Timer"], "built on pytorch_lightning"),
+        (["--optimizer", "Adam"], "is --model.optimizer here"),
+        (["--model.class_path", ""], "class_path is empty"),
+        (["--model.problem.exercise", "american"], "use SumLocal1, SumLocal2"),
+        (["--model.problem.barrier_low", "1.2"], "must be below the spot"),
+        (["--model.problem.spot", "[1, 2]"], "is for one asset"),
     ],
 )
 def test_a_mistake_gets_one_line_and_writes_nothing(cli, arguments, message):

@@ -87,7 +87,7 @@ class Option(Problem):
             exercise=terms.early,
             watch=terms.watch,
         )
-        self._correlation = None if matrix is None else np.array(matrix, float)
+        self._correlation = None if matrix is None else torch.as_tensor(matrix, dtype=torch.float64).numpy()
         self._alike = not any(isinstance(own, Tensor) for own in (self.spot, self.dividend, self._volatility))
         self._jump_growth = self._sampled_jump_growth()
         if abs(self._jump_growth * self.maturity) > 500:

@@ -1,0 +1,45 @@
+"""The slope of u at time 0, where a value network has seen a single state and so cannot know it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..core.derivatives import differentiate
+from ..networks.inputs import HIGH_DIM
+from ..simulation.batches import SIMULATION, draw_noise
+from ..solvers.base import Solver
+
+# By this share of the horizon the paths have spread enough for the network to have learned its slope.
+_AHEAD = 0.4
+_BATCHES, _PATHS = 16, 1024
+
+
+def slope_today(solver: Solver) -> Tensor | None:
+    """(k, d): the derivative of E[u(t, X(t)) + ∫ f dt] in the initial state, along the paths.
+
+    None where paths cannot be differentiated, as when the state sets the chance of a jump or of a stop, and where
+    the solver has a better slope of its own.
+    """
+    equation, pilot = solver.equation, solver.pilot
+    spread_out = equation.problem.initial_distribution is not None
+    rough = equation.exercise or equation.watch or any(source.law.state_dependent for source in equation.sources)
+    if not solver.has_value_network or solver.first_format == 1 or spread_out or rough or equation.mean_field:
+        return None
+    date = int(_AHEAD * equation.steps)
+    hedged = solver.martingale is not None and pilot.gradient_known
+    if not date or pilot.dependence.needs_z or (hedged and equation.dim > HIGH_DIM):
+        return None
+    tracer, found = replace(solver.tracer, full_gradients=True), []
+    for index in range(_BATCHES):
+        noise = draw_noise(equation, solver.sizes.evaluation_batch(equation, _PATHS), 0, 1, index, SIMULATION)
+
+        def worth(start: Tensor) -> Tensor:
+            path = tracer(equation, replace(noise, initial=start), shifted=False)  # noqa: B023
+            return path.y[date] + path.driver[:date].sum(0)
+
+        if (gradient := differentiate(worth, noise.initial)[1]) is None:
+            return None
+        found.append(gradient.mean(0))
+    slope = torch.stack(found).mean(0)
+    return slope if slope.isfinite().all() else None
