@@ -1,8 +1,11 @@
 import csv
 import json
+import os
+import signal
 import sys
 from pathlib import Path
 
+import pytorch_lightning as pl
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -18,6 +21,15 @@ COMMAND = [sys.executable, "-m", "fbsde_lightning"]
 RUN = Path("lightning_logs/version_0")
 LAST = RUN / "checkpoints/last.ckpt"
 SMALL = ["--model.problem", "Merton", "--model.problem.time_steps", "5", "--data.batch_size", "32"]
+
+
+class SignalAt(pl.Callback):
+    def __init__(self, step):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if trainer.global_step == self.step - 1:
+            os.kill(os.getpid(), signal.SIGINT)
 
 
 def solve(problem, solver="Global", steps=150, **options):

@@ -7,22 +7,12 @@ import time
 from pathlib import Path
 
 import pytest
-import pytorch_lightning as pl
 import torch
-from helpers import COMMAND, LAST, NAMES, RUN, SMALL, events, result, same_weights
+from helpers import COMMAND, LAST, NAMES, RUN, SMALL, SignalAt, events, result, same_weights
 
 import fbsde_lightning as fl
 
 WHOLE = "whole" / LAST
-
-
-class SignalAt(pl.Callback):
-    def __init__(self, step):
-        self.step = step
-
-    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        if trainer.global_step == self.step - 1:
-            os.kill(os.getpid(), signal.SIGINT)
 
 
 def resume(cli, *command):

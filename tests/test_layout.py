@@ -1,0 +1,42 @@
+"""The direction of imports, and no reaching into another object's private members."""
+
+import ast
+
+import pytest
+from helpers import ROOT
+
+PACKAGE = ROOT / "fbsde_lightning"
+# Each folder may import those before it.
+ORDER = [
+    "core", "files", "storage", "noise", "equation", "problems", "simulation", "networks", "solvers", "estimation",
+    "reports", "training", "cli",
+]  # fmt: skip
+NEVER = dict.fromkeys(("simulation", "networks", "solvers", "estimation"), "problems")
+FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE)
+NAMED_TUPLE = {"_replace", "_make", "_fields"}
+
+
+def test_every_folder_has_its_place():
+    assert {path.relative_to(PACKAGE).parts[0] for path in FILES} == set(ORDER)
+
+
+@pytest.mark.parametrize("folder", ORDER)
+def test_imports_run_one_way(folder):
+    allowed = {*ORDER[: ORDER.index(folder) + 1], "_version"} - {NEVER.get(folder)}
+    for path in (PACKAGE / folder).rglob("*.py"):
+        here = path.relative_to(PACKAGE).parts[:-1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = [*here[: len(here) - node.level + 1], *(node.module or node.names[0].name).split(".")]
+                assert target[0] in allowed, f"{path.name} imports {'.'.join(target)}"
+                assert not any(name.name.startswith("_") and not name.name.endswith("__") for name in node.names), path
+
+
+def test_private_members_stay_with_their_object():
+    for path in FILES:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
+            if private and node.attr not in NAMED_TUPLE:
+                assert ast.unparse(node.value) in ("self", "cls", "super()", "torch"), (
+                    f"{path.name}: {ast.unparse(node)}"
+                )

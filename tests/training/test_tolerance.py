@@ -1,0 +1,60 @@
+import pytest
+import yaml
+from helpers import LAST, RUN, SMALL, SignalAt, covers, events, miss, result, same_weights, solve, warnings_of
+from user_equations import Earnings, Quadratic
+
+import fbsde_lightning as fl
+from fbsde_lightning.training import tolerance
+
+
+def test_more_paths_reach_a_tolerance(cli):
+    cli("fit", *SMALL[:4], "--trainer.max_steps", 150, "--tolerance", "6e-4")
+    found = result()
+    assert found["converged"]
+    assert found["estimate"]["relative_error"] <= 6e-4 == yaml.safe_load((RUN / "config.yaml").read_text())["tolerance"]
+    assert covers(found["estimate"], found["reference"])
+
+
+def test_a_coarse_grid_is_refined_and_the_run_resumes_exactly(cli):
+    options = {"max_steps": 100, "tolerance": 5e-3, "batch_size": 128, "enable_progress_bar": False}
+    whole = fl.solve(Quadratic(3.0, 3), default_root_dir="whole", **options)
+    assert (type(whole.solver), whole.result["converged"]) == (fl.SumMultiStep2, True)
+    assert whole.result["time_steps"] > 3
+    assert miss(whole, [0.4841286]) < 5e-3
+    assert [point.step for point in events("whole" / RUN).Scalars("Y0")] == list(
+        range(10, whole.result["steps"] + 1, 10)
+    )
+    assert fl.load("whole" / LAST).predict(0, 0).y.item() == pytest.approx(whole.y0[0])
+
+    with pytest.raises(KeyboardInterrupt):
+        fl.solve(Quadratic(3.0, 3), callbacks=[SignalAt(100)], **options)
+    with pytest.raises(KeyboardInterrupt):
+        fl.solve(Quadratic(3.0, 3), callbacks=[SignalAt(133)], ckpt_path="last")
+    cli("fit", "--ckpt_path", "last")
+    assert same_weights(LAST, "whole" / LAST)
+    assert result()["estimate"] == whole.result["estimate"]
+
+
+def test_an_event_between_dates_is_given_its_dates(capfd):
+    solution = fl.solve(Earnings(steps=6), tolerance=8e-3, max_steps=100, logger=False)
+    assert "Toward 0.8%" in capfd.readouterr().err
+    assert solution.result["converged"]
+    assert miss(solution, [8.545053]) < 8e-3
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "reason"),
+    [
+        (fl.Merton(time_steps=5), {"tolerance": 2e-5, "max_time": {"seconds": 2}}, "max_time ran out"),
+        (fl.CGMY(threshold=0.15, time_steps=3), {"tolerance": 1e-3}, "a lower threshold"),
+    ],
+)
+def test_a_tolerance_out_of_reach_says_why(problem, options, reason):
+    solution = solve(problem, steps=100, **options)
+    assert not solution.result["converged"]
+    assert reason in warnings_of(solution).partition("did not reach the tolerance")[2]
+
+
+def test_the_memory_limit_is_respected(monkeypatch):
+    monkeypatch.setattr(tolerance, "MAX_BATCH_BYTES", 1)
+    assert "memory limit" in warnings_of(solve(Quadratic(3.0, 2), steps=60, tolerance=1e-3))
