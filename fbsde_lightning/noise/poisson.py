@@ -56,7 +56,7 @@ class _CountedJumps(Jumps):
         chance = -torch.expm1(-expected)
         # After the first arrival, the rest of the step holds a Poisson number more.
         remaining = expected + torch.log1p(-chance * source.uniform(*expected.shape))
-        count = 1 + source.poisson(remaining.clamp(min=0))
+        count = 1 + source.poisson(remaining)
         quantiles = source.uniform(_POOL, self.slots(dt))
         quantiles[:, 0] = (torch.arange(_POOL, device=source.device) + quantiles[:, 0]) / _POOL
         marks = self._law.sample(source, quantiles).index_select(0, source.integers(_POOL, len(count)))
@@ -157,5 +157,4 @@ class Cox(_CountedJumps):
         return first, None
 
     def at_intensity(self, drawn: JumpStep, source: Source, expected: Tensor) -> JumpStep:
-        # A diverged state must reach the loss as NaN, not stop the sampler with an error of its own.
-        return _fill_slots(drawn.marks, source.poisson(expected.nan_to_num(0.0, 0.0)), expected)
+        return _fill_slots(drawn.marks, source.poisson(expected), expected)

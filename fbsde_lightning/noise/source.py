@@ -14,6 +14,7 @@ _SOBOL_COLUMNS = 32
 _BITS = 23
 # Brownian directions that get Sobol points. The other columns are left for the jumps.
 _BROWNIAN_COLUMNS = 4
+_LARGEST_COUNT = 1e15
 _GLOBAL_GENERATOR = threading.Lock()
 
 
@@ -47,7 +48,8 @@ class Source:
         return torch.randint(high, shape, generator=self.generator, device=self.device)
 
     def poisson(self, mean: Tensor) -> Tensor:
-        return torch.poisson(mean, generator=self.generator)
+        # A diverged state must reach the loss as NaN, not stop the sampler with an error of its own.
+        return torch.poisson(mean.nan_to_num(0.0, 0.0, 0.0).clamp(0, _LARGEST_COUNT), generator=self.generator)
 
     def gamma(self, concentration: float, *shape: int) -> Tensor:
         # torch.distributions.Gamma wraps this function, but takes no generator.

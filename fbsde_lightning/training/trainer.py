@@ -32,6 +32,7 @@ _DEFAULTS = {
     "enable_autolog_hparams": False,
     "use_distributed_sampler": False,
 }
+_LEVELS = {"pytorch_lightning": logging.WARNING, "lightning_fabric": logging.WARNING, "pytorch_lightning.profilers": logging.INFO}
 OTHER_LIGHTNING = "comes from lightning.pytorch, but this package is built on pytorch_lightning; import it from there"
 
 
@@ -39,6 +40,11 @@ class RunTrainer(pl.Trainer):
     """Its root is the run's own folder. Under SLURM, Lightning loads any hpc_ckpt file that it finds in the root."""
 
     folder: Path | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # This is how it arrives in a spawned process.
+        vars(self).update(state)
+        _hush()
 
     @property
     def default_root_dir(self) -> str:
@@ -50,18 +56,20 @@ class _Board(TensorBoardLogger):
         """config.yaml holds the settings, so no hparams.yaml is written."""
 
 
+def _hush() -> None:
+    """Keep out Lightning's adverts and device lines, and the warnings that do not apply to a simulated data set."""
+    for pattern in (".*LeafSpec", "Be aware that when using `ckpt_path`", "You're resuming from a checkpoint"):
+        warnings.filterwarnings("ignore", pattern)
+    for name, level in _LEVELS.items():
+        logging.getLogger(name).setLevel(level)
+
+
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Keep out Lightning's adverts and device lines, and the warnings that do not apply to a simulated data set."""
-    wanted = {"pytorch_lightning": logging.WARNING, "lightning_fabric": logging.WARNING}
-    wanted["pytorch_lightning.profilers"] = logging.INFO
-    levels = {name: logging.getLogger(name).level for name in wanted}
+    levels = {name: logging.getLogger(name).level for name in _LEVELS}
     with warnings.catch_warnings():
-        for pattern in (".*LeafSpec", "Be aware that when using `ckpt_path`", "You're resuming from a checkpoint"):
-            warnings.filterwarnings("ignore", pattern)
         try:
-            for name, level in wanted.items():
-                logging.getLogger(name).setLevel(level)
+            _hush()
             yield
         finally:
             for name, level in levels.items():

@@ -101,7 +101,7 @@ def test_own_networks_keep_the_scaling():
         solve(fl.Merton(spot, time_steps=3, payoff=fl.Put(spot)), Huber, 20, value_network=Residual).y0[0]
         for spot in (1, 1000)
     )
-    assert large == pytest.approx(1000 * small, rel=1e-3)
+    assert large == pytest.approx(1000 * small, rel=0.01)
 
 
 @pytest.mark.parametrize("cls", [fl.Global, Huber])

@@ -1,0 +1,68 @@
+"""The manual's examples, run in order as a reader would, but with short training."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import types
+
+import nbclient
+import nbformat
+import pytest
+from helpers import CONFIGS, EXAMPLES, ROOT
+
+import fbsde_lightning as fl
+from fbsde_lightning.training import tolerance
+
+PAGES = ["../README", "extending", "recipes", "results", "problems", "smart-grid", "meter-files", "configuration", "solvers"]
+
+
+def blocks(page):
+    return re.findall(r"```(\w+)\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", PAGES)
+def test_a_pages_examples_run(page, cli, monkeypatch):
+    shutil.copytree(EXAMPLES, "examples")
+    shutil.copytree(CONFIGS, "configs")
+    monkeypatch.setattr(fl.Solver, "default_steps", lambda self: 8)
+    monkeypatch.setattr(tolerance, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(tolerance, "_MOST_WORK", 0)
+    monkeypatch.setitem(sys.modules, "reader", reader := types.ModuleType("reader"))
+    ran = 0
+    for language, text in blocks(page):
+        if language == "python":
+            exec(text, vars(reader))
+            ran += 1
+        for line in text.splitlines() if language == "sh" else ():
+            command, *words = shlex.split(line, comments=True)
+            if command == "printf":
+                subprocess.run(line, shell=True, check=True)
+            elif command == "fbsde-lightning":
+                trains = words[0] in ("fit", "compare")
+                shortened = ["--trainer.max_steps", 1 if "configs/paper" in line else 9]
+                cli(*words, *shortened * trains)
+                ran += 1
+    assert ran
+
+
+def test_the_listings_are_the_example_files():
+    listed = [text for language, text in blocks("extending") if language == "python"]
+    for text, name in zip(listed, ("own_solver.py", "own_network.py"), strict=False):
+        assert text in (EXAMPLES / name).read_text(encoding="utf-8")
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^::: fbsde_lightning\.api\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(listed) == fl.__all__
+
+
+def test_the_notebook_runs_to_an_answer_and_a_plot(tmp_path):
+    notebook = nbformat.read(EXAMPLES / "first_equation.ipynb", as_version=4)
+    client = nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}})
+    client.execute()
+    outputs = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert any("; converged;" in output.get("text/plain", "") for output in outputs)
+    assert "image/png" in outputs[-1]
