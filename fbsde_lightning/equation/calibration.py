@@ -156,9 +156,7 @@ def _fitted(rule: Rule, source: JumpSource, integrands: Callable[[Tensor, int], 
 
     rows = max(4, min(256, 8 * _NUMBERS // (len(atoms) * source.problem.dim)))
     values, weights = integrands(rule.nodes, max(2, rows // 8)), rule.weights.double()
-    slack = (
-        _SMOOTH * (weights @ values.abs()) + source.law.fine_error * (weights.sum() * weights @ values**2).sqrt()
-    )
+    slack = _SMOOTH * (weights @ values.abs()) + source.law.fine_error * (weights.sum() * weights @ values**2).sqrt()
     if ((weights @ values - truth(max(2, rows // 8))).abs() <= slack).all():
         return rule
     if atoms.shape[1] == 1:

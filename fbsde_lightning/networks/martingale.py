@@ -25,6 +25,8 @@ from .perceptron import Architecture, Perceptron
 # In the pilot's standard deviations. A control takes X far from where the pilot's paths went.
 _FARTHEST, _FARTHEST_UNDER_CONTROL = 3.5, 20.0
 _STEEPEST = 30.0
+# How many times Z = sigma(Z)ᵀ∇u may exceed sigma(0)ᵀ∇u: enough for |∂sigma/∂z| |∇u| up to 0.9.
+_MOST_GAIN = 10.0
 
 # ∇u (n, k, d) as the value network has it, from (equation, t, x).
 Guide = Callable[[Equation, Tensor, Tensor], Tensor]
@@ -71,7 +73,9 @@ class Martingale(nn.Module):
         self.jumps: Any = nn.ModuleList(terms)
         self.instruments: Any = nn.ModuleDict(instruments_for(pilot, inputs.common_states, terms, shape.plain))
         self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
-        self._farthest = _FARTHEST_UNDER_CONTROL if pilot.dependence.forward_uses_z else _FARTHEST
+        # In the diffusion, though, a large slope far out would carry X farther still.
+        controlled = pilot.dependence.forward_uses_z and not pilot.dependence.diffusion_uses_z
+        self._farthest = _FARTHEST_UNDER_CONTROL if controlled else _FARTHEST
         # Plain lists, since a roll-out goes through them on every date.
         self._terms, self._listed = list(terms), list(self.instruments.values())
         self._sizes = [instrument.size for instrument in self._listed]
@@ -173,8 +177,12 @@ class Martingale(nn.Module):
         def implied(z: Tensor) -> Tensor:
             return z_from_gradient(equation.diffusion(t, x, y, z), gradient)
 
-        zero = equation.zero_z(x)
-        return fixed_point(implied, zero) if self._dependence.diffusion_uses_z else implied(zero)
+        first = implied(equation.zero_z(x))
+        if not self._dependence.diffusion_uses_z:
+            return first
+        # A half-trained gradient may pass the point at which the map stops contracting.
+        limit = _MOST_GAIN * first.detach().abs().amax((1, 2), keepdim=True)
+        return fixed_point(lambda z: implied(z.clamp(-limit, limit)), first.detach())
 
     def stateless_columns(self, equation: Equation, noise: StepNoise) -> list[Tensor | None]:
         """For each instrument, its columns if the noise alone decides them."""

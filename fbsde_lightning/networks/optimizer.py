@@ -10,6 +10,8 @@ _MEMORY = 0.99
 # Under this size a level's gradient is no longer normalised, so the level becomes a running mean of its errors.
 _LEVEL_FLOOR = 0.1
 _REFRESH_EVERY = 10
+# In usual sizes of a gradient.
+_LARGEST = 10.0
 # A longer side of a matrix is left unrotated, so that the work stays linear in the dimension.
 _LONGEST_SIDE = 128
 # Shares of a cycle.
@@ -50,6 +52,11 @@ def _direction(state: dict[str, Any], gradient: Tensor, momentum: float, floor: 
             state[f"basis{side}"], state[f"covariance{side}"] = identity, torch.zeros_like(identity)
     count = state["count"] = state["count"] + 1
 
+    if gradient.ndim == 2 and count > _REFRESH_EVERY:
+        # One huge gradient would stay in the remembered sizes for hundreds of steps, and stall all of them. The
+        # levels take theirs whole, so that Y keeps the plain mean.
+        usual = state["square"].sum() / (1 - _MEMORY**count)
+        gradient = gradient * torch.where(usual > 0, _LARGEST * usual.sqrt() / gradient.norm(), 1).clamp(max=1)
     state["mean"].lerp_(gradient, 1 - momentum)
     rotated = torch.stack([gradient, state["mean"]])
     for side in sides:

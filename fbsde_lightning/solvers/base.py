@@ -211,6 +211,7 @@ class Solver(Part, pl.LightningModule):
         """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""
         pilot, tracer, returns = self.pilot, self.tracer, self.recovery.returns
         needed = pilot.pull > (_PULL_IF_NONLINEAR if pilot.dependence.nonlinear else _PULL_IF_LINEAR)
+        needed |= pilot.dependence.diffusion_uses_z
         possible = pilot.dependence.driver_uses_z and self.problem.common_noise is None and not tracer.full_gradients
         possible &= pilot.equation.mean_field is None
         bound = _LARGEST_SHIFT * self.problem.brownian_dim**0.25 / math.sqrt(self.problem.dt) * 0.8**returns

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.derivatives import slopes
 from ..equation.dependence import Dependence
 from ..equation.equation import Equation
+from ..equation.stepping import z_from_gradient
 from ..networks.inputs import Inputs
 from ..networks.martingale import Increment, Martingale, zero_increment
 from ..networks.perceptron import held_weights
@@ -96,6 +97,10 @@ class Tracer:
             return driver if gradient is None else driver + (gradient * view.drift(t, x, y, trial).unsqueeze(1)).sum(2)
 
         theta = slopes(hamiltonian, z)[0].diagonal(dim1=1, dim2=2).mean(2)
+        if self.dependence.diffusion_uses_z and gradient is not None:
+            # A change in the gradient reaches Z through the diffusion too, by about as much as the gradient itself does.
+            direct = z_from_gradient(view.diffusion(t, x, y, view.zero_z(x)), gradient)
+            theta = theta * (z.norm(dim=(1, 2)) / direct.norm(dim=(1, 2)).clamp(min=1e-20)).unsqueeze(1)
         return Control(y, z, theta * (self.largest_shift / theta.norm(dim=1, keepdim=True)).clamp(max=1))
 
     def _increments(self, equation: Equation, rollout: Rollout, y: Tensor, inputs: Tensor) -> Increment:

@@ -32,7 +32,11 @@ _DEFAULTS = {
     "enable_autolog_hparams": False,
     "use_distributed_sampler": False,
 }
-_LEVELS = {"pytorch_lightning": logging.WARNING, "lightning_fabric": logging.WARNING, "pytorch_lightning.profilers": logging.INFO}
+_LEVELS = {
+    "pytorch_lightning": logging.WARNING,
+    "lightning_fabric": logging.WARNING,
+    "pytorch_lightning.profilers": logging.INFO,
+}
 OTHER_LIGHTNING = "comes from lightning.pytorch, but this package is built on pytorch_lightning; import it from there"
 
 

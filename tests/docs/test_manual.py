@@ -15,7 +15,17 @@ from helpers import CONFIGS, EXAMPLES, ROOT
 import fbsde_lightning as fl
 from fbsde_lightning.training import tolerance
 
-PAGES = ["../README", "extending", "recipes", "results", "problems", "smart-grid", "meter-files", "configuration", "solvers"]
+PAGES = [
+    "../README",
+    "extending",
+    "recipes",
+    "results",
+    "problems",
+    "smart-grid",
+    "meter-files",
+    "configuration",
+    "solvers",
+]
 
 
 def blocks(page):
@@ -55,7 +65,9 @@ def test_the_listings_are_the_example_files():
 
 
 def test_the_reference_lists_every_public_name():
-    listed = re.findall(r"^::: fbsde_lightning\.api\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    listed = re.findall(
+        r"^::: fbsde_lightning\.api\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
     assert sorted(listed) == fl.__all__
 
 
