@@ -1,4 +1,4 @@
-"""The same equations and the wider ones, with a tolerance of 2e-3 and no solver named. Each run is cut at five minutes."""
+"""Users' equations with a tolerance of 2e-3 and no solver named. Each run is cut at five minutes."""
 
 from common import chosen, judged, option, print_header, print_row, side_by_side
 from user_equations import EQUATIONS

@@ -1,4 +1,4 @@
-"""Equations as a new user would write them, with true values from closed forms, Fourier inversion, ODEs or finite differences.
+"""Equations as a new user would write them, with true values from formulas, ODEs or finite differences.
 
 They are test input: use them as they stand, with no override or setting added.
 """
@@ -309,8 +309,9 @@ class Earnings(Problem):
 
 
 class PoissonPlusCox(Problem):
-    """Source A: rate 1, moves S by -20%. Source B: Cox at the rate 0.1 v, a default. One Cox with a uniform mark picks the source.
-    v is constant, so Y0 = E S(1) = 100 exp(-0.2 - 0.1 v)."""
+    """Source A: rate 1, moves S by -20%. Source B: Cox at the rate 0.1 v, a default.
+
+    One Cox with a uniform mark picks the source. v is constant, so Y0 = E S(1) = 100 exp(-0.2 - 0.1 v)."""
 
     def __init__(self, steps: int = 50, v: float = 0.3):
         super().__init__(initial_state=[100.0, v], time_steps=steps, brownian_dim=1, jumps=Cox(Uniform(0.0, 1.0)))

@@ -120,7 +120,8 @@ def check_shapes(equation: Equation) -> None:
         if not (equation.problem.domain(0 * t[:1], equation.start[None]) > 0).all():
             raise InputError(f"the initial state of {equation.name} is not inside its domain")
 
-    several, steps, terms = isinstance(equation.problem.jumps, tuple), [], free
+    several, steps = isinstance(equation.problem.jumps, tuple), []
+    terms: dict[str, Any] = free
     for jumps in equation.sources:
         steps.append(one_jump(jumps, source, n))
         index, mark = jumps.index if several else None, steps[-1].total

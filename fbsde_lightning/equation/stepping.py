@@ -119,7 +119,7 @@ def default_step(problem: Any, given: Given, x: Tensor, brownian: Tensor, jumps:
 
 
 def _faded(source: JumpSource, t: Tensor, x: Tensor, jumps: JumpStep, exponent: Tensor) -> Tensor:
-    """The moves that the step's jumps cause from x, each times exp(exponent * the share of the step that follows it)."""
+    """The moves that the step's jumps cause from x, each times exp(exponent * the share of the step after it)."""
     left = 1 - jumps.arrivals if isinstance(jumps, TimedJumps) else x.new_full((len(x), source.event_slots()), 0.5)
     if not source.itemised:
         return (source.after(t, x, jumps) - x) * (exponent * left).exp()
@@ -160,7 +160,8 @@ def _in_turn(
     problem: Any, given: Given, x: Tensor, pairs: list[tuple[JumpSource, JumpStep]], rows: Any
 ) -> tuple[Tensor, Tensor]:
     """Each round takes every row to its next event. All the jumps of a source that is not itemised are one event."""
-    events, arrivals = [], []
+    events = []
+    arrivals: list[Tensor] = []
     for source, whole in pairs:
         step = map_jumps(lambda field: field[rows], whole)
         marks, weights = source.events(step) if source.itemised else (step.marks, step.count + (not source.law.counted))

@@ -5,7 +5,8 @@ errors, delta = A E[(I + W)(delta' + r)], where
 
     A = (I - ∂/∂y (f dt + u(t + dt, step(x, y))))⁻¹
 
-and W, of mean zero, holds the like derivatives in Z and U times the step's noise. What the step leaves is of second order.
+and W, of mean zero, holds the like derivatives in Z and U times the step's noise.
+What the step leaves is of second order.
 """
 
 from collections.abc import Callable

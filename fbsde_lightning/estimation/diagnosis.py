@@ -30,11 +30,13 @@ _STRETCHES, _CONCENTRATED = 6, 0.8
 
 
 class Diagnosis:
-    """Attributes:
-    mismatch: (k,): the root mean square of the terminal mismatch.
-    paid: (k,): the mean size of what a path pays.
-    truncation: (k,): the error from the jumps that sampling replaces or drops.
-    unmeasured: (k,): a training error that the Newton step cannot see.
+    """What one batch of fresh paths shows about a fit, beyond the sampled answer.
+
+    Attributes:
+        mismatch: (k,): the root mean square of the terminal mismatch.
+        paid: (k,): the mean size of what a path pays.
+        truncation: (k,): the error from the jumps that sampling replaces or drops.
+        unmeasured: (k,): a training error that the Newton step cannot see.
     """
 
     def __init__(self, solver: Solver, symptoms: list[Symptoms]) -> None:

@@ -26,7 +26,8 @@ def extrapolate(grids: Tally) -> Extrapolation:
     """Richardson's, for an error of first order. Under that order the second change is half the first.
 
     If it is `ratio` times the first, the changes still to come add up to ratio / (1 - ratio) times the bend, which is
-    twice the second change less the first. That is the error. A term in dt² would leave a third of the bend, which is added.
+    twice the second change less the first. That is the error. A term in dt² would leave a third of the bend,
+    which is added.
     """
     limit, first, second, bend = (grids.mean(*weights) for weights in (TO_THE_LIMIT, _FIRST, _SECOND, _BEND))
     with np.errstate(all="ignore"):

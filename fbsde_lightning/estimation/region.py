@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Region:
-    """On each date, the range over many paths x (steps + 1, paths, d) of each component, and of the distance from the mean."""
+    """On each date, the range over x (steps + 1, paths, d) of each component, and of the distance from the mean."""
 
     def __init__(self, x: Tensor) -> None:
         centre, spread = x.mean(1, keepdim=True), x.std(1, keepdim=True)

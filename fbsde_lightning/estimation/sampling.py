@@ -51,7 +51,7 @@ class Sampler:
         self.steering = SteeringCost(solver, self.critic) if self.critic is not None and steered else None
 
     def _with_followers(self, equation: Equation, factor: int = 1) -> Equation:
-        """Y0 is wanted at the initial state. Where a population starts elsewhere, as many again follow it from there."""
+        """Y0 is wanted at the initial state. If a population starts elsewhere, as many again follow from there."""
         if (group := equation.population) is None:
             return equation
         players = group.counted * factor
@@ -62,7 +62,7 @@ class Sampler:
         return draw_noise(equation, batch, self._seed, tally, number, ESTIMATE, fixed_start=True)
 
     def _batches(self, equation: Equation, number: int) -> tuple[int, int]:
-        """The paths that the networks see in one call, and those that are rolled out at once: more, as a tally grows."""
+        """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
         batch = self._solver.sizes.evaluation_batch(equation, _PATHS)
         most = 1 if number < EXAMINED else 4 if number < 3 * EXAMINED else 16
         return batch, batch * self._solver.sizes.rolled_together(equation, batch, most)

@@ -60,7 +60,7 @@ def sample_paths(solver: Solver, path: Trajectory) -> PathSample:
         found = learned_slopes(solver, equation, *rows)
         gradient, z = (slope if slope is None else slope.cpu().double() for slope in found)
         t, x, y = (field.cpu().double() for field in rows)
-        mean = equation.mean(*rows, path.z.flatten(0, 1))
+        mean = equation.mean(rows[0], rows[1], rows[2], path.z.flatten(0, 1))
         mean = None if mean is None else mean.cpu().double()
         exact_y, exact_gradient = differentiate(lambda at: call(exact.problem, "exact_value", t, at, mean=mean), x)
         exact_z = None

@@ -66,7 +66,7 @@ class Tally:
         with np.errstate(all="ignore"):
             series = (np.array(self._means) * self._coefficients(weights)).sum(1)
             mean, sizes = np.average(series, 0, self._sizes), np.array(self._sizes)[:, None]
-            # Scaled to a batch of the mean size, as if a batch's variance fell as 1 / size. It falls at least that fast.
+            # Scaled to a batch of the mean size, as if its variance fell as 1 / size. It falls at least that fast.
             scaled = (series - mean) * np.sqrt(sizes / sizes.mean())
             return Mean(mean, margin(scaled) + self.one_path(*weights))
 

@@ -151,7 +151,7 @@ def _delimiter(text: str, path: Path) -> str:
 
 
 def read_table(path: Path) -> Table:
-    """Read a workbook, or a CSV file with any usual encoding and delimiter, skipping titles, comments and empty rows."""
+    """Read a workbook, or a CSV file in any usual encoding and delimiter, without titles, comments and empty rows."""
     if is_workbook(path):
         delimiter, rows = (
             ",",

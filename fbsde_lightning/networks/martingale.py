@@ -77,7 +77,8 @@ class Martingale(nn.Module):
         controlled = pilot.dependence.forward_uses_z and not pilot.dependence.diffusion_uses_z
         self._farthest = _FARTHEST_UNDER_CONTROL if controlled else _FARTHEST
         # Plain lists, since a roll-out goes through them on every date.
-        self._terms, self._listed = list(terms), list(self.instruments.values())
+        self._terms = list(terms)
+        self._listed: list[Any] = list(self.instruments.values())
         self._sizes = [instrument.size for instrument in self._listed]
         self.centred = all(term.centred for term in terms)
         self.date_by_date = any(term.date_by_date for term in terms)
@@ -90,7 +91,7 @@ class Martingale(nn.Module):
             private = ~flags(common.values, equation.value_dim)
             self.gain *= torch.cat([item.common for item in self._listed]) | private[:, None]
 
-        # Under control, u may bend many times more near maturity than before, and outputs far above 1 are slow to learn.
+        # Under control, u may bend far more near maturity than before, and outputs far above 1 are slow to learn.
         self._profiled = pilot.shares is not None and not shape.plain and bool(self._listed)
         if pilot.shares is not None and self._profiled:
             sizes = pilot.shares.abs()

@@ -26,7 +26,7 @@ class ValueNetwork(nn.Module):
         equation = pilot.equation
         k, dates, self._grid = equation.value_dim, equation.steps if every_date else 1, equation.grid
         constant = not every_date and equation.problem.initial_distribution is None
-        # A single date was treated so when the first checkpoints were written.
+        # Format 1 checkpoints with a single date have no network either.
         constant |= dates == 1 and equation.problem.initial_distribution is None and own is None
         self.network = None if constant else inputs.network(k, 1, shape, own=own)
         self.levels = nn.Parameter(torch.zeros(dates * k), requires_grad=constant or not shape.plain)

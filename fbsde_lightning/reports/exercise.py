@@ -25,7 +25,8 @@ def draw_exercise(solution: Solution, seed: int) -> Figure:
     figure.suptitle(f"{literal(equation.name)}: where to exercise")
     times = paths.t[dates].numpy()
     if equation.dim == 1:
-        states = torch.linspace(*np.quantile(paths.x.numpy(), [0.002, 0.998]), _POINTS)
+        low, high = np.quantile(paths.x.numpy(), [0.002, 0.998])
+        states = torch.linspace(low, high, _POINTS)
         found = [solution.predict(time, states) for time in times]
         region = np.ma.array([item.exercise.numpy() for item in found], mask=[item.outside.numpy() for item in found])  # type: ignore[union-attr]
         axes[0].pcolormesh(times, states.numpy(), region.T, cmap=ListedColormap(_COLOURS), vmin=0, vmax=1)

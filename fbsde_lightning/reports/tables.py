@@ -45,12 +45,8 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
         errors = f"{miss:.1e} in the answer, {number(result['error'], '.1e')} in the solver's own Y0"
         lines += [("Reference", numbers(reference)), ("Error", errors)]
     if gap := result.get("nash_gap"):
-        lines.append(
-            (
-                "Nash gap",
-                f"{number(gap['saving'], '.2g')} ± {number(gap['margin'], '.1g')}, of a cost of {number(gap['cost'], '.4g')}",
-            )
-        )
+        saving = f"{number(gap['saving'], '.2g')} ± {number(gap['margin'], '.1g')}"
+        lines.append(("Nash gap", f"{saving}, of a cost of {number(gap['cost'], '.4g')}"))
     along = [f"{name} {result[key]:.1e}" for name, key in (("Y", "path_error_y"), ("Z", "path_error_z")) if result[key]]
     if along:
         lines.append(("Path error (RMS)", ", ".join(along)))

@@ -144,7 +144,7 @@ def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[E
 def _trial(
     equation: Equation, noise: Noise, offsets: Tensor, shares: Tensor | None = None
 ) -> tuple[Tensor, Noise, Tensor, Tensor]:
-    """Paths on which g(X) plus an offset for each date stands in for the unknown Y, and a share of g's own Z, or 0, for Z.
+    """Paths on which g(X) plus an offset for each date stands in for Y, and a share of g's own Z, or 0, for Z.
 
     Returns X, the noise with its counts, g + Σ f dt from each date on, (steps + 1, paths, k), and the chance of
     reaching each date inside the domain.

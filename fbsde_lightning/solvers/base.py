@@ -291,7 +291,8 @@ class Solver(Part, pl.LightningModule):
             self.resolved_arguments["learning_rate"] = float(self.learning_rate)
         stamp(
             checkpoint, self, cycle=cycle and list(cycle), rate=self.optimising.rate_in_use,
-            first_format=self.first_format, stage=self.stage.described(), recovery=self.recovery.state_dict(), lookahead=self._lookahead.state_dict(),
+            first_format=self.first_format, stage=self.stage.described(), recovery=self.recovery.state_dict(),
+            lookahead=self._lookahead.state_dict(),
         )  # fmt: skip
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

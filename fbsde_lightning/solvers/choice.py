@@ -10,7 +10,7 @@ from .value import SumMultiStep2
 
 
 def choose_solver(problem: Problem, tolerance: float | None) -> type[Solver]:
-    """Global is the quickest. It carries its errors forward, though, and a nonlinear or coupled equation feeds on them."""
+    """Global is the quickest, but carries its errors forward, and a nonlinear or coupled equation feeds on them."""
     declared = getattr(problem, "declarations", None)
     if declared is None:
         return Global

@@ -21,7 +21,8 @@ class Lookahead:
         self.forget()
 
     def forget(self) -> None:
-        self._number, self._rollout = -1, None
+        self._number = -1
+        self._rollout: Rollout | None = None
         self._weights: list[Tensor] = []
 
     def attach(self, solver: nn.Module, tracer: Tracer, equation: Equation, noise: Noise) -> Noise:
@@ -46,5 +47,3 @@ class Lookahead:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.forget()
         self._number, self._weights = state.get("number", -1), state.get("weights", [])
-
-    _rollout: Rollout | None

@@ -37,7 +37,7 @@ class Optimising:
         self.rate_in_use: float | None = None
 
     def calm(self) -> None:
-        """For an equation in which the hedge steers X, and so feeds back on its own target: momentum makes that swing."""
+        """For a hedge that steers X, and so feeds back on its own target: momentum makes that swing."""
         self._momentum = min(self._momentum, _CALM_MOMENTUM)
 
     def configure(self, solver: nn.Module, rate: float) -> Any:

@@ -98,7 +98,7 @@ class Tracer:
 
         theta = slopes(hamiltonian, z)[0].diagonal(dim1=1, dim2=2).mean(2)
         if self.dependence.diffusion_uses_z and gradient is not None:
-            # A change in the gradient reaches Z through the diffusion too, by about as much as the gradient itself does.
+            # A change in the gradient reaches Z through the diffusion too, about as much as the gradient itself does.
             direct = z_from_gradient(view.diffusion(t, x, y, view.zero_z(x)), gradient)
             theta = theta * (z.norm(dim=(1, 2)) / direct.norm(dim=(1, 2)).clamp(min=1e-20)).unsqueeze(1)
         return Control(y, z, theta * (self.largest_shift / theta.norm(dim=1, keepdim=True)).clamp(max=1))

@@ -53,7 +53,7 @@ class Trajectory:
         return torch.stack(values[:0:-1])
 
     def errors(self) -> Tensor:
-        """(steps, batch, k): y - realised(), the multi-step residuals. They are zero once a path has left its domain."""
+        """(steps, batch, k): y - realised(), the multi-step residuals. Zero once a path has left its domain."""
         return self.while_inside(self.y - self.realised())
 
     def residuals(self, through_target: bool = False) -> Tensor:

@@ -129,7 +129,8 @@ class Run:
         return trainer
 
     def _round(self, resume: Resume | None, last_step: int) -> Outcome:
-        trainer, folder, step = self._trainer(last_step), resume and resume.folder, resume.step if resume else 0
+        trainer = self._trainer(last_step)
+        start, step, folder = (resume.path, resume.step, resume.folder) if resume else (None, 0, None)
         if trainer.is_global_zero and not self._dry:
             folder = trainer.folder = self._results.folder = folder or new_folder(self._root)
             _record_config(folder / CONFIG, self._config)
@@ -143,7 +144,7 @@ class Run:
             log_to(trainer, self._options, folder, step)
         try:
             with threads(self._solver, self._batch):
-                trainer.fit(self._module, datamodule=self._data, ckpt_path=resume and resume.path)
+                trainer.fit(self._module, datamodule=self._data, ckpt_path=start)
         except (Stop, DivergenceError) as stop:
             if not trainer.is_global_zero:
                 # Lightning kills rank 0 if another rank fails, and rank 0 has the message and the exit code.

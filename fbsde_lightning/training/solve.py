@@ -76,7 +76,7 @@ def _built(problem: Problem, solver: Any, arguments: dict[str, Any], seed: int, 
             _check_names(arguments, type(inner))
             raise InputError(f"{name} is an argument of the solver, which is already built; give it there")
         return solver
-    cls = Solver if solver is None else solver if isinstance(solver, type) else find_class(solver, Solver)
+    cls: Any = Solver if solver is None else solver if isinstance(solver, type) else find_class(solver, Solver)
     if not issubclass(cls, Solver):
         raise InputError(f"solver must be a subclass of Solver, got {cls.__name__}")
     if checkpoint is not None:

@@ -41,9 +41,7 @@ class Round(NamedTuple):
 
 
 class Pursuit(pl.Callback):
-    """Attributes:
-    next_round: What `judge` has decided on, if the run is to go on.
-    """
+    """Follows a tolerance from round to round. `next_round` is what `judge` decided on, if the run is to go on."""
 
     def __init__(self, tolerance: float, first_steps: int, batch: int, deadline: float | None, verbose: bool) -> None:
         self.tolerance, self._first_steps, self._batch = tolerance, first_steps, batch

@@ -73,7 +73,7 @@ def test_a_max_call_agrees_with_the_published_bounds(cli):
 @pytest.mark.parametrize(
     ("make", "truth", "tolerance"),
     [
-        # Watched on its dates alone, the first is over 40% higher. Without barriers the first two are five times higher.
+        # Watched on its dates alone, the first is over 40% higher. Unbarred, the first two are five times higher.
         (lambda: fl.BlackScholes(100, 0.05, 0.25, 1, 10, payoff=fl.Call(100), barrier_high=130), 2.223539, 0.02),
         (lambda: put(barrier_low=0.7, barrier_dates=12), 0.024556, 0.02),
         (lambda: put(barrier_low=0.7, rebate=0.3, exercise=5), None, 0.01),
@@ -118,7 +118,8 @@ def test_a_stopping_run_resumes_to_the_bit(cli):
 def test_an_unequal_basket_from_a_config(cli):
     Path("run.yaml").write_text(
         "model.problem: {class_path: BlackScholes, dim: 3, spot: [40, 95, 210], volatility: [0.45, 0.25, 0.15],\n"
-        "  correlation: 0.35, rate: 0.04, time_steps: 5, payoff: {class_path: BasketCall, strike: 100, weights: [1, 0.4, 0.1]}}"
+        "  correlation: 0.35, rate: 0.04, time_steps: 5,\n"
+        "  payoff: {class_path: BasketCall, strike: 100, weights: [1, 0.4, 0.1]}}"
     )
     cli("fit", "--config", "run.yaml", "--trainer.max_steps", 100)
     assert result()["estimate"]["corrected_y0"] == pytest.approx(OTHERS["unequal_basket"][1], rel=3e-3)

@@ -85,7 +85,8 @@ def test_a_solver_is_a_pricer_that_runs_without_this_package(problem):
         return
     code = (
         "import sys, torch; t, x, y = torch.load('points.pt');"
-        "assert torch.allclose(torch.export.load('u.pt2').module()(t, x), y); assert 'fbsde_lightning' not in sys.modules"
+        "assert torch.allclose(torch.export.load('u.pt2').module()(t, x), y)\n"
+        "assert 'fbsde_lightning' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -49,11 +49,11 @@ def read_meter(path: Path, choices: Choices, horizon: float, guess: Callable[[st
     if layout.clock is None and layout.counter is None:
         spacing = choices.minutes or guess(label, len(table.rows))
         told = [f"no times, so one value every {spacing:g} minutes (see profile_minutes)"]
-        times = Times(np.arange(len(table.rows)) * spacing, spacing, False, told)
+        times = Times(spacing * np.arange(len(table.rows), dtype=float), spacing, False, told)
     else:
         times = read_times(layout, choices.minutes)
     # A row more than the span may close it, and an hour more may come from the clock.
-    span = np.ptp(times.starts) + times.spacing
+    span = float(np.ptp(times.starts)) + times.spacing
     exactly = [length for length in (DAY, horizon) if round(span - length, 4) in (0, round(times.spacing, 4))]
     long = span > DAY + times.spacing and (not exactly or choices.date is not None or bool(times.dated))
     values = np.array(table.numbers(layout.value, gaps=long))
@@ -64,6 +64,7 @@ def read_meter(path: Path, choices: Choices, horizon: float, guess: Callable[[st
     slots, values = _slots(layout, times, values, long, choices.column_option, told)
     values = values * unit.to_kilowatts(times.spacing)
     start = float(times.starts.min() % times.spacing)
+    length: float
     if choices.date is not None:
         kept = slots * times.spacing // DAY == _chosen_day(path, choices.date, times)
         slots, values, length = slots[kept], values[kept], DAY

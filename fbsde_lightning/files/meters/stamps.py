@@ -10,7 +10,8 @@ _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATE = (
     r"(?:[a-z]{2,9}\.?,? )??"
-    rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}\.?|\d\d?[- /.]*{_MONTH}[- /,]*\d{{2,4}}|{_MONTH} \d\d?,? \d{{4}}|(?:19|20)\d{{6}})"
+    rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}\.?|\d\d?[- /.]*{_MONTH}[- /,]*\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}}|(?:19|20)\d{{6}})"
 )
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:h.](?P<minute>[0-5]\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|h|(?= ?[ap]\.?m))"

@@ -35,7 +35,8 @@ def read_times(layout: Layout, minutes: float | None) -> Times:
 
 def _days(layout: Layout, written: list[str | None], column: int) -> tuple[Array, bool]:
     dates, certain = calendar_dates({text for text in written if text is not None})
-    numbers, days = {text: found.toordinal() for text, found in dates.items()}, []
+    numbers = {text: found.toordinal() for text, found in dates.items()}
+    days: list[int] = []
     for row, text in zip(layout.table.rows, written, strict=True):
         # A date that is left blank is the one above it.
         if text not in numbers and (text or not days):
@@ -105,7 +106,7 @@ def _from_numbers(layout: Layout, minutes: float | None) -> Times:
     step = float(np.median(np.diff(numbers)))
     if step == 1 and numbers.min() in (0, 1) and "min" not in title:
         return _from_periods(layout, numbers, days, minutes)._replace(certain_dates=certain)
-    units = [(60, 0), (1, 0), (DAY, _SHEET_ZERO * bool(numbers[0] > 1e4))]
+    units: list[tuple[float, int]] = [(60, 0), (1, 0), (DAY, _SHEET_ZERO * bool(numbers[0] > 1e4))]
     if "min" in title or numbers[0] > 1e8:
         units = [(1, 0)] if "min" in title else [(1 / 60, _UNIX_ZERO), (1 / 60_000, _UNIX_ZERO)]
     for usual in ((60, 30, 15), _SPACINGS):

@@ -104,7 +104,9 @@ def _slowly_decaying_call(exponent: Exponent, left: float, log_forward: NDArray[
     frequencies of 1e11 in some thousands of steps.
     """
     moneyness = log_forward[:, None] - left * exponent(np.ones(1, complex)).real
-    amplitude = np.expm1(left * exponent(0.5 + 1j * _FILON_FREQUENCIES)) / (_FILON_FREQUENCIES**2 + 0.25)
+    amplitude = np.expm1(left * exponent(np.asarray(0.5 + 1j * _FILON_FREQUENCIES, complex))) / (
+        _FILON_FREQUENCIES**2 + 0.25
+    )
 
     def integral(stride: int) -> NDArray[np.float64]:
         nodes, values = _FILON_FREQUENCIES[::stride], amplitude[::stride]

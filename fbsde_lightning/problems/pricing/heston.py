@@ -65,8 +65,8 @@ class Bates(Option):
             real("jump_std", jump_std, least=0, most=3),
         )
         super().__init__(
-            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend), volatility=math.sqrt(self.variance),
-            maturity=maturity, time_steps=time_steps, coupling=0.0, payoff=payoff, spot_range=None,
+            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend), maturity=maturity,
+            volatility=math.sqrt(self.variance), time_steps=time_steps, coupling=0.0, payoff=payoff, spot_range=None,
             terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
             jumps=normal_jumps(self.jump_intensity, self.jump_mean, self.jump_std), factors=[self.variance],
             correlation=[[1, self.correlation], [self.correlation, 1]],

@@ -328,8 +328,8 @@ def _spot_distribution(spot_range: Sequence[float] | None, start: Tensor, assets
     for spot in start[:assets].tolist():
         if not low <= spot <= high:
             raise InputError(f"spot_range [{low:g}, {high:g}] must hold the spot, {spot:g}, where Y0 is reported")
-    ends = (torch.cat([torch.full((assets,), end), start[assets:].float()]) for end in (low, high))
-    return Uniform(*ends, validate_args=False)
+    lows, highs = (torch.cat([torch.full((assets,), end), start[assets:].float()]) for end in (low, high))
+    return Uniform(lows, highs, validate_args=False)
 
 
 def _checked_payoff(payoff: Any, assets: int) -> Payoff:

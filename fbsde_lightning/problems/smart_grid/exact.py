@@ -61,7 +61,7 @@ class Induction:
         raise NotImplementedError
 
     def _means(self, date: int, values: Array, powers: int) -> Array:
-        """(powers, Q̂, clock, ...): the mean of the next date's values (Q̂, clock, ...), times each power of the shock."""
+        """(powers, Q̂, clock, ...): the mean of the next values (Q̂, clock, ...), times each power of the shock."""
         model, (points, clocks) = self._model, values.shape[:2]
         states = torch.from_numpy(model.mean_demand[date] + self._grid)[:, None]
         quiet = np.exp(-model.intensity(torch.full_like(states, date * model.dt), states).numpy() * model.dt)[..., None]

@@ -106,5 +106,6 @@ def _infer_spacing(label: str, count: int, step: float, horizon: float) -> float
         listed = " or ".join(map(str, options))
         raise InputError(f"{label}: {count} values could be {listed} minutes apart; set profile_minutes, or add times")
     raise InputError(
-        f"{label}: {count} values are neither whole days nor the horizon of {horizon / 60:g} hours, at any usual spacing"
+        f"{label}: {count} values are neither whole days nor the horizon of {horizon / 60:g} hours, "
+        "at any usual spacing"
     )
