@@ -12,7 +12,7 @@ def run(seed, solver, coupling, model):
     return fit(model, "--model", solver, "--model.problem.coupling", coupling, "--seed_everything", seed)
 
 
-results = side_by_side(run, list(product(SEEDS, SOLVERS, COUPLINGS, MODELS)), __doc__)
+results = side_by_side(run, list(product(SEEDS, SOLVERS, COUPLINGS, MODELS)))
 columns = list(product(COUPLINGS, MODELS))
 print_header(
     "Solver", *(MODELS[model] + ", coupled" * bool(coupling) for coupling, model in columns), "Path error of Y"

@@ -81,6 +81,11 @@ def judged(label, make, truth, solver=None, **options):
         None not in pair and pair[0] <= true <= pair[1] for pair, true in zip(intervals, truth, strict=True)
     )
     parts = ", ".join(f"{name} {abs(part[0] / truth[0]):.3%}" for name, part in estimate["parts"].items() if part[0])
+    if "lower_bound" in estimate:
+        ends = (
+            f"{estimate[end][0]:.7g} ± {estimate[end + '_margin'][0]:.2g}" for end in ("lower_bound", "upper_bound")
+        )
+        parts += f"; bounds {' and '.join(ends)}"
     print(
         f"{label} {result['solver']} {options}: off by {result['miss']:.3%} ({parts}), covers {result['covers']}, "
         f"{result['steps']} steps on {result['time_steps']} dates, {result['whole_seconds']:.0f} s, "

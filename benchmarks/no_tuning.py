@@ -29,7 +29,7 @@ def run(case, solver):
     return fit(*CASES[case], "--model", solver, "--seed_everything", 1)
 
 
-results = side_by_side(run, list(product(CASES, SOLVERS)), __doc__)
+results = side_by_side(run, list(product(CASES, SOLVERS)))
 print_header("Case", *SOLVERS)
 for case in CASES:
     print_row(case, *(f"{relative_error(results[case, solver]):.2%}" for solver in SOLVERS))

@@ -13,7 +13,7 @@ def run(solver, case):
     return fit("smart_grid", "--model", solver, "--seed_everything", 1, *options)
 
 
-results = side_by_side(run, list(product(SOLVERS, CASES)), __doc__)
+results = side_by_side(run, list(product(SOLVERS, CASES)))
 print_header("Solver", *(f"{case}: {what}" for case in CASES for what in ("Y0", "paths")))
 for solver in SOLVERS:
     found = [results[solver, case] for case in CASES]

@@ -1,7 +1,5 @@
 """Early exercise, barriers and real baskets, on default settings: the worst of two seeds."""
 
-from itertools import product
-
 from common import chosen, judged, option, print_header, print_row, side_by_side
 from wider_equations import MAX_CALLS, OTHERS, PUTS, max_call
 
@@ -35,7 +33,7 @@ def costs(name):
 
 
 names = chosen(*CASES)
-results = side_by_side(run, list(product(names, SEEDS)))
+results = side_by_side(run, [(name, seed) for seed in SEEDS for name in names])
 print_header("Case", "True value", "Error", "Bounds apart", "Seconds", "Peak (MB)")
 for name in (name for name in names if name not in BASKETS):
     error = worst(name, lambda result: result["miss"], ".3%")
