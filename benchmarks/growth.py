@@ -1,15 +1,20 @@
 """How the time of a training step on coupled Merton grows with the dates and the batch, on one thread."""
 
+import contextlib
 import multiprocessing
 import time
 
 import pytorch_lightning as pl
 import torch
-from common import print_header, print_row
+from common import print_header, print_row, solve
 
 import fbsde_lightning as fl
 
 BATCH, WARM_UP, TIMED = 1024, 8, 8
+
+
+class TimedEnoughError(Exception):
+    """Ends the run before its error estimate, which is not timed."""
 
 
 class Clock(pl.Callback):
@@ -18,14 +23,15 @@ class Clock(pl.Callback):
 
     def on_train_batch_end(self, *_):
         self.times.append(time.perf_counter())
+        if len(self.times) == WARM_UP + TIMED:
+            raise TimedEnoughError
 
 
 def step_ms(name, dates, batch):
     torch.set_num_threads(1)
-    clock, solver = Clock(), getattr(fl, name)(fl.Merton(coupling=0.1, time_steps=dates))
-    quiet = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
-    trainer = pl.Trainer(max_steps=WARM_UP + TIMED, limit_val_batches=0, callbacks=[clock], **quiet)
-    trainer.fit(solver, datamodule=fl.NoiseDataModule(batch_size=batch))
+    clock, problem = Clock(), fl.Merton(coupling=0.1, time_steps=dates)
+    with contextlib.suppress(TimedEnoughError):
+        solve(problem, name, batch_size=batch, limit_val_batches=0, callbacks=[clock])
     return 1000 * (clock.times[-1] - clock.times[WARM_UP - 1]) / TIMED
 
 
