@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import slopes
+from ..equation.dependence import Dependence
 from ..equation.equation import Equation
 from ..equation.sources import JumpSource, occupied
 from ..equation.stepping import z_from_gradient
@@ -28,6 +29,8 @@ from .critic import Critic, holding_means, worth
 
 # Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
 _ROUNDS = 8
+# Up to this many Brownian components, a mean over dW is taken on their axes.
+_MOST_AXES = 8
 
 
 class Rows(NamedTuple):
@@ -115,6 +118,20 @@ def _in_y_and_z(function: Callable[[Tensor, Tensor], Tensor], rows: Rows, with_z
     return slopes(function, rows.y, rows.z) if with_z else slopes(lambda y: function(y, rows.z), rows.y)
 
 
+def _probes(view: Equation, noise: StepNoise, dependence: Dependence) -> list[StepNoise]:
+    """Steps over which to average a move's worth. Opposite ones keep the term in u's curvature and drop the noise."""
+    if not (dependence.diffusion_uses_y or dependence.diffusion_uses_z):
+        return [noise]
+    increments, count = [noise.brownian], view.brownian_dim
+    # The derivative in Z is multiplied by the step's own dW, and so must not depend on it.
+    if dependence.diffusion_uses_z and count > _MOST_AXES:
+        increments = [noise.brownian.roll(len(noise.brownian) // 2, 0)]
+    elif dependence.diffusion_uses_z:
+        axes = torch.eye(count).to(noise.brownian) if view.mixing is None else view.mixing
+        increments = [axis.expand_as(noise.brownian) for axis in axes * (count * view.dt) ** 0.5]
+    return [noise._replace(brownian=sign * increment) for increment in increments for sign in (1, -1)]
+
+
 def _jacobians(
     solver: Solver, view: Equation, rows: Rows, critic: Critic | None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
@@ -129,10 +146,9 @@ def _jacobians(
     if critic is None:
         return found[0], found[1] if dependence.needs_z else None, by_term
 
-    # Where the diffusion is steered, the mean over dW and -dW keeps the term in u's curvature and drops the noise.
-    noisy = dependence.diffusion_uses_y or dependence.diffusion_uses_z
-    here = critic(view, t, x)
-    for step in (noise, noise._replace(brownian=-noise.brownian))[: 1 + noisy]:
+    probes, here = _probes(view, noise, dependence), critic(view, t, x)
+    noisy = len(probes) > 1
+    for step in probes:
 
         def landed(y: Tensor, z: Tensor, step: StepNoise = step) -> Tensor:
             return advance(view, t, x, Control(y, z, shift), step)
@@ -140,7 +156,7 @@ def _jacobians(
         there = critic(view, (t + view.dt).clamp(max=view.maturity - view.dt), landed(y, z)) if noisy else here
         through_x = _in_y_and_z(lambda y, z: worth(view, *there, landed(y, z)), rows, dependence.forward_uses_z)  # noqa: B023
         for index, jacobian in enumerate(through_x):
-            found[index] = found[index] + jacobian / (1 + noisy)
+            found[index] = found[index] + jacobian / len(probes)
     if not dependence.needs_z:
         return found[0], None, by_term
     by_y, by_z = found
