@@ -30,6 +30,8 @@ _MOST_ROUNDS = 12
 # A remedy has stalled if two rounds of it have not cut its part of the error by this factor.
 _PROGRESS = 1.25
 _SECONDS_BETWEEN_LINES = 10
+# Under max_time, a round starts only if this many times its training still fits, since it needs an estimate too.
+_ROOM = 1.5
 
 
 class Round(NamedTuple):
@@ -49,6 +51,7 @@ class Pursuit(pl.Callback):
         self._rounds: list[tuple[str, float]] = []
         self.next_round: Round | None = None
         self.may_train = True
+        self._began, self._seconds_per_work = (0.0, 0), 0.0
 
     def state_dict(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance, "rounds": self._rounds}
@@ -63,8 +66,16 @@ class Pursuit(pl.Callback):
             self._rounds.append((self.next_round.remedy, self.next_round.size))
             self.next_round = None
 
-    def _out_of_time(self) -> bool:
-        return self._deadline is not None and time.monotonic() > self._deadline
+    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        self._began = time.monotonic(), trainer.global_step
+
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any) -> None:
+        started, step = self._began
+        work = self._work(pl_module.stage, max(trainer.global_step - step, 1))
+        self._seconds_per_work = (time.monotonic() - started) / work
+
+    def _out_of_time(self, needed: float = 0.0) -> bool:
+        return self._deadline is not None and time.monotonic() + needed > self._deadline
 
     def _say(self, answer: Answer, doing: str) -> None:
         if self._verbose:
@@ -183,4 +194,6 @@ class Pursuit(pl.Callback):
         needed = step_bytes(solver.problem, self._batch * stage.batch_factor, solver.sizes.network_numbers)
         if needed * stage.grid.steps / solver.problem.time_steps > MAX_BATCH_BYTES:
             return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
+        if self._out_of_time(_ROOM * self._seconds_per_work * work):
+            return "max_time leaves no room for a further round"
         return Round(stage, step + steps, remedy, size) if work < _MOST_WORK else "a further round would take hours"

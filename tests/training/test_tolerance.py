@@ -58,3 +58,10 @@ def test_a_tolerance_out_of_reach_says_why(problem, options, reason):
 def test_the_memory_limit_is_respected(monkeypatch):
     monkeypatch.setattr(tolerance, "MAX_BATCH_BYTES", 1)
     assert "memory limit" in warnings_of(solve(Quadratic(3.0, 2), steps=60, tolerance=1e-3))
+
+
+def test_a_round_that_would_not_fit_in_max_time_is_not_started(monkeypatch):
+    monkeypatch.setattr(tolerance, "_ROOM", 1e9)
+    solution = solve(Quadratic(3.0, 2), steps=60, tolerance=1e-3, max_time={"hours": 1})
+    assert solution.result["steps"] == 60
+    assert "max_time leaves no room" in warnings_of(solution)
