@@ -58,9 +58,9 @@ def test_a_put_deep_in_the_money_is_exercised_today():
 
 
 def test_a_bermudan_right_lapses_between_its_dates():
-    found = solve(put(exercise=2), None, 60).predict([0.5, 0.55], 0.3)
+    found = solve(put(exercise=2), None, 60).predict([0.5, 0.55], 0.5)
     assert found.exercise.tolist() == [True, False]
-    assert found.y[1].item() < 0.69 < found.y[0].item()
+    assert found.y[1].item() < 0.49 < found.y[0].item()
 
 
 def test_a_max_call_agrees_with_the_published_bounds(cli):

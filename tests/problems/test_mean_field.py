@@ -54,7 +54,7 @@ def test_the_bias_from_the_number_of_particles_is_removed(name):
 
 
 def test_a_mean_field_resumes_to_the_bit(cli):
-    problem = fl.SmartGrid(**COARSE, max_effort=0.1)
+    problem = fl.SmartGrid(**COARSE, max_effort=0.5)
     solve(problem, None, 6, default_root_dir="whole")
     with pytest.raises(KeyboardInterrupt):
         solve(problem, None, 6, callbacks=[SignalAt(3)])
@@ -131,8 +131,9 @@ def test_households_approach_the_limit_as_one_over_their_number(cli, tmp_path):
     cli("households", "--ckpt_path", "last", "--sizes", 4, 40, 400, "--out", "out")
     *sizes, limit = table = rows("out/households.csv")
     assert [row["households"] for row in table] == ["4", "40", "400", "limit"]
-    scaled = [float(row["excess_cost"]) * int(row["households"]) for row in sizes]
-    assert scaled == pytest.approx([scaled[0]] * 3, rel=0.3)
+    first, second, third = ({key: float(value) for key, value in row.items()} for row in sizes)
+    assert first["excess_cost"] == pytest.approx(10 * second["excess_cost"], rel=0.3)
+    assert third["excess_cost_low"] < first["excess_cost"] / 100 < third["excess_cost_high"] < second["excess_cost"] / 2
     assert float(limit["cost"]) == pytest.approx(fl.SmartGrid(**COARSE).exact_solution().cost, rel=0.01)
     assert float(sizes[0]["target_miss"]) > float(limit["target_miss"])
     assert (tmp_path / "out/households.png").stat().st_size > 20000

@@ -11,7 +11,9 @@ from helpers import EXAMPLES, LAST, ROOT, RUN, result, solve
 import fbsde_lightning as fl
 
 STORED = ROOT / "tests/data/format1"
-EXPECTED = json.loads((STORED / "y0.json").read_text()) if STORED.exists() else {}
+EXPECTED = json.loads((STORED / "y0.json").read_text())
+SECOND = ROOT / "tests/data/format2"
+SECOND_EXPECTED = json.loads((SECOND / "values.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -23,6 +25,26 @@ def test_released_checkpoints_load_and_resume(cli, name):
     cli("fit", "--ckpt_path", path, "--trainer.max_steps", 220)
     assert result()["steps"] == 220
     assert result()["y0"] == pytest.approx(EXPECTED[name], rel=0.02)
+
+
+@pytest.mark.parametrize("name", SECOND_EXPECTED)
+def test_checkpoints_of_format_2_give_their_values_and_resume(cli, name):
+    path, expected = shutil.copy(SECOND / f"{name}.ckpt", "old.ckpt"), SECOND_EXPECTED[name]
+    solution = fl.load(path)
+    found = solution.predict(expected["t"], [expected["x"]])
+    assert solution.y0 == pytest.approx(expected["y0"], rel=1e-5)
+    assert [*found.y.flatten(), *found.z.flatten()] == pytest.approx(expected["y"] + expected["z"], rel=1e-4)
+    cli("fit", "--ckpt_path", path, "--trainer.max_steps", expected["steps"] + 5)
+    assert result()["steps"] == expected["steps"] + 5
+    assert result()["y0"] == pytest.approx(expected["y0"], rel=0.05)
+
+
+def test_a_config_of_format_2_still_runs(cli):
+    cli("fit", "--config", SECOND / "config.yaml")
+    stored = json.loads((SECOND / "result.json").read_text())
+    assert result()["estimate"]["corrected_y0"] == pytest.approx(stored["estimate"]["corrected_y0"], rel=0.02)
+    assert stored.keys() <= result().keys()
+    assert stored["estimate"].keys() <= result()["estimate"].keys()
 
 
 def test_a_released_config_still_runs(cli):
