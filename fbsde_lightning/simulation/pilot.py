@@ -59,6 +59,8 @@ class Pilot:
     """0 if nothing that the paths pay is ever negative, and else minus infinity."""
     shares: Tensor | None
     """(steps, k): where Z steers X, how much of g's slope u keeps on each date."""
+    feedback: float
+    """How far what the paths pay moves, through X, for each unit by which Y is off."""
 
 
 @torch.no_grad()
@@ -112,6 +114,7 @@ def run_pilot(problem: Problem) -> Pilot:
         _pull(equation, sample, value_scale, dependence),
         _floor(equation, t_rows, x_rows, targets[-1]),
         shares,
+        _feedback(equation, offsets, value_scale) if dependence.forward_uses_y else 0.0,
     )
 
 
@@ -195,6 +198,16 @@ def _consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
         if gap.norm() <= small_enough:
             break
     return offsets
+
+
+def _feedback(equation: Equation, offsets: Tensor, scale: Tensor) -> float:
+    noise, nudges = draw_noise(equation, _whole_groups(equation, _CONSISTENCY_PATHS), PILOT), [scale[None] / 10]
+    if equation.mean_field is not None:
+        # A move of all players may cancel where a move of some does not.
+        nudges.append(nudges[0] * (-1) ** torch.arange(len(noise.initial))[:, None])
+    before, *moved = (_trial(equation, noise, offsets[:, None] + nudge)[2] for nudge in (0, *nudges))
+    gains = torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved])
+    return float(gains.max().nan_to_num(math.inf))
 
 
 def _z_of_terminal(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:

@@ -43,6 +43,8 @@ _PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
 _LARGEST_SHIFT = 1.5
 # How many batches are rolled out at once, and how often training may go back before their lag is suspected.
 _BATCHES_TOGETHER, _RETURNS_WITH_LAG = 8, 2
+# Paths that lag behind the Y that steers them make training swing, once the lag times the feedback passes this.
+_LAGGED_FEEDBACK = 2.0
 
 
 class Solver(Part, pl.LightningModule):
@@ -205,7 +207,8 @@ class Solver(Part, pl.LightningModule):
         lags_badly = self._has_own_networks or self.pilot.dependence.forward_uses_z
         if self.tracer.full_gradients or (self.tracer.sequential and lags_badly):
             return 1
-        return self.sizes.rolled_together(self.equation, batch, _BATCHES_TOGETHER)
+        most = min(_BATCHES_TOGETHER, _LAGGED_FEEDBACK / max(self.pilot.feedback, 1e-9))
+        return self.sizes.rolled_together(self.equation, batch, max(int(most), 1))
 
     def _adapt(self) -> None:
         """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""

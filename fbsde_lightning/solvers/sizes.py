@@ -33,6 +33,6 @@ class Sizes:
         return max(batch // size, 1) * size
 
     def rolled_together(self, equation: Equation, batch: int, most: int) -> int:
-        """How many batches one roll-out can hold: a power of two up to `most`. Beyond some size it gains nothing."""
+        """How many batches one roll-out can hold, up to `most`. Beyond some size it gains nothing."""
         room = _ROLLED_NUMBERS // (batch * numbers_per_path(equation.problem))
         return max(1, min(most, 1 << room.bit_length() >> 1, _CALL_BOUND // (batch * equation.dim)))
