@@ -240,3 +240,8 @@ def test_a_stored_profile_keeps_its_meaning():
     Path("meter.csv").write_text("\n".join(dated(1, DAY * 500)))
     solution = solve(fl.SmartGrid(days=1, profile="meter.csv", profile_unit="Wh"), steps=1, batch_size=8)
     assert np.array_equal(fl.load(LAST).problem.load, solution.problem.load)
+
+
+@pytest.mark.parametrize("title", ["Energy (K Wh)", "k_wh", "k-Wh", "KW H"])
+def test_a_prefix_apart_from_its_unit_still_counts(title):
+    assert np.allclose(load([f"time,{title}", *dated(1, DAY / 2)]), DAY)

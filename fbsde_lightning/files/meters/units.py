@@ -8,7 +8,7 @@ from ...core.errors import unknown
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
 _WORDS = {"kilo": "k", "mega": "m", "giga": "g", None: ""}
 # An underscore or a digit ends a word here, as in power_kw. A capital may start one, as in energyKWh.
-_SHORT = re.compile(r"(?:(?<![A-Za-z])|(?<=[a-z])(?=K))(?i:([kmg]?)w(?:[ ·.*-]?(h)r?s?)?)(?![A-Za-z])")
+_SHORT = re.compile(r"(?:(?<![A-Za-z])|(?<=[a-z])(?=K))(?i:(?:([kmg])[ _.-]?)?w(?:[ ·.*-]?(h)r?s?)?)(?![A-Za-z])")
 _LONG = re.compile(r"(kilo|mega|giga)?[ _-]?watts?[ _-]?(h(?:ou)?rs?)?", re.IGNORECASE)
 # A price for each kWh is no energy, and a panel's rating is no reading.
 _NOT_A_READING = re.compile(r"(/|per[ _]?)[kmg]?w|w\s*/\s*m|price|tariff|cost|capacity|[€$£]", re.IGNORECASE)
@@ -31,7 +31,7 @@ def units_in(text: str) -> set[Unit]:
     if _NOT_A_READING.search(text):
         return set()
     rate = _PER_HOUR.search(text) is not None
-    found = {Unit(match[1].lower(), bool(match[2]) and not rate) for match in _SHORT.finditer(text)}
+    found = {Unit((match[1] or "").lower(), bool(match[2]) and not rate) for match in _SHORT.finditer(text)}
     return found or {Unit(_WORDS[match[1] and match[1].lower()], bool(match[2])) for match in _LONG.finditer(text)}
 
 
