@@ -62,7 +62,7 @@ def mean_field_tools():
     from mean_field_tools import deep_bsde as tools
 
     started, found = time.perf_counter(), []
-    paths = tools.Filtration(1, torch.linspace(0, 1, 51), 10_000, seed=1)
+    paths = tools.Filtration(1, torch.linspace(0, 1, 51), 4096, seed=1)
     forward = tools.NumericalForwardSDE(
         paths, 1.0, lambda now: -1.5 * now.backward_process, lambda now: 0.7 + 0 * now.time_process
     )
