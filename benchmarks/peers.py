@@ -49,9 +49,9 @@ def quantlib(dim=5):
     asset = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), dividend, rate, volatility)
     market = ql.StochasticProcessArray([asset] * dim, np.eye(dim).tolist())
     payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
-    for paths in (20_000, 100_000, 500_000):
+    for paths in (20_000, 80_000, 320_000):
         option, started = ql.BasketOption(payoff, ql.AmericanExercise(today, today + 3 * 365)), time.perf_counter()
-        sizes = {"timeSteps": 9, "requiredSamples": paths, "nCalibrationSamples": paths // 25, "polynomOrder": 3}
+        sizes = {"timeSteps": 9, "requiredSamples": paths, "nCalibrationSamples": paths // 4, "polynomOrder": 3}
         option.setPricingEngine(ql.MCAmericanBasketEngine(market, "pseudorandom", seed=1, **sizes))
         value = option.NPV()
         yield time.perf_counter() - started, value
@@ -67,7 +67,7 @@ def mean_field_tools():
         paths, 1.0, lambda now: -1.5 * now.backward_process, lambda now: 0.7 + 0 * now.time_process
     )
     backward = tools.BackwardSDE(
-        lambda now: 0.3 * now.forward_process, paths, ["time_process", "forward_process"],
+        lambda now: 0.3 * now.forward_process[:, -1], paths, ["time_process", "forward_process"],
         lambda now: 2 * now.forward_process + 3 * now.backward_process.mean(0),
     )  # fmt: skip
     backward.initialize_approximator({"warm_start": True})
