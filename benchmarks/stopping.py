@@ -21,11 +21,11 @@ def run(name, seed):
 
 def gap(result):
     estimate = result["estimate"]
-    return estimate["upper_bound"][0] / estimate["lower_bound"][0] - 1 if "lower_bound" in estimate else 0
+    return estimate["upper_bound"][0] / estimate["lower_bound"][0] - 1 if "lower_bound" in estimate else -1
 
 
 def worst(name, measure, spec):
-    return format(value, spec) if (value := max(measure(results[name, seed]) for seed in SEEDS)) else "-"
+    return format(value, spec) if (value := max(measure(results[name, seed]) for seed in SEEDS)) >= 0 else "-"
 
 
 def costs(name):

@@ -189,11 +189,13 @@ class Estimator:
         if self._gaps is None or (exercise := self.equation.exercise) is None:
             return {}
         lower, gap, dependence = self._base.mean(1, 0), self._gaps.mean(1), self._solver.pilot.dependence
+        # Where exercise is rare, no sampled path need show a gap. One more might, as large as the hedging error.
+        gap_margin = np.maximum(gap.margin, self.diagnosis.mismatch / self._gaps.paths)
         return {
             "lower_bound": np.maximum(lower.value, self._obstacle_today()).tolist(),
             "lower_bound_margin": lower.margin.tolist(),
             "upper_bound": np.maximum(lower.value + gap.value, self._obstacle_today()).tolist(),
-            "upper_bound_margin": np.hypot(lower.margin, gap.margin).tolist(),
+            "upper_bound_margin": np.hypot(lower.margin, gap_margin).tolist(),
             "bounds_hold": not (
                 dependence.coupled or dependence.nonlinear or dependence.needs_z or dependence.driver_uses_jump_term
             ),

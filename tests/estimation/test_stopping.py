@@ -139,3 +139,9 @@ def test_an_unequal_basket_from_a_config(cli):
 )
 def test_further_models_and_payoffs(make, truth):
     assert miss(solve(make(), steps=150), truth) < 0.015
+
+
+def test_an_upper_bound_keeps_a_margin_where_no_path_shows_a_gap():
+    estimate = solve(fl.BlackScholes(payoff=fl.Call(0.3), exercise=2, time_steps=2), None, 60).result["estimate"]
+    assert estimate["upper_bound"] == estimate["lower_bound"]
+    assert estimate["upper_bound_margin"] > estimate["lower_bound_margin"]
