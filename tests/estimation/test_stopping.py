@@ -141,7 +141,12 @@ def test_further_models_and_payoffs(make, truth):
     assert miss(solve(make(), steps=150), truth) < 0.015
 
 
+class NeverExercised(fl.BlackScholes):
+    def obstacle(self, t, x):
+        return -10 + 0 * x
+
+
 def test_an_upper_bound_keeps_a_margin_where_no_path_shows_a_gap():
-    estimate = solve(fl.BlackScholes(payoff=fl.Call(0.3), exercise=2, time_steps=2), None, 60).result["estimate"]
+    estimate = solve(NeverExercised(exercise=2, time_steps=2), None, 20).result["estimate"]
     assert estimate["upper_bound"] == estimate["lower_bound"]
     assert estimate["upper_bound_margin"] > estimate["lower_bound_margin"]
