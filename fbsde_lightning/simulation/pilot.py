@@ -205,7 +205,7 @@ def _feedback(equation: Equation, offsets: Tensor, scale: Tensor) -> float:
     if equation.mean_field is not None:
         # A move of all players may cancel where a move of some does not.
         nudges.append(nudges[0] * (-1) ** torch.arange(len(noise.initial))[:, None])
-    before, *moved = (_trial(equation, noise, offsets[:, None] + nudge)[2] for nudge in (0, *nudges))
+    before, *moved = (_trial(equation, noise, offsets[:, None] + nudge)[2] for nudge in (0 * nudges[0], *nudges))
     gains = torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved])
     return float(gains.max().nan_to_num(math.inf))
 
