@@ -45,7 +45,7 @@ PANELS = {
     ),
 }  # fmt: skip
 
-figure, axes = panels(2, 2)
+figure, axes = panels(2, 2, sharex=True)
 print_header("Equation", "Tool", "Relative error, and seconds")
 for panel, (title, (truth, ours, peer, theirs)) in zip(axes, PANELS.items(), strict=True):
     for tool, runs, colour in (("fbsde-lightning", ours, "tab:blue"), (peer, theirs, "tab:orange")):
@@ -57,5 +57,6 @@ for panel, (title, (truth, ours, peer, theirs)) in zip(axes, PANELS.items(), str
     panel.yaxis.set(
         major_formatter=FuncFormatter(lambda value, _: f"{100 * value:g}%"), minor_formatter=NullFormatter()
     )
+    panel.tick_params(labelbottom=True)
     panel.legend(frameon=False)
 save(figure, Path("out/against_time.png"))
