@@ -15,6 +15,7 @@ import torch
 
 import fbsde_lightning as fl
 from fbsde_lightning.cli import main
+from fbsde_lightning.training.monitor import largest_error
 
 
 def chosen(*names):
@@ -102,9 +103,7 @@ def relative_error(result):
 
 
 def answer_error(result):
-    return max(
-        abs(own - true) for own, true in zip(result["estimate"]["corrected_y0"], result["reference"], strict=True)
-    )
+    return largest_error(result["estimate"]["corrected_y0"], result["reference"])
 
 
 def _one_thread():
