@@ -29,6 +29,7 @@ from .problems.pricing.payoffs import (
 from .problems.smart_grid.model import SmartGrid
 from .simulation.data import NoiseDataModule
 from .solvers.base import Solver
+from .solvers.collocation import Collocation
 from .solvers.terminal import Global
 from .solvers.trajectory import Trajectory
 from .solvers.value import SumLocal1, SumLocal2, SumLocalReg, SumMultiStep1, SumMultiStep2, SumMultiStepReg

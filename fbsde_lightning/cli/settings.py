@@ -250,7 +250,7 @@ class Settings(Setup):
         cls = (
             find_class(self.model["class_path"], Solver)
             if self.solver_named
-            else choose_solver(problem, self.tolerance)
+            else choose_solver(problem, self.tolerance, self.model["init_args"])
         )
         solver: Solver = construct(cls, self.model["init_args"], problem=problem)
         return solver, NoiseDataModule(solver.problem, seed=self.seed, **self.data)

@@ -254,7 +254,7 @@ def _filled(tally: Tally, batches: int = _FEWEST_BATCHES) -> Tally:
 def training_work(solver: Solver) -> float:
     """About how many points the training has seen."""
     steps = 0 if solver.optimising.cycle is None else solver.optimising.cycle[1]
-    return steps * solver.sizes.default_batch * solver.problem.time_steps
+    return steps * solver.points_in_a_step(solver.problem.declarations.grid, solver.sizes.default_batch)
 
 
 def estimate(solver: Solver, seed: int) -> Estimate:

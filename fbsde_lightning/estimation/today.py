@@ -28,7 +28,7 @@ def slope_today(solver: Solver) -> Tensor | None:
         return None
     date = int(_AHEAD * equation.steps)
     hedged = solver.martingale is not None and pilot.gradient_known
-    if not date or pilot.dependence.needs_z or (hedged and equation.dim > HIGH_DIM):
+    if not date or pilot.dependence.needs_z or (hedged and (equation.dim > HIGH_DIM or not solver.martingale.learned)):
         return None
     tracer, found = replace(solver.tracer, full_gradients=True), []
     for index in range(_BATCHES):

@@ -25,16 +25,17 @@ class Inputs(nn.Module):
     shift: Tensor
     gain: Tensor
 
-    def __init__(self, pilot: Pilot, plain: bool) -> None:
+    def __init__(self, pilot: Pilot, plain: bool, anchored: bool = False) -> None:
         super().__init__()
         equation, self._plain = pilot.equation, plain
         self.high_dim = equation.dim > HIGH_DIM and equation.mean_field is None
+        self._terminal = slice(2, 2 + equation.value_dim) if self.high_dim or anchored else None
         raw = self._raw(equation, pilot.t, pilot.x)
         self.size = raw.shape[1]
         gain = 1 / spread(raw)
         features = equation.problem.features(pilot.t, pilot.x)
         count = features.shape[1]
-        if self.high_dim and (equation.exercise is None or count > 3 * HIGH_DIM):
+        if self.high_dim and not anchored and (equation.exercise is None or count > 3 * HIGH_DIM):
             # Hundreds of coordinates would drown the time and g, which tell most.
             gain[-count:] /= self.size
         if equation.mean_field is not None and not plain:
@@ -58,7 +59,7 @@ class Inputs(nn.Module):
             return torch.cat([t, x, *([group.average(x if others is None else others)] if group else [])], 1)
         # Near maturity, a kink in g is smoothed over a width that grows as the root of the time left.
         columns = [t, (equation.maturity - t).abs().sqrt()]
-        if self.high_dim:
+        if self._terminal:
             columns.append(equation.terminal(x))
         if equation.exercise is not None:
             columns.append(problem.obstacle(t, x))
@@ -73,6 +74,13 @@ class Inputs(nn.Module):
     def forward(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
         """(n, size). In a mean field, `others` are the states whose means count, if not x's own."""
         return torch.addcmul(self.shift, self._raw(equation, t, x, others), self.gain)
+
+    def time_and_terminal(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """t and g(x), as they were before scaling."""
+        assert self._terminal is not None
+        end = self._terminal.stop
+        raw = (inputs[:, :end] - self.shift[:end]) / self.gain[:end]
+        return raw[:, :1], raw[:, self._terminal]
 
     def network(
         self, value_dim: int, each: int, shape: Architecture, extra: Tensor | None = None, own: Recipe | None = None

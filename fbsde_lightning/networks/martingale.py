@@ -51,6 +51,7 @@ def zero_increment(equation: Equation, x: Tensor) -> Increment:
 class Martingale(nn.Module):
     """The sum of the instruments, each times a weight that one network gives, and of what the jump terms add."""
 
+    learned = True
     scale: Tensor
     gain: Tensor
     hint_shift: Tensor
@@ -71,7 +72,8 @@ class Martingale(nn.Module):
         super().__init__()
         equation, common = pilot.equation, pilot.equation.common_noise
         self.jumps: Any = nn.ModuleList(terms)
-        self.instruments: Any = nn.ModuleDict(instruments_for(pilot, inputs.common_states, terms, shape.plain))
+        instruments = instruments_for(pilot, inputs.common_states, terms, shape.plain)
+        self.instruments: Any = nn.ModuleDict(instruments if self.learned else {"diffusive": instruments["diffusive"]})
         self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
         # In the diffusion, though, a large slope far out would carry X farther still.
         controlled = pilot.dependence.forward_uses_z and not pilot.dependence.diffusion_uses_z
@@ -113,7 +115,8 @@ class Martingale(nn.Module):
         self._gates = 2 * max(2, slopes + self._first_gate) * self._hinted
         self._each = sum(self._sizes) + self._gates
         first_date = torch.ones(int(not shape.plain), dtype=torch.bool)
-        self.network = inputs.network(equation.value_dim, self._each, shape, first_date, own) if self._each else None
+        wanted = self._each and self.learned
+        self.network = inputs.network(equation.value_dim, self._each, shape, first_date, own) if wanted else None
 
     def _hints(self, equation: Equation, x: Tensor) -> Tensor:
         states = x.unsqueeze(1).expand(-1, equation.value_dim, -1)

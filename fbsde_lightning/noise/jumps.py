@@ -87,6 +87,10 @@ class Jumps(Part):
         nodes, weights = self.quadrature(dt)
         return nodes.cpu().double(), weights.cpu().double()
 
+    def random_rule(self, source: Source, count: int, rows: int) -> tuple[Tensor, Tensor]:
+        """For counted jumps: fresh nodes (count, rows, q) for each row, and weights (count,). It has no bias."""
+        raise NotImplementedError
+
     def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:
         """Two consecutive steps as one. Where slots move, also where each came from among those of both steps."""
         return single_jumps(first.total + second.total), None

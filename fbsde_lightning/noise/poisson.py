@@ -73,6 +73,11 @@ class _CountedJumps(Jumps):
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return self._nodes, self._intensity * self._masses
 
+    def random_rule(self, source: Source, count: int, rows: int) -> tuple[Tensor, Tensor]:
+        strata = torch.arange(count, device=source.device)[:, None]
+        marks = self._law.sample(source, (strata + source.uniform(count, rows)) / count)
+        return marks, marks.new_full((count,), self._intensity / count)
+
     def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         nodes, masses = self._law.fine_quadrature()
         return nodes, self._intensity * masses

@@ -61,6 +61,8 @@ class Pilot:
     """(steps, k): where Z steers X, how much of g's slope u keeps on each date."""
     feedback: float
     """How far what the paths pay moves, through X, for each unit by which Y is off."""
+    carried_feedback: float
+    """The same for a Y that is carried, and so does not answer the move of X that it causes."""
 
 
 @torch.no_grad()
@@ -114,7 +116,7 @@ def run_pilot(problem: Problem) -> Pilot:
         _pull(equation, sample, value_scale, dependence),
         _floor(equation, t_rows, x_rows, targets[-1]),
         shares,
-        _feedback(equation, offsets, value_scale) if dependence.forward_uses_y else 0.0,
+        *(_feedbacks(equation, offsets, value_scale) if dependence.forward_uses_y else (0.0, 0.0)),
     )
 
 
@@ -145,17 +147,17 @@ def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[E
 
 
 def _trial(
-    equation: Equation, noise: Noise, offsets: Tensor, shares: Tensor | None = None
+    equation: Equation, noise: Noise, offsets: Tensor, shares: Tensor | None = None, held: Tensor | None = None
 ) -> tuple[Tensor, Noise, Tensor, Tensor]:
     """Paths on which g(X) plus an offset for each date stands in for Y, and a share of g's own Z, or 0, for Z.
 
-    Returns X, the noise with its counts, g + Σ f dt from each date on, (steps + 1, paths, k), and the chance of
+    With `held`, g is taken on those paths instead. Returns X, the noise with its counts, g + Σ f dt from each date on, (steps + 1, paths, k), and the chance of
     reaching each date inside the domain.
     """
     stand_ins = []
 
     def feedback(date: int, view: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
-        y = view.terminal(x) + offsets[date]
+        y = view.terminal(x if held is None else held[date]) + offsets[date]
         stand_ins.append(view.zero_z(x) if shares is None else shares[date, :, None] * _z_of_terminal(view, t, x, y))
         return Control(y, stand_ins[-1])
 
@@ -200,14 +202,21 @@ def _consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
     return offsets
 
 
-def _feedback(equation: Equation, offsets: Tensor, scale: Tensor) -> float:
+def _feedbacks(equation: Equation, offsets: Tensor, scale: Tensor) -> tuple[float, float]:
     noise, nudges = draw_noise(equation, _whole_groups(equation, _CONSISTENCY_PATHS), PILOT), [scale[None] / 10]
+    if equation.value_dim > 1:
+        # A move of all components may cancel where a move against each other does not.
+        nudges.append(nudges[0] * (-1) ** torch.arange(equation.value_dim))
     if equation.mean_field is not None:
-        # A move of all players may cancel where a move of some does not.
+        # The same goes for the players.
         nudges.append(nudges[0] * (-1) ** torch.arange(len(noise.initial))[:, None])
-    before, *moved = (_trial(equation, noise, offsets[:, None] + nudge)[2] for nudge in (0 * nudges[0], *nudges))
-    gains = torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved])
-    return float(gains.max().nan_to_num(math.inf))
+    x, _, before, _ = _trial(equation, noise, offsets)
+
+    def gain(held: Tensor | None) -> float:
+        moved = (_trial(equation, noise, offsets[:, None] + nudge, held=held)[2] for nudge in nudges)
+        return float(torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved]).max().nan_to_num(math.inf))
+
+    return gain(None), gain(x)
 
 
 def _z_of_terminal(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from ..core.derivatives import slopes
 from ..core.errors import InputError
+from ..equation.calling import overrides
 from ..equation.equation import Equation
 from ..equation.sources import JumpSource
+from ..networks.anchored import AnchoredValue, SlopeMartingale, ValueDifference
 from ..networks.inputs import Inputs
 from ..networks.jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
 from ..networks.martingale import Martingale
@@ -18,11 +20,30 @@ from ..networks.value import ValueNetwork
 from ..simulation.pilot import Pilot
 from ..storage.building import shipped
 from ..storage.recipes import Recipe
+from .generator import GeneratorTracer
 from .tracing import CarryTracer, Tracer, ValueTracer
+
+# About how often the generator calls the network for one point.
+_STENCIL, _STENCIL_WITH_JUMPS = 12, 36
+UNUSED_BY_COLLOCATION = ("plain_networks", "full_gradients", "compensator", "martingale_network")
 
 
 class UnsuitableSolverError(InputError):
     """This solver cannot handle this problem, though others can."""
+
+
+def _against_a_generator(equation: Equation) -> str | None:
+    found = {
+        "the early exercise": equation.exercise,
+        "the boundary": equation.watch,
+        "the mean field": equation.mean_field,
+        "the common noise": equation.common_noise,
+        "the discrete time": equation.problem.declarations.discrete,
+        "the own step": overrides(equation.problem, "step"),
+        "the infinitely many jumps": not all(source.law.counted for source in equation.sources),
+        "the lack of a Brownian motion": not equation.brownian_dim,
+    }
+    return next((name for name, present in found.items() if present), None)
 
 
 def _hindrance(cls: Any, pilot: Pilot) -> str | None:
@@ -31,6 +52,8 @@ def _hindrance(cls: Any, pilot: Pilot) -> str | None:
         term = "forward equation" if dependence.forward_uses_z else "driver"
         read = "Z" if dependence.needs_z else "the jump term"
         return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
+    if cls.treatment == "generator" and (obstacle := _against_a_generator(equation)):
+        return f"needs the generator of X, and cannot take {obstacle} of {equation.name}"
     if not cls.has_value_network and (equation.exercise is not None or equation.watch is not None):
         need = "early exercise" if equation.exercise is not None else "boundary"
         return f"has no value after t = 0, which the {need} of {equation.name} needs"
@@ -76,6 +99,8 @@ class Blueprint:
         equation = pilot.equation
         if equation.mean_field is not None and self.compensator != "fast":
             raise InputError(f"compensator {self.compensator} does not work in a mean field; use fast")
+        if self.treatment == "generator":
+            return self._on_the_generator(pilot)
         inputs = Inputs(pilot, self.shape.plain)
         value = ValueNetwork(pilot, inputs, self.shape, self.has_value_network, self.value_network)
         martingale = None
@@ -86,7 +111,19 @@ class Blueprint:
             guide = ValueOfState(inputs, value).gradient if guided and not self.shape.plain else None
             martingale = Martingale(pilot, inputs, self.shape, value.scale, terms, self.martingale_network, guide)
         kind = ValueTracer if self.has_value_network else CarryTracer
-        return kind(inputs, value, martingale, pilot.dependence, self.full_gradients, pilot.floor)
+        feedback = pilot.feedback if self.has_value_network else pilot.carried_feedback
+        return kind(inputs, value, martingale, pilot.dependence, self.full_gradients, pilot.floor, feedback)
+
+    def _on_the_generator(self, pilot: Pilot) -> Tracer:
+        unused = (self.shape.plain, self.full_gradients, self.compensator != "fast", self.martingale_network)
+        if name := next((name for name, given in zip(UNUSED_BY_COLLOCATION, unused, strict=True) if given), None):
+            raise UnsuitableSolverError(f"Collocation has no use for {name}; leave it out, or use SumMultiStep2")
+        inputs = Inputs(pilot, plain=False, anchored=True)
+        value = AnchoredValue(pilot, inputs, self.shape, self.value_network)
+        of_state = ValueOfState(inputs, value)
+        terms = [ValueDifference(of_state.after_jumps) for _ in pilot.equation.sources]
+        martingale = SlopeMartingale(pilot, inputs, self.shape, value.scale, terms, None, of_state.gradient)
+        return GeneratorTracer(inputs, value, martingale, pilot.dependence, False, pilot.floor)
 
     def _jump_term(self, pilot: Pilot, source: JumpSource, inputs: Inputs, value: ValueNetwork) -> JumpTerm:
         response: Response = ValueOfState(inputs, value).after_jumps
@@ -101,4 +138,7 @@ class Blueprint:
     def network_numbers(self, has_jumps: bool) -> int:
         """About how many values the networks hold for each point."""
         sampled = self.compensator == "monte_carlo" and has_jumps and self.treatment != "none"
-        return self.shape.width * self.shape.depth * (self.draws if sampled else 2) // 4
+        copies = self.draws if sampled else 2
+        if self.treatment == "generator":
+            copies = _STENCIL_WITH_JUMPS if has_jumps else _STENCIL
+        return self.shape.width * self.shape.depth * copies // 4

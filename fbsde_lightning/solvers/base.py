@@ -11,6 +11,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from ..core.derivatives import outside_inference
 from ..core.errors import InputError, choice, real, whole
 from ..core.parts import Part, class_path, describe, in_float32
 from ..equation.equation import Equation
@@ -43,8 +44,8 @@ _PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
 _LARGEST_SHIFT = 1.5
 # How many batches are rolled out at once, and how often training may go back before their lag is suspected.
 _BATCHES_TOGETHER, _RETURNS_WITH_LAG = 8, 2
-# Paths that lag behind the Y that steers them make training swing, once the lag times the feedback passes this.
-_LAGGED_FEEDBACK = 2.0
+# The tracer makes up for a lag to first order only, so the lag times the carried feedback stays under this.
+_LAGGED_FEEDBACK = 64.0
 
 
 class Solver(Part, pl.LightningModule):
@@ -71,10 +72,11 @@ class Solver(Part, pl.LightningModule):
 
     Attributes:
         treatment: Of the martingale: a jump "network", the value network's "difference", or "none" at all.
+            With "generator", u's own slopes are Z and U, and a trajectory's residuals are those of the equation for u.
         has_value_network: Whether a network gives Y on every date. If not, Y is carried forward from Y0.
     """
 
-    treatment: ClassVar[Literal["network", "difference", "none"]] = "network"
+    treatment: ClassVar[Literal["network", "difference", "none", "generator"]] = "network"
     has_value_network: ClassVar[bool] = True
     left_as_data = tuple(KINDS)
     _steps, _batch, _rate = 600, 256, 0.01
@@ -99,7 +101,7 @@ class Solver(Part, pl.LightningModule):
         scheduler: Any = None,
     ) -> None:
         super().__init__()
-        choice("treatment", self.treatment, ("network", "difference", "none"))
+        choice("treatment", self.treatment, ("network", "difference", "none", "generator"))
         choice("activation", activation, ACTIVATIONS)
         choice("compensator", compensator, ("fast", "monte_carlo", "network"))
         width, depth = whole("width", width, most=2048), whole("depth", depth, most=32)
@@ -130,7 +132,7 @@ class Solver(Part, pl.LightningModule):
             check_memory(problem, 1, self.sizes.network_numbers)
             self.tracer = blueprint.build(pilot)
         self.inputs, self.value, self.martingale = self.tracer.inputs, self.tracer.value, self.tracer.martingale
-        if pilot.dependence.forward_uses_z:
+        if pilot.dependence.forward_uses_z and self.treatment != "generator":
             self.optimising.calm()
         self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
         self._adapt()
@@ -149,9 +151,7 @@ class Solver(Part, pl.LightningModule):
 
     def trajectory(self, noise: Noise) -> Trajectory:
         """The paths that the noise drives, with the solver's values along them."""
-        # Lightning validates in inference mode, where the Jacobians that a roll-out may need cannot be taken.
-        tracking = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
-        with torch.inference_mode(False), torch.set_grad_enabled(tracking):
+        with outside_inference():
             return self.tracer(self.equation, noise)
 
     @property
@@ -202,12 +202,16 @@ class Solver(Part, pl.LightningModule):
         # The dual bound is only as tight as the value network is right, on every date.
         return self._steps * (1 if self.pilot.equation.exercise is None else 2)
 
+    def points_in_a_step(self, grid: Grid, batch: int) -> int:
+        """The measure of work, by which an estimate's is kept in proportion to the training's."""
+        return grid.steps * batch
+
     def batches_together(self, batch: int) -> int:
         # A control that lags behind the hedge that it is made from sets the two swinging.
         lags_badly = self._has_own_networks or self.pilot.dependence.forward_uses_z
         if self.tracer.full_gradients or (self.tracer.sequential and lags_badly):
             return 1
-        most = min(_BATCHES_TOGETHER, _LAGGED_FEEDBACK / max(self.pilot.feedback, 1e-9))
+        most = min(_BATCHES_TOGETHER, _LAGGED_FEEDBACK / max(self.pilot.carried_feedback, 1e-9))
         return self.sizes.rolled_together(self.equation, batch, max(int(most), 1))
 
     def _adapt(self) -> None:

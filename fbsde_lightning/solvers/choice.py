@@ -1,16 +1,34 @@
 """The solver for a problem whose user has named none."""
 
+import math
+from collections.abc import Collection
+
+import torch
+
 from ..core.parts import in_float32
 from ..equation.calling import takes
 from ..equation.problem import Problem
+from ..networks.optimizer import schedule
+from ..simulation.batches import PILOT, draw_noise
 from ..simulation.pilot import run_pilot
+from .assembly import UNUSED_BY_COLLOCATION, UnsuitableSolverError
 from .base import Solver
+from .collocation import Collocation
 from .terminal import Global
 from .value import SumMultiStep2
 
+_TRIAL_STEPS, _STEPS_TO_A_ROLL_OUT, _TRIAL_PATHS = 160, 40, 256
+# Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
+_PROMISING = 0.12
+# Its cost grows with the number of Brownian components, and the other solvers' hardly does.
+_MOST_BROWNIAN = 32
 
-def choose_solver(problem: Problem, tolerance: float | None) -> type[Solver]:
-    """Global is the quickest, but carries its errors forward, and a nonlinear or coupled equation feeds on them."""
+
+def choose_solver(problem: Problem, tolerance: float | None, arguments: Collection[str] = ()) -> type[Solver]:
+    """Global is the quickest, but carries its errors forward, and a nonlinear or coupled equation feeds on them.
+
+    `arguments` names those that the solver is to get.
+    """
     declared = getattr(problem, "declarations", None)
     if declared is None:
         return Global
@@ -20,4 +38,37 @@ def choose_solver(problem: Problem, tolerance: float | None) -> type[Solver]:
         return SumMultiStep2 if any("z" in takes(problem, name) for name in ("drift", "diffusion")) else Global
     with in_float32():
         dependence = run_pilot(problem).dependence
-    return SumMultiStep2 if dependence.coupled or dependence.nonlinear else Global
+        if not (dependence.coupled or dependence.nonlinear):
+            return Global
+        eligible = problem.brownian_dim <= _MOST_BROWNIAN and not set(arguments) & set(UNUSED_BY_COLLOCATION)
+        return Collocation if eligible and collocation_trial(problem) < _PROMISING else SumMultiStep2
+
+
+def collocation_trial(problem: Problem) -> float:
+    """The share of the mismatch that a short fit leaves. Only a try tells whether u is smooth enough.
+
+    Its seed is fixed, so the choice is the same for every run of a problem.
+    """
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.default_generator.manual_seed(0)
+        try:
+            solver = Collocation(problem)
+        except UnsuitableSolverError:
+            return math.inf
+        equation, optimizer = solver.equation, solver.configure_optimizers()
+        before = _mismatch(solver)
+        for step in range(_TRIAL_STEPS):
+            if step % _STEPS_TO_A_ROLL_OUT == 0:
+                with solver.evaluating():
+                    states = solver.tracer.roll(equation, draw_noise(equation, _TRIAL_PATHS, step, PILOT)).x
+            optimizer.zero_grad()
+            solver.squared_residual(states, solver.sizes.default_batch, step).backward()
+            optimizer.param_groups[0].update(schedule(solver.learning_rate, step, 0, _TRIAL_STEPS))
+            optimizer.step()
+    return _mismatch(solver) / max(before, 1.0)
+
+
+def _mismatch(solver: Solver) -> float:
+    with solver.evaluating():
+        path = solver.trajectory(draw_noise(solver.equation, _TRIAL_PATHS, _TRIAL_STEPS, PILOT))
+    return float((path.errors()[0].square().mean(0).sqrt() / solver.scale).max().nan_to_num(math.inf))

@@ -39,7 +39,7 @@ class Lookahead:
             load_copies(solver, self._weights)
             self._rollout = tracer.roll(equation, whole)
             load_copies(solver, present)
-        return replace(noise, rollout=self._rollout.paths(chosen))
+        return replace(noise, rollout=self._rollout.paths(chosen)._replace(lagging=chosen.start > 0))
 
     def state_dict(self) -> dict[str, Any]:
         return {"number": self._number, "weights": self._weights}

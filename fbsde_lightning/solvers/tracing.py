@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
@@ -29,14 +29,16 @@ class Rollout(NamedTuple):
     noise: Noise
     shift: Tensor | None = None
     y: Tensor | None = None
-    """Y, where it was carried along."""
+    """Y, where it steered X or was carried along."""
     increment: Increment | None = None
     """Where the roll-out's own increments can serve the loss."""
+    lagging: bool = False
+    """Whether the weights may have moved on since."""
 
     def paths(self, chosen: slice) -> "Rollout":
         shift, y = (None if field is None else field[:, chosen] for field in (self.shift, self.y))
         increment = self.increment and Increment(*(field[:, chosen] for field in self.increment))
-        return Rollout(self.x[:, chosen], self.noise.paths(chosen), shift, y, increment)
+        return Rollout(self.x[:, chosen], self.noise.paths(chosen), shift, y, increment, self.lagging)
 
 
 @dataclass
@@ -54,6 +56,8 @@ class Tracer:
     dependence: Dependence
     full_gradients: bool
     floor: float
+    feedback: float = 0.0
+    """How far what the paths pay falls, through X, for each unit by which Y rises."""
     largest_shift: float = 0.0
     """The bound on |theta|. Zero turns the shift off."""
     value_range: tuple[Tensor, Tensor] | None = None
@@ -124,6 +128,14 @@ class Tracer:
         t = equation.dates(x.shape[1])[:-1]
         return self.inputs(equation, t.flatten(0, 1), x[:-1].flatten(0, 1)).unflatten(0, t.shape[:2])
 
+    def _caught_up(self, path: Trajectory, lead: Tensor) -> Trajectory:
+        """With the answer that X would have given to `lead`, the present Y less the Y that steered it.
+
+        Without it, each step that shares a roll-out would correct the same error again, and training would swing.
+        """
+        shares = path.t[:, :1].diff(dim=0) * (self.feedback / path.equation.maturity)
+        return replace(path, driver=path.driver - shares * lead.detach())
+
     def _assemble(
         self, equation: Equation, rollout: Rollout, y: Tensor, increment: Increment, driver: Tensor | None = None
     ) -> Trajectory:
@@ -150,15 +162,15 @@ def _driven(view: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_ter
     return view.driver(t, x, y, z, jump_term) * view.dt
 
 
-def _stacked(shifts: list[Any]) -> Tensor | None:
-    return torch.stack(shifts) if shifts and shifts[0] is not None else None
+def _stacked(by_date: list[Any]) -> Tensor | None:
+    return torch.stack(by_date) if by_date and by_date[0] is not None else None
 
 
 class ValueTracer(Tracer):
     """Y is the value network's, on every date."""
 
     def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
-        shifted, shifts = shifted and self.largest_shift > 0, []
+        shifted, shifts, values = shifted and self.largest_shift > 0, [], []
         baseline = self.value.baseline(equation).unbind()
 
         def feedback(date: int, view: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
@@ -167,11 +179,12 @@ class ValueTracer(Tracer):
             if self.martingale is not None and (shifted or self.dependence.forward_uses_z):
                 control = self._control(view, t, x, control.y, self.martingale.weights(view, t, x, inputs), shifted)
             shifts.append(control.shift)
+            values.append(control.y)
             return control
 
         with self._rolling():
             x, noise = roll_forward(equation, noise, feedback if shifted or self.dependence.coupled else None)
-        return Rollout(x, noise, _stacked(shifts))
+        return Rollout(x, noise, _stacked(shifts), _stacked(values))
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         inputs, baseline = self._seen(equation, rollout.x), self.value.baseline(equation)
@@ -180,7 +193,7 @@ class ValueTracer(Tracer):
         increment = self._increments(equation, rollout, y if self.full_gradients else y.detach(), inputs)
         path = self._assemble(equation, rollout, y, increment)
         path.y_without_levels, path.y = y, y + (baseline - baseline.detach())[:, None]
-        return path
+        return self._caught_up(path, y - rollout.y) if rollout.lagging and rollout.y is not None else path
 
 
 class CarryTracer(Tracer):
@@ -244,4 +257,10 @@ class CarryTracer(Tracer):
                 for view, t, state, *fields in steps:
                     values.append(self._carried(view, t, state, values[-1], Increment(*fields)))
             y = torch.stack(values)
-        return self._assemble(equation, rollout, torch.cat([first[None], y[1:]]), increment)
+        path = self._assemble(equation, rollout, torch.cat([first[None], y[1:]]), increment)
+        if not rollout.lagging or rollout.y is None:
+            return path
+        with torch.no_grad():
+            gains = path.martingale - path.driver
+            lead = first + gains.cumsum(0) - gains - y
+        return self._caught_up(path, lead)

@@ -49,7 +49,7 @@ def solve(
     root, tolerance = Path(trainer.get("default_root_dir") or "."), checked_tolerance(tolerance)
     seed = None if seed is None else whole("seed", seed, least=0, most=MAX_SEED)
     if ckpt_path is None or (ckpt_path == "last" and newest_checkpoint(root) is None):
-        solver = choose_solver(problem, tolerance) if solver is None else solver
+        solver = choose_solver(problem, tolerance, arguments) if solver is None else solver
         module = _built(problem, solver, arguments, seed or 0, None)
         data, resume = NoiseDataModule(problem, batch_size, seed or 0), None
     else:

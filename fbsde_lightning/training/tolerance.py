@@ -71,7 +71,7 @@ class Pursuit(pl.Callback):
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any) -> None:
         started, step = self._began
-        work = self._work(pl_module.stage, max(trainer.global_step - step, 1))
+        work = self._work(pl_module, pl_module.stage, max(trainer.global_step - step, 1))
         self._seconds_per_work = (time.monotonic() - started) / work
 
     def _out_of_time(self, needed: float = 0.0) -> bool:
@@ -94,7 +94,7 @@ class Pursuit(pl.Callback):
         hopeless = solver.slips or estimator.diagnosis.fatal
         if not hopeless and (solver.trainer.global_step >= cycle[1] or not self.may_train):
             # A little first, since the other parts of the error are measured with noise too.
-            spent = self._work(solver.stage, cycle[1] - cycle[0])
+            spent = self._work(solver, solver.stage, cycle[1] - cycle[0])
             estimator.sharpen(_AIM * self.tolerance / 2, spent / 4, self._keep_going)
             reason = self._decide(solver, estimator)
         if self.next_round is not None:
@@ -104,8 +104,8 @@ class Pursuit(pl.Callback):
             estimate.warnings.append(f"it did not reach the tolerance of {percent(self.tolerance)}, since {reason}")
         return estimate
 
-    def _work(self, stage: Stage, steps: int) -> float:
-        return _TRAINING_COST * steps * stage.grid.steps * self._batch * stage.batch_factor
+    def _work(self, solver: Solver, stage: Stage, steps: int) -> float:
+        return _TRAINING_COST * steps * solver.points_in_a_step(stage.grid, self._batch * stage.batch_factor)
 
     def _decide(self, solver: Solver, estimator: Estimator) -> str | None:
         """Plan a round or take the paths that are missing. Returns why the tolerance is out of reach, if it is."""
@@ -127,7 +127,7 @@ class Pursuit(pl.Callback):
             reason = planned if remedy else None
             if remedy and bias >= self.tolerance:
                 # The answer is likely to be better than its error bar, so it is worth some paths all the same.
-                spent = self._work(solver.stage, (solver.optimising.cycle or (0, 0))[1])
+                spent = self._work(solver, solver.stage, (solver.optimising.cycle or (0, 0))[1])
                 estimator.sharpen(_AIM * self.tolerance, estimator.work + spent, self._keep_going)
                 return reason
             if needed > _MOST_WORK:
@@ -182,7 +182,7 @@ class Pursuit(pl.Callback):
             if any(done not in ("grid", "dates") for done, _ in self._rounds):
                 stage = replace(stage, batch_factor=2 * stage.batch_factor)
         earlier = [before for done, before in self._rounds if done == remedy]
-        work = self._work(stage, steps)
+        work = self._work(solver, stage, steps)
         if remedy == "sampling" and (size < 4 * work or (earlier and earlier[-1] - size < work)):
             return "more paths cost less"
         if len(self._rounds) >= _MOST_ROUNDS or (len(earlier) > 1 and earlier[-2] < _PROGRESS * size):
