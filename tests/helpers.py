@@ -12,11 +12,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import fbsde_lightning as fl
 from fbsde_lightning.equation.equation import CPU, Equation
 from fbsde_lightning.simulation.batches import draw_noise
-from fbsde_lightning.solvers.assembly import shipped_solvers
+from fbsde_lightning.solvers.assembly import paper_solvers
 
 ROOT = Path(__file__).parents[1]
 CONFIGS, EXAMPLES = ROOT / "configs", ROOT / "examples"
-NAMES = [solver.__name__ for solver in shipped_solvers()]
+NAMES = [solver.__name__ for solver in paper_solvers()]
 COMMAND = [sys.executable, "-m", "fbsde_lightning"]
 RUN = Path("lightning_logs/version_0")
 LAST = RUN / "checkpoints/last.ckpt"

@@ -15,7 +15,7 @@ from ..reports.convergence import draw_convergence
 from ..reports.figures import save
 from ..reports.tables import aligned, number
 from ..simulation.batches import MAX_SEED
-from ..solvers.assembly import UnsuitableSolverError, shipped_solvers
+from ..solvers.assembly import UnsuitableSolverError, paper_solvers
 from ..solvers.base import Solver
 from ..storage.building import find_class
 from .options import Options, items, output_folder
@@ -63,7 +63,7 @@ def compare(arguments: list[str]) -> int:
 def _plan_all(settings: Settings, options: Any) -> dict[tuple[str, int], Fit]:
     given = [parse_yaml(seed, "--seeds") for seed in items(options.seeds or [])]
     seeds = [whole("each seed", seed, least=0, most=MAX_SEED) for seed in given] or [settings.seed]
-    classes = [find_class(name, Solver, []) for name in items(options.solvers or [])] or shipped_solvers()
+    classes = [find_class(name, Solver, []) for name in items(options.solvers or [])] or paper_solvers()
     fits = {}
     for cls in classes:
         model = settings.model | {"class_path": class_path(cls)}

@@ -26,7 +26,7 @@ Settings, in which a later one overrides an earlier one:
   --config FILE              a YAML file with any of the keys below
   --tolerance X              the relative error to reach, such as 1e-3; the run does what that takes
   --model SOLVER             Global, SumLocal1, SumLocal2, SumMultiStep1, SumMultiStep2, SumLocalReg,
-                             SumMultiStepReg, or your own as module.Class; by default, one that suits
+                             SumMultiStepReg, Collocation, or your own as module.Class; by default, one that suits
   --model.NAME VALUE         an argument of the solver; '--model.help SOLVER' lists them
   --model.problem CLASS      a shipped problem, or your own as module.Class
   --model.problem.NAME VALUE an argument of the problem; '--model.problem.help CLASS' lists them

@@ -14,6 +14,8 @@ _PROBES = 8192
 _NUMBERS = 2**22
 _MOST_BREAKS = 64
 _BISECTIONS = 16
+# A coefficient that swings once in ten steps bends this much, as a share of its size, within an eighth of one.
+_ON_DATES = 2e-3
 
 
 class Unseen(NamedTuple):
@@ -63,6 +65,16 @@ def find_unseen(equation: Equation, sample: Sample, grid: Grid) -> Unseen:
         breaks = [time for time in high[sharp].tolist() if min(abs(time - knot) for knot in grid.knots) > 1e-5 * time]
     step = int(miss[:, worst].abs().argmax())
     return Unseen(float(shares[worst]), breaks, float(dates[step] + lengths[step] / 2))
+
+
+def acts_on_dates(equation: Equation, sample: Sample) -> bool:
+    """Whether a coefficient's value on a date is not its value just after, as for a dividend paid over one step."""
+    dates, lengths = equation.times[:-1], equation.times.diff()
+    on, after, later = (
+        _coefficients(equation, dates + lengths * share, sample.x[:4], sample.y[:4]).nan_to_num(0.0, 0.0, 0.0)
+        for share in (0, 1 / 16, 1 / 8)
+    )
+    return bool((lengths @ (on - 2 * after + later).abs() > _ON_DATES * (lengths @ on.abs())).any())
 
 
 def _coefficients(equation: Equation, times: Tensor, states: Tensor, values: Tensor) -> Tensor:

@@ -32,8 +32,8 @@ _CURVATURE_DOUBT = 1.25
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
 # Without a tolerance: (the relative margin to aim at, the most work to spend on it), in units of the training's points.
-_EFFORT = ((2e-5, 1.0), (2e-3, 3.0))
-_EFFORT_WITH_STOPS = ((2e-5, 1.0), (5e-4, 8.0))
+_EFFORT = ((2e-5, 1.5), (2e-3, 5.0))
+_EFFORT_WITH_STOPS = ((2e-5, 1.5), (5e-4, 10.0))
 _FEWEST_BATCHES = 6
 
 

@@ -18,7 +18,7 @@ from ..files.runs import folder_of, read_result
 from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
 from ..simulation.memory import check_memory
 from ..simulation.stopping import exercises, on_dates
-from ..solvers.assembly import shipped_solvers
+from ..solvers.assembly import paper_solvers
 from ..solvers.base import Solver
 from ..solvers.trajectory import Trajectory
 from ..solvers.values import bracket, continuation, first_players, value_on_date
@@ -166,7 +166,7 @@ class Solution:
         if not self.solver.has_value_network:
             fixed = equation.problem.initial_distribution is None
             at_start = (times[:, 0] == 0) & (torch.isclose(states, equation.start, atol=0).all(1) | (not fixed))
-            others = ", ".join(cls.__name__ for cls in shipped_solvers() if cls.has_value_network)
+            others = ", ".join(cls.__name__ for cls in paper_solvers() if cls.has_value_network)
             require(
                 at_start | (times[:, 0] >= equation.maturity),
                 f"{type(self.solver).__name__} has a value at t = 0{' and the initial state' * fixed} only. "

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from ..core.columns import joined
 from ..core.statistics import spread
 from ..equation.equation import Equation
 from ..simulation.pilot import Pilot
@@ -67,9 +68,9 @@ class Inputs(nn.Module):
             columns.append(problem.domain(t, x).amin(1, keepdim=True).relu())
         features = problem.features(t, x)
         if group is None:
-            return torch.cat([*columns, features], 1)
+            return joined([*columns, features])
         means = group.average(features if others is None else problem.features(t, others))
-        return torch.cat([*columns, features - means, means], 1)
+        return joined([*columns, features - means, means])
 
     def forward(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
         """(n, size). In a mean field, `others` are the states whose means count, if not x's own."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..core.columns import joined
 from ..equation.equation import Equation
 from ..equation.stepping import diffuse, z_from_gradient
 from ..simulation.pilot import Pilot
@@ -151,7 +152,7 @@ class Squares(Instrument):
 
     def forward(self, step: Step) -> Tensor:
         products = [column * step.brownian[:, index:] for index, column in enumerate(step.brownian.split(1, 1))]
-        return torch.cat(products, 1) - self.correlation * step.equation.dt
+        return joined(products) - self.correlation * step.equation.dt
 
 
 class SquaredNorm(Instrument):
@@ -187,7 +188,7 @@ class Crossed(Instrument):
         self.source = shapes.source
 
     def forward(self, step: Step) -> Tensor:
-        return (step.brownian.unsqueeze(2) * step.shapes[self.source].unsqueeze(1)).flatten(1)
+        return joined([column * step.shapes[self.source] for column in step.brownian.split(1, 1)])
 
 
 def instruments_for(pilot: Pilot, states: Tensor, terms: Sequence[JumpTerm], plain: bool) -> dict[str, Instrument]:

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..core.columns import joined
 from ..equation.equation import Equation
 from ..equation.sources import JumpSource
 from ..equation.stepping import Given, compensated_move
@@ -115,11 +116,11 @@ class Basis(JumpTerm):
             mean = torch.exp(decay * exposure) * torch.cos(turn * exposure + self.phases)
             shapes.append(self._wave(jumps.total) - mean)
         if self.counted:
-            shapes.append(jumps.count.sign() + torch.expm1(-jumps.expected))
-        return torch.cat(shapes, 1)
+            shapes.append(jumps.count.sign() + torch.expm1(-jumps.expected if self._cox else -jumps.expected[:1]))
+        return joined(shapes)
 
     def _wave(self, total: Tensor) -> Tensor:
-        return torch.cos(torch.addcmul(self.phases, total, self.frequencies))
+        return torch.addcmul(self.phases[:, None], self.frequencies[:, None], total.T).cos().T
 
     def shapes_of_one_jump(self, marks: Tensor) -> Tensor:
         shapes = [self._wave(marks) - self.phases.cos()] if self._waves else []

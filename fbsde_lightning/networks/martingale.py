@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..core.columns import joined
 from ..core.derivatives import differentiate
 from ..core.roots import fixed_point
 from ..core.statistics import spread
@@ -132,7 +133,7 @@ class Martingale(nn.Module):
             # A slope that grew with x, times a move that grows with x, would blow up on a rare, far path.
             inputs = inputs.clamp(-self._farthest, self._farthest)
             # Today's hedge is the one that people ask for, so the network may fit the first date on its own.
-            inputs = torch.cat([inputs, t.sign() - 1], 1)
+            inputs = joined([inputs, t.sign() - 1])
         raw = self.network(inputs).view(len(x), equation.value_dim, self._each)
         guide = None if self._guide is None else self._guide(equation, t, x)
         if self._hinted:
@@ -219,7 +220,7 @@ class Martingale(nn.Module):
             step = Step(equation, noise.brownian, (), diffusion, [part.move for part in parts], self.gradient(weights))
             ready = zip(self._listed, stateless or self.stateless_columns(equation, noise), strict=True)
             columns = [instrument.forward(step) if known is None else known for instrument, known in ready]
-            return (weights * torch.cat(columns, 1).unsqueeze(1)).sum(2) if columns else blank.martingale
+            return (weights * joined(columns).unsqueeze(1)).sum(2) if columns else blank.martingale
 
         martingale, penalty, excess = fitted(noise, stateless), blank.penalty, blank.excess
         if shift is not None:

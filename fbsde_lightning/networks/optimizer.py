@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MEMORY = 0.99
+# Gradients shrink a hundredfold in a fit. A long memory of their first sizes would slow the networks' late steps.
+# A level's must be long, or its steps would depend on its own last errors, and Y would lose the plain mean.
+_MEMORY, _LEVEL_MEMORY = 0.9, 0.99
 # Under this size a level's gradient is no longer normalised, so the level becomes a running mean of its errors.
 _LEVEL_FLOOR = 0.1
 _REFRESH_EVERY = 10
@@ -51,19 +53,20 @@ def _direction(state: dict[str, Any], gradient: Tensor, momentum: float, floor: 
             identity = torch.eye(gradient.shape[side], device=gradient.device, dtype=gradient.dtype)
             state[f"basis{side}"], state[f"covariance{side}"] = identity, torch.zeros_like(identity)
     count = state["count"] = state["count"] + 1
+    memory = _LEVEL_MEMORY if floor == _LEVEL_FLOOR else _MEMORY
 
     if gradient.ndim == 2 and count > _REFRESH_EVERY:
-        # One huge gradient would stay in the remembered sizes for hundreds of steps, and stall all of them. The
+        # One huge gradient would stay in the remembered sizes for many steps, and stall all of them. The
         # levels take theirs whole, so that Y keeps the plain mean.
-        usual = state["square"].sum() / (1 - _MEMORY**count)
+        usual = state["square"].sum() / (1 - memory**count)
         gradient = gradient * torch.where(usual > 0, _LARGEST * usual.sqrt() / gradient.norm(), 1).clamp(max=1)
     state["mean"].lerp_(gradient, 1 - momentum)
     rotated = torch.stack([gradient, state["mean"]])
     for side in sides:
         basis = state[f"basis{side}"]
         rotated = rotated @ basis if side else basis.T @ rotated
-    state["square"].lerp_(rotated[0].square(), 1 - _MEMORY)
-    size = (state["square"] / (1 - _MEMORY**count)).sqrt_().add_(floor)
+    state["square"].lerp_(rotated[0].square(), 1 - memory)
+    size = (state["square"] / (1 - memory**count)).sqrt_().add_(floor)
     # The clamp guards the few steps after a basis turns, when the remembered sizes lag behind it.
     direction = (rotated[1] / size).div_(1 - momentum**count).clamp_(-4, 4)
 

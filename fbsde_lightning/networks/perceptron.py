@@ -15,6 +15,9 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "relu": torch.relu,
 }
 
+# So many points keep a hidden layer in the processor's cache.
+_IN_CACHE = 2048
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -64,10 +67,21 @@ class Perceptron(nn.Module):
         return [(matrix[:-1], matrix[-1]) for matrix in matrices]
 
     def forward(self, inputs: Tensor) -> Tensor:
-        *hidden, (weight, bias) = self._held or self._weights()
+        weights = self._held or self._weights()
+        if (
+            torch.is_grad_enabled()
+            or torch.compiler.is_compiling()
+            or not inputs.is_cpu
+            or len(inputs) <= 4 * _IN_CACHE
+        ):
+            return self._through(weights, inputs)
+        return torch.cat([self._through(weights, piece) for piece in inputs.split(_IN_CACHE)])
+
+    def _through(self, weights: list[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:
+        *hidden, (weight, bias) = weights
         for hidden_weight, hidden_bias in hidden:
-            inputs = self._activation(torch.addmm(hidden_bias, inputs, hidden_weight))
-        return torch.addmm(bias, inputs, weight)
+            values = self._activation(torch.addmm(hidden_bias, values, hidden_weight))
+        return torch.addmm(bias, values, weight)
 
 
 @contextmanager

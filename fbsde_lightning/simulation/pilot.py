@@ -151,8 +151,8 @@ def _trial(
 ) -> tuple[Tensor, Noise, Tensor, Tensor]:
     """Paths on which g(X) plus an offset for each date stands in for Y, and a share of g's own Z, or 0, for Z.
 
-    With `held`, g is taken on those paths instead. Returns X, the noise with its counts, g + Σ f dt from each date on, (steps + 1, paths, k), and the chance of
-    reaching each date inside the domain.
+    With `held`, g is taken on those paths instead. Returns X, the noise with its counts, g + Σ f dt from each date
+    on, (steps + 1, paths, k), and the chance of reaching each date inside the domain.
     """
     stand_ins = []
 
@@ -214,7 +214,9 @@ def _feedbacks(equation: Equation, offsets: Tensor, scale: Tensor) -> tuple[floa
 
     def gain(held: Tensor | None) -> float:
         moved = (_trial(equation, noise, offsets[:, None] + nudge, held=held)[2] for nudge in nudges)
-        return float(torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved]).max().nan_to_num(math.inf))
+        return float(
+            torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved]).max().nan_to_num(math.inf)
+        )
 
     return gain(None), gain(x)
 

@@ -10,6 +10,8 @@ from ..core.derivatives import slopes
 from ..core.errors import InputError
 from ..equation.calling import overrides
 from ..equation.equation import Equation
+from ..equation.events import acts_on_dates
+from ..equation.refinement import Refiner
 from ..equation.sources import JumpSource
 from ..networks.anchored import AnchoredValue, SlopeMartingale, ValueDifference
 from ..networks.inputs import Inputs
@@ -32,28 +34,31 @@ class UnsuitableSolverError(InputError):
     """This solver cannot handle this problem, though others can."""
 
 
-def _against_a_generator(equation: Equation) -> str | None:
+def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
+    """All that the drift, the diffusion and the jumps would not tell of X in continuous time."""
+    equation = pilot.equation
     found = {
-        "the early exercise": equation.exercise,
-        "the boundary": equation.watch,
-        "the mean field": equation.mean_field,
-        "the common noise": equation.common_noise,
-        "the discrete time": equation.problem.declarations.discrete,
-        "the own step": overrides(equation.problem, "step"),
-        "the infinitely many jumps": not all(source.law.counted for source in equation.sources),
-        "the lack of a Brownian motion": not equation.brownian_dim,
+        "early exercise": equation.exercise,
+        "a boundary": equation.watch,
+        "a mean field": equation.mean_field,
+        "common noise": equation.common_noise,
+        "a step of its own": overrides(equation.problem, "step"),
+        "infinitely many jumps": not all(source.law.counted for source in equation.sources),
+        "no Brownian motion": not equation.brownian_dim,
     }
-    return next((name for name, present in found.items() if present), None)
+    if name := next((name for name, present in found.items() if present), None):
+        return name
+    return "terms that are tied to its dates" if refiner.hindrance or acts_on_dates(equation, pilot.sample) else None
 
 
-def _hindrance(cls: Any, pilot: Pilot) -> str | None:
+def _hindrance(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
     equation, dependence = pilot.equation, pilot.dependence
     if cls.treatment == "none" and (dependence.needs_z or dependence.driver_uses_jump_term):
         term = "forward equation" if dependence.forward_uses_z else "driver"
         read = "Z" if dependence.needs_z else "the jump term"
         return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
-    if cls.treatment == "generator" and (obstacle := _against_a_generator(equation)):
-        return f"needs the generator of X, and cannot take {obstacle} of {equation.name}"
+    if cls.treatment == "generator" and (obstacle := _against_a_generator(pilot, refiner)):
+        return f"cannot solve {equation.name}, which has {obstacle}"
     if not cls.has_value_network and (equation.exercise is not None or equation.watch is not None):
         need = "early exercise" if equation.exercise is not None else "boundary"
         return f"has no value after t = 0, which the {need} of {equation.name} needs"
@@ -64,9 +69,13 @@ def shipped_solvers() -> list[Any]:
     return sorted((cls for cls in shipped().values() if hasattr(cls, "treatment")), key=lambda cls: cls.__name__)
 
 
-def refuse_unsuitable(cls: Any, pilot: Pilot) -> None:
-    if hindrance := _hindrance(cls, pilot):
-        *others, last = (other.__name__ for other in shipped_solvers() if not _hindrance(other, pilot))
+def paper_solvers() -> list[Any]:
+    return [cls for cls in shipped_solvers() if cls.treatment != "generator"]
+
+
+def refuse_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> None:
+    if hindrance := _hindrance(cls, pilot, refiner):
+        *others, last = (other.__name__ for other in shipped_solvers() if not _hindrance(other, pilot, refiner))
         raise UnsuitableSolverError(f"{cls.__name__} {hindrance}; use {', '.join(others)} or {last}")
 
 

@@ -127,14 +127,14 @@ class Solver(Part, pl.LightningModule):
 
         with in_float32():
             self.pilot = pilot = run_pilot(problem)
-            refuse_unsuitable(type(self), pilot)
+            self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
+            refuse_unsuitable(type(self), pilot, self.equations.refiner)
             self.sizes = Sizes(pilot.equation, self._batch, blueprint.network_numbers(problem.jumps is not None))
             check_memory(problem, 1, self.sizes.network_numbers)
             self.tracer = blueprint.build(pilot)
         self.inputs, self.value, self.martingale = self.tracer.inputs, self.tracer.value, self.tracer.martingale
         if pilot.dependence.forward_uses_z and self.treatment != "generator":
             self.optimising.calm()
-        self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
         self._adapt()
         self.save_hyperparameters(describe(self)["init_args"])
         # That of the checkpoint in which the run began. What a released checkpoint predicts must not change.
@@ -200,7 +200,7 @@ class Solver(Part, pl.LightningModule):
 
     def default_steps(self) -> int:
         # The dual bound is only as tight as the value network is right, on every date.
-        return self._steps * (1 if self.pilot.equation.exercise is None else 2)
+        return self._steps * (1 if self.pilot.equation.exercise is None else 3)
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         """The measure of work, by which an estimate's is kept in proportion to the training's."""

@@ -17,9 +17,10 @@ from .collocation import Collocation
 from .terminal import Global
 from .value import SumMultiStep2
 
-_TRIAL_STEPS, _STEPS_TO_A_ROLL_OUT, _TRIAL_PATHS = 160, 40, 256
-# Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
-_PROMISING = 0.12
+_TRIAL_STEPS, _STEPS_TO_A_ROLL_OUT, _TRIAL_PATHS = 300, 30, 256
+# Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with,
+# up to so many spreads. Smooth equations that we tried leave 0.001 to 0.035, and kinks in g more.
+_PROMISING, _ROUGHEST_START = 0.05, 4.0
 # Its cost grows with the number of Brownian components, and the other solvers' hardly does.
 _MOST_BROWNIAN = 32
 
@@ -65,7 +66,7 @@ def collocation_trial(problem: Problem) -> float:
             solver.squared_residual(states, solver.sizes.default_batch, step).backward()
             optimizer.param_groups[0].update(schedule(solver.learning_rate, step, 0, _TRIAL_STEPS))
             optimizer.step()
-    return _mismatch(solver) / max(before, 1.0)
+    return _mismatch(solver) / min(max(before, 1.0), _ROUGHEST_START)
 
 
 def _mismatch(solver: Solver) -> float:

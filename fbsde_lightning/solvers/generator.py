@@ -8,7 +8,7 @@ from torch import Tensor
 from ..core.derivatives import slopes
 from ..equation.equation import Equation
 from ..equation.sources import JumpSource
-from ..equation.stepping import diffuse
+from ..equation.stepping import Given, diffuse, flow
 from ..networks.martingale import integral
 from ..noise.jumps import single_jumps
 from ..noise.source import Source, derive_seed
@@ -21,6 +21,7 @@ from .trajectory import Trajectory
 _REACH = 1 / 32
 # Random marks for each point, where the integral against nu must have no bias.
 _MARKS = 32
+# Each row stands for dozens of points, so this many fill the processor's cache.
 _ROWS = 2048
 
 
@@ -39,7 +40,6 @@ class GeneratorTracer(ValueTracer):
         return replace(path, driver=gained - path.following() + path.y + path.martingale)
 
     def _in_pieces(self, view: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
-        """Each row stands for dozens, so a few thousand fill the processor's cache."""
         pieces = zip(t.split(_ROWS), x.split(_ROWS), strict=True) if x.is_cpu else [(t, x)]
         return torch.cat([self.residual(view, *piece, view.dt, source, unbiased=True) for piece in pieces])
 
@@ -61,9 +61,9 @@ class GeneratorTracer(ValueTracer):
         z = z if view.mixing is None else z @ torch.linalg.pinv(view.mixing, rtol=1e-3)
         rate = (up - y + (down - y)).sum(0) / (2 * reach**2)
 
-        flow, jump_term = view.drift(middle, x, y, z), view.zero_jump_term(x)
+        jump_term = view.zero_jump_term(x)
         for kind in view.sources:
-            flow, (nodes, masses) = flow - kind.compensator(middle, x), kind.rules.terms
+            nodes, masses = kind.rules.terms
             if not unbiased or self.dependence.driver_uses_jump_term:
                 changes = self._after(view, kind, middle, x, nodes[:, None]) - y
             if self.dependence.driver_uses_jump_term:
@@ -73,7 +73,8 @@ class GeneratorTracer(ValueTracer):
                 changes = self._after(view, kind, middle, x, marks) - y
             rate = rate + kind.per_unit_time(middle, x, torch.tensordot(masses, changes, 1))
 
-        half = flow * (span / 2)
+        # This difference spans the whole time, so that a path's residuals leave no change of u uncounted.
+        half = flow(view.problem, Given(middle, y, z), x) * (span / 2)
         later, earlier = self._values(view, torch.stack([t + span, t]), torch.stack([x + half, x - half]))
         return rate + (later - earlier) / span + view.driver(middle, x, y, z, jump_term)
 
@@ -88,4 +89,6 @@ class GeneratorTracer(ValueTracer):
     def _after(self, view: Equation, kind: JumpSource, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
         """u after a lone jump, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
         count, jumps = len(marks), single_jumps(marks.expand(-1, len(x), -1).flatten(0, 1))
-        return self._values(view, t, kind.after(t.repeat(count, 1), x.repeat(count, 1), jumps).unflatten(0, (count, -1)))
+        return self._values(
+            view, t, kind.after(t.repeat(count, 1), x.repeat(count, 1), jumps).unflatten(0, (count, -1))
+        )

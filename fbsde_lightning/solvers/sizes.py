@@ -4,7 +4,7 @@ from ..equation.equation import Equation
 from ..simulation.memory import numbers_per_path
 
 # A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
-_BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 100
+_BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 64
 _EVALUATION_NUMBERS, _ROLLED_NUMBERS = 2**22, 2**23
 # A roll-out with fewer values than this on a date is bound by its calls.
 _CALL_BOUND = 2**15

@@ -8,8 +8,6 @@ from ..simulation.batches import Noise
 from .base import Solver
 from .losses import mean_square, weighted
 
-_LONG_GRID = 64
-
 
 class Global(Solver):
     """Fits the mismatch r = Y(T) - g(X(T)), where Y' = Y - f dt + Z dW + (jump network - its mean) from a learned Y0.
@@ -21,13 +19,7 @@ class Global(Solver):
     """
 
     has_value_network = False
-    _steps, _batch, _rate = 500, 256, 0.02
-
-    def default_steps(self) -> int:
-        # A coupled step runs the network date by date. Long grids get fewer steps, each of which sees more points.
-        if self.pilot.dependence.coupled and self.problem.time_steps > _LONG_GRID:
-            return self._steps // 2
-        return self._steps
+    _steps, _batch, _rate = 320, 256, 0.02
 
     def loss(self, noise: Noise) -> Tensor:
         path = self.trajectory(noise)

@@ -105,7 +105,7 @@ class SumMultiStep2(_MultiStep):
     """The multi-step loss, with a jump network."""
 
     treatment = "network"
-    _steps, _batch, _rate = 600, 256, 0.01
+    _steps, _batch, _rate = 400, 192, 0.015
 
 
 class SumMultiStepReg(_MultiStep):

@@ -104,7 +104,7 @@ def test_each_resumes_to_the_bit_and_predicts(name):
 
 
 def test_regression_refuses_z_in_the_forward_equation():
-    with pytest.raises(fl.InputError, match=r"forward equation .* depends on Z; use Global, SumLocal1"):
+    with pytest.raises(fl.InputError, match=r"forward equation .* depends on Z; use Collocation, Global, SumLocal1"):
         fl.SumLocalReg(SteeredNoise())
 
 

@@ -53,6 +53,25 @@ def test_the_bias_from_the_number_of_particles_is_removed(name):
     assert solution.result["estimate"]["parts"]["particles"][0] > 0
 
 
+@pytest.mark.parametrize(("intensity", "truth"), [(2.0, 2.5), (0.0, 2.0)])
+def test_each_players_own_jumps_reach_the_mean(intensity, truth):
+    class Spread(fl.Problem):
+        """g = E[X²], which is 1 + T + intensity T / 4."""
+
+        diffusion = Variance.diffusion
+
+        def statistics(self, t, x, y):
+            return x**2
+
+        def terminal(self, x, mean):
+            return mean
+
+    problem = Spread(
+        initial_state=1.0, time_steps=2, jumps=fl.CompoundPoisson(intensity, 0.5), mean_field=fl.MeanField(16)
+    )
+    assert miss(solve(problem, None, 30), [truth]) < 0.02
+
+
 def test_a_mean_field_resumes_to_the_bit(cli):
     problem = fl.SmartGrid(**COARSE, max_effort=0.5)
     solve(problem, None, 6, default_root_dir="whole")

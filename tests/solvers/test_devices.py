@@ -60,3 +60,10 @@ def test_every_solver(name, make):
 )
 def test_every_kind_of_noise(name, make):
     assert_trains_on_meta(getattr(fl, name)(make()))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: fl.LinearQuadraticControl(time_steps=2), lambda: fl.EntropicRisk(time_steps=2)]
+)
+def test_collocation(make):
+    assert_trains_on_meta(fl.Collocation(make()))

@@ -17,8 +17,8 @@ def test_more_paths_reach_a_tolerance(cli):
 
 def test_a_coarse_grid_is_refined_and_the_run_resumes_exactly(cli):
     options = {"max_steps": 100, "tolerance": 5e-3, "batch_size": 128, "enable_progress_bar": False}
-    whole = fl.solve(Quadratic(3.0, 3), default_root_dir="whole", **options)
-    assert (type(whole.solver), whole.result["converged"]) == (fl.SumMultiStep2, True)
+    whole = fl.solve(Quadratic(3.0, 3), "SumMultiStep2", default_root_dir="whole", **options)
+    assert whole.result["converged"]
     assert whole.result["time_steps"] > 3
     assert miss(whole, [0.4841286]) < 5e-3
     assert [point.step for point in events("whole" / RUN).Scalars("Y0")] == list(
@@ -27,7 +27,7 @@ def test_a_coarse_grid_is_refined_and_the_run_resumes_exactly(cli):
     assert fl.load("whole" / LAST).predict(0, 0).y.item() == pytest.approx(whole.y0[0])
 
     with pytest.raises(KeyboardInterrupt):
-        fl.solve(Quadratic(3.0, 3), callbacks=[SignalAt(100)], **options)
+        fl.solve(Quadratic(3.0, 3), "SumMultiStep2", callbacks=[SignalAt(100)], **options)
     with pytest.raises(KeyboardInterrupt):
         fl.solve(Quadratic(3.0, 3), callbacks=[SignalAt(133)], ckpt_path="last")
     cli("fit", "--ckpt_path", "last")

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...core.errors import real
 from ...noise.jumps import JumpStep
 from .formulas import Complex
-from .merton import normal_jump_moment, normal_jumps
+from .merton import checked_jumps, normal_jump_moment, normal_jumps
 from .option import Option
 from .payoffs import Call, Payoff
 from .terms import Dates, Exercise, Terms
@@ -59,11 +59,7 @@ class Bates(Option):
         self.long_variance = real("long_variance", long_variance, least=1e-8, most=400)
         self.vol_of_vol = real("vol_of_vol", vol_of_vol, least=1e-3, most=20)
         self.correlation = real("correlation", correlation, least=-1, most=1)
-        self.jump_intensity = real("jump_intensity", jump_intensity, least=0, most=1e6)
-        self.jump_mean, self.jump_std = (
-            real("jump_mean", jump_mean, least=-20, most=5),
-            real("jump_std", jump_std, least=0, most=3),
-        )
+        self.jump_intensity, self.jump_mean, self.jump_std = checked_jumps(jump_intensity, jump_mean, jump_std)
         super().__init__(
             spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend), maturity=maturity,
             volatility=math.sqrt(self.variance), time_steps=time_steps, coupling=0.0, payoff=payoff, spot_range=None,

@@ -25,6 +25,14 @@ _LONGEST_LATTICE_SERIES = 3000
 _USUAL_STEPS = 50
 
 
+def checked_jumps(intensity: float, mean: float, std: float) -> tuple[float, float, float]:
+    return (
+        real("jump_intensity", intensity, least=0, most=1e6),
+        real("jump_mean", mean, least=-20, most=5),
+        real("jump_std", std, least=0, most=3),
+    )
+
+
 def normal_jumps(intensity: float, mean: float, std: float) -> Jumps | None:
     marks = Normal(torch.tensor(mean, dtype=torch.float64), std) if std else mean
     return CompoundPoisson(intensity, marks) if intensity else None
@@ -105,10 +113,9 @@ class Merton(Option):
     ) -> None:
         assets = count_assets(dim, spot=spot, volatility=volatility, dividend=dividend)
         self.volatility = per_asset("volatility", volatility, least=0)
-        self.jump_intensity = own = real("jump_intensity", jump_intensity, least=0, most=1e6)
-        self.common_jump_intensity = common = real("common_jump_intensity", common_jump_intensity, least=0, most=1e6)
-        self.jump_mean = real("jump_mean", jump_mean, least=-20, most=5)
-        self.jump_std = real("jump_std", jump_std, least=0, most=3)
+        self.jump_intensity, self.jump_mean, self.jump_std = checked_jumps(jump_intensity, jump_mean, jump_std)
+        self.common_jump_intensity = real("common_jump_intensity", common_jump_intensity, least=0, most=1e6)
+        own, common = self.jump_intensity, self.common_jump_intensity
         jumps = normal_jumps(own + common, self.jump_mean, self.jump_std)
         if jumps is not None and assets > 1:
             jumps = _AssetJumps(assets, own, common, self.jump_mean, self.jump_std)
