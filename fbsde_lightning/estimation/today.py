@@ -28,7 +28,10 @@ def slope_today(solver: Solver) -> Tensor | None:
         return None
     date = int(_AHEAD * equation.steps)
     hedged = solver.martingale is not None and pilot.gradient_known
-    if not date or pilot.dependence.needs_z or (hedged and (equation.dim > HIGH_DIM or not solver.martingale.learned)):
+    # A fit of the equation for u looks on both sides of the initial state.
+    if solver.martingale is not None and not solver.martingale.learned:
+        return None
+    if not date or pilot.dependence.needs_z or (hedged and equation.dim > HIGH_DIM):
         return None
     tracer, found = replace(solver.tracer, full_gradients=True), []
     for index in range(_BATCHES):

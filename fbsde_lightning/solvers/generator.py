@@ -41,7 +41,7 @@ class GeneratorTracer(ValueTracer):
 
     def _in_pieces(self, view: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
         pieces = zip(t.split(_ROWS), x.split(_ROWS), strict=True) if x.is_cpu else [(t, x)]
-        return torch.cat([self.residual(view, *piece, view.dt, source, unbiased=True) for piece in pieces])
+        return torch.cat([self.residual(view, t, x, view.dt, source, unbiased=True) for t, x in pieces])
 
     def _values(self, view: Equation, t: Tensor, states: Tensor) -> Tensor:
         """u at states (count, n, d), for times (n, 1) or (count, n, 1)."""
