@@ -7,8 +7,10 @@ import torch
 
 from ..core.parts import in_float32
 from ..equation.calling import takes
+from ..equation.equation import CPU
 from ..equation.problem import Problem
 from ..networks.optimizer import schedule
+from ..noise.source import Source
 from ..simulation.batches import PILOT, draw_noise
 from ..simulation.pilot import run_pilot
 from .assembly import UNUSED_BY_COLLOCATION, UnsuitableSolverError
@@ -18,9 +20,11 @@ from .terminal import Global
 from .value import SumMultiStep2
 
 _TRIAL_STEPS, _STEPS_TO_A_ROLL_OUT, _TRIAL_PATHS = 300, 30, 256
-# Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with,
-# up to so many spreads. Smooth equations that we tried leave 0.001 to 0.035, and kinks in g more.
-_PROMISING, _ROUGHEST_START = 0.05, 4.0
+# Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
+# The equations that it went on to solve left 0.001 to 0.035, and one with a boundary layer at maturity 0.18.
+_PROMISING = 0.05
+# In standard deviations of X's noise. Some hundred of the pilot's points then lie this near a kink of g.
+_NEAR = 0.01
 # Its cost grows with the number of Brownian components, and the other solvers' hardly does.
 _MOST_BROWNIAN = 32
 
@@ -56,6 +60,8 @@ def collocation_trial(problem: Problem) -> float:
             solver = Collocation(problem)
         except UnsuitableSolverError:
             return math.inf
+        if _has_a_kink(solver):
+            return math.inf
         equation, optimizer = solver.equation, solver.configure_optimizers()
         before = _mismatch(solver)
         for step in range(_TRIAL_STEPS):
@@ -66,7 +72,20 @@ def collocation_trial(problem: Problem) -> float:
             solver.squared_residual(states, solver.sizes.default_batch, step).backward()
             optimizer.param_groups[0].update(schedule(solver.learning_rate, step, 0, _TRIAL_STEPS))
             optimizer.step()
-    return _mismatch(solver) / min(max(before, 1.0), _ROUGHEST_START)
+    return _mismatch(solver) / max(before, 1.0)
+
+
+def _has_a_kink(solver: Solver) -> bool:
+    """Over a quarter of the distance, the mean square of g's second derivative is the same, or four times at a kink."""
+    x, equation = solver.pilot.x.double(), solver.equations.on(solver.stage.grid, CPU, torch.float64)
+    move, middle = Source(0, CPU, x.dtype).normal(*x.shape) * solver.pilot.move_scale, equation.terminal(x)
+    near, far = (
+        ((equation.terminal(x + size * move) - 2 * middle + equation.terminal(x - size * move)) / size**2)
+        .square()
+        .nanmean(0)
+        for size in (_NEAR, 4 * _NEAR)
+    )
+    return bool((near > 2 * far + 1e-4 * solver.scale**2).any())
 
 
 def _mismatch(solver: Solver) -> float:

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.distributions import Normal
 from user_equations import Bergman, Quadratic
-from wider_equations import DatedEarnings, ZInDiffusion, ZInDrift
+from wider_equations import Andersson, DatedEarnings, ZInDiffusion, ZInDrift
 
 import fbsde_lightning as fl
 from fbsde_lightning.noise.source import Source
@@ -169,4 +169,5 @@ def test_named_dates_and_cox_jumps_are_taken():
 def test_a_tolerance_takes_it_only_where_a_trial_does_well():
     assert choose_solver(Quadratic(3.0, 10), 1e-3) is fl.Collocation
     assert choose_solver(Quadratic(3.0, 10), 1e-3, ["compensator"]) is fl.SumMultiStep2
-    assert choose_solver(Bergman(), 1e-3) is fl.SumMultiStep2
+    for make in (Bergman, Andersson):
+        assert choose_solver(make(), 1e-3) is fl.SumMultiStep2
