@@ -7,15 +7,16 @@ import fbsde_lightning as fl
 
 FITS, ESTIMATES = 10, 10
 CASES = {
-    "Merton": (lambda: fl.Merton(time_steps=10), 0.27145693),
-    "Merton, coupled": (lambda: fl.Merton(time_steps=10, coupling=0.1), 0.27145693),
-    "A driver in Z: `quadratic_3`": (lambda: Quadratic(3.0, steps=10), 0.4841286),
+    "Merton": (lambda: fl.Merton(time_steps=10), "Global", 0.27145693),
+    "Merton, coupled": (lambda: fl.Merton(time_steps=10, coupling=0.1), "Global", 0.27145693),
+    "A driver in Z: `quadratic_3`": (lambda: Quadratic(3.0, steps=10), "Global", 0.4841286),
+    "The same with Collocation": (lambda: Quadratic(3.0, steps=10), "Collocation", 0.4841286),
 }
 
 
 def covered(label, seed):
-    make, truth = CASES[label]
-    solution = solve(make(), "Global", seed=seed, max_steps=100)
+    make, solver, truth = CASES[label]
+    solution = solve(make(), solver, seed=seed, max_steps=100)
     intervals = [solution.estimate(seed * ESTIMATES + index)["interval"][0] for index in range(ESTIMATES)]
     return sum(low <= truth <= high for low, high in intervals)
 

@@ -8,6 +8,8 @@ import torch
 from hypothesis import settings
 
 from fbsde_lightning.cli import main
+from fbsde_lightning.estimation import estimate, sampling
+from fbsde_lightning.reports import equilibrium
 
 # Tests run side by side, and threads that wait for a busy core slow all of them.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -27,6 +29,18 @@ def own_folder(tmp_path, monkeypatch):
     for name, module in list(sys.modules.items()):
         if "." not in name and Path(vars(module).get("__file__") or "/").is_relative_to(tmp_path):
             del sys.modules[name]
+
+
+@pytest.fixture(autouse=True)
+def few_paths_where_marked(request, monkeypatch):
+    """Scoring takes most of a short run. A test marked `rough` reads nothing that needs its precision."""
+    marker = request.node.get_closest_marker("rough")
+    if marker is not None and marker.args != (False,):
+        monkeypatch.setattr(sampling, "_PATHS", 64)
+        for name in ("_EFFORT", "_EFFORT_WITH_STOPS"):
+            monkeypatch.setattr(estimate, name, ())
+        for name, size in {"_SCENARIOS": 4, "_AT_ONCE": 4, "_FRESH_BATCHES": 2, "_STEPS": 30}.items():
+            monkeypatch.setattr(equilibrium, name, size)
 
 
 @pytest.fixture

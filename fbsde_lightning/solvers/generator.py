@@ -19,6 +19,8 @@ from .trajectory import Trajectory
 # The Brownian increments of the differences have about this share of a step's variance. Their error is then of
 # first order in dt, as the estimate's three grids expect, and still far above float32's rounding.
 _REACH = 1 / 32
+# Each axis brings its own rounding and holds less of u's bend, so beyond this many that share grows with their number.
+_FEW_AXES = 5
 # Random marks for each point, where the integral against nu must have no bias.
 _MARKS = 32
 # Each row stands for dozens of points, so this many fill the processor's cache.
@@ -54,7 +56,7 @@ class GeneratorTracer(ValueTracer):
         y, diffusion = self._value_and_diffusion(view, middle, x)
         axes = torch.eye(view.brownian_dim).to(x) if view.mixing is None else view.mixing
         # A reach that was the same on every row would be rounded the same way too.
-        reach = (0.5 + source.uniform(len(x), 1)) * (_REACH * view.dt) ** 0.5
+        reach = (0.5 + source.uniform(len(x), 1)) * (_REACH * max(len(axes) / _FEW_AXES, 1) * view.dt) ** 0.5
         moves = torch.stack([diffuse(diffusion, axis * reach) for axis in axes])
         up, down = self._values(view, middle, torch.cat([x + moves, x - moves])).chunk(2)
         z = ((up - down) / (2 * reach)).permute(1, 2, 0)

@@ -13,8 +13,11 @@ import pytest
 from helpers import CONFIGS, EXAMPLES, ROOT
 
 import fbsde_lightning as fl
+from fbsde_lightning.problems.smart_grid import exact
+from fbsde_lightning.reports import households
 from fbsde_lightning.training import tolerance
 
+pytestmark = pytest.mark.rough
 PAGES = [
     "../README",
     "extending",
@@ -40,6 +43,8 @@ def test_a_pages_examples_run(page, cli, monkeypatch):
     monkeypatch.setattr(fl.Solver, "default_steps", lambda self: 8)
     monkeypatch.setattr(tolerance, "_MOST_ROUNDS", 0)
     monkeypatch.setattr(tolerance, "_MOST_WORK", 0)
+    monkeypatch.setattr(exact, "_GRID_POINTS", 41)
+    monkeypatch.setattr(households, "_REPLICATES", 2)
     monkeypatch.setitem(sys.modules, "reader", reader := types.ModuleType("reader"))
     ran = 0
     for language, text in blocks(page):

@@ -102,6 +102,7 @@ def test_a_noisy_compensator_is_not_taken_for_a_short_run(tmp_path, steps, conve
     assert found.result["converged"] is converged
 
 
+@pytest.mark.rough
 def test_the_tutorial_runs_as_written(cli):
     page = (ROOT / "docs/your-own-equation.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL)

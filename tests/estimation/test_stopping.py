@@ -106,6 +106,7 @@ def test_an_obstacle_with_a_nonlinear_driver():
     assert not solution.result["estimate"]["bounds_hold"]
 
 
+@pytest.mark.rough
 def test_a_stopping_run_resumes_to_the_bit(cli):
     problem = put(exercise=[0.33, 1], barrier_high=1.5)
     solve(problem, None, 6, default_root_dir="whole")

@@ -12,11 +12,14 @@ from torch.distributions import MultivariateNormal, Normal
 import fbsde_lightning as fl
 from fbsde_lightning.storage.building import import_module
 
+pytestmark = pytest.mark.rough
+
 
 def relative_error(solution):
     return solution.result["error"] / abs(solution.result["reference"][0])
 
 
+@pytest.mark.rough(False)
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("model", "coupling"), [(fl.Merton, 0.0), (fl.VarianceGamma, 0.1)])
 def test_every_solver_prices_an_option(name, model, coupling):

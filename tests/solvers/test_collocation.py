@@ -112,6 +112,7 @@ def test_a_kink_or_a_step_in_g_widens_the_interval_and_is_not_missed(payoff, tru
     assert covers(solution.result["estimate"], [truth])
 
 
+@pytest.mark.rough
 def test_it_resumes_to_the_bit_and_predicts():
     problem = fl.LinearQuadraticControl(time_steps=4)
     solve(problem, "Collocation", 6, default_root_dir="whole")

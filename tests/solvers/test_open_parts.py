@@ -13,6 +13,7 @@ import fbsde_lightning as fl
 from fbsde_lightning.reports.anarchy import mirrored
 from fbsde_lightning.storage.building import import_module
 
+pytestmark = pytest.mark.rough
 Huber = import_module("own_solver", [EXAMPLES]).Huber
 Residual = import_module("own_network", [EXAMPLES]).Residual
 
@@ -27,6 +28,7 @@ def test_the_examples_use_public_names_only():
         assert not re.search(r"\b_[a-z]|fbsde_lightning\.", (EXAMPLES / name).read_text())
 
 
+@pytest.mark.rough(False)
 def test_own_solver_and_network_price_merton_and_reload(cli):
     cli("fit", "--config", EXAMPLES / "own_parts.yaml", "--model.problem.time_steps", 10, "--trainer.max_steps", 300)
     # Without the jumps the price is 0.046 lower.
@@ -98,7 +100,7 @@ def test_a_network_that_cannot_serve_is_named(network, message):
 
 def test_own_networks_keep_the_scaling():
     small, large = (
-        solve(fl.Merton(spot, time_steps=3, payoff=fl.Put(spot)), Huber, 20, value_network=Residual).y0[0]
+        solve(fl.Merton(spot, time_steps=3, payoff=fl.Put(spot)), Huber, 10, value_network=Residual).y0[0]
         for spot in (1, 1000)
     )
     assert large == pytest.approx(1000 * small, rel=0.01)

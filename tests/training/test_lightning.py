@@ -25,6 +25,8 @@ from pytorch_lightning.tuner import Tuner
 import fbsde_lightning as fl
 from fbsde_lightning.cli import checkpoints
 
+pytestmark = pytest.mark.rough
+
 pytestmark = pytest.mark.filterwarnings("ignore")
 METRICS = ["Y0", "error", "loss/train", "loss/validation", "path_error/y", "path_error/z"]
 

@@ -12,6 +12,7 @@ from helpers import COMMAND, LAST, NAMES, RUN, SMALL, SignalAt, events, result, 
 
 import fbsde_lightning as fl
 
+pytestmark = pytest.mark.rough
 WHOLE = "whole" / LAST
 
 
