@@ -15,8 +15,8 @@ from ..reports.convergence import draw_convergence
 from ..reports.figures import save
 from ..reports.tables import aligned, number
 from ..simulation.batches import MAX_SEED
-from ..solvers.assembly import UnsuitableSolverError, paper_solvers
 from ..solvers.base import Solver
+from ..solvers.suitability import UnsuitableSolverError, paper_solvers
 from ..storage.building import find_class
 from .options import Options, items, output_folder
 from .series import Fit, plan

@@ -18,8 +18,8 @@ from ..files.runs import folder_of, read_result
 from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
 from ..simulation.memory import check_memory
 from ..simulation.stopping import exercises, on_dates
-from ..solvers.assembly import paper_solvers
 from ..solvers.base import Solver
+from ..solvers.suitability import paper_solvers
 from ..solvers.trajectory import Trajectory
 from ..solvers.values import bracket, continuation, first_players, value_on_date
 from ..storage.building import import_module

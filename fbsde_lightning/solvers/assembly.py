@@ -1,17 +1,13 @@
-"""Builds a solver's networks for the problem that the pilot has seen, or refuses the problem."""
+"""Builds a solver's networks for the problem that the pilot has seen."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.derivatives import slopes
 from ..core.errors import InputError
-from ..equation.calling import overrides
 from ..equation.equation import Equation
-from ..equation.events import acts_on_dates
-from ..equation.refinement import Refiner
 from ..equation.sources import JumpSource
 from ..networks.anchored import AnchoredValue, SlopeMartingale, ValueDifference
 from ..networks.inputs import Inputs
@@ -20,63 +16,13 @@ from ..networks.martingale import Martingale
 from ..networks.perceptron import Architecture
 from ..networks.value import ValueNetwork
 from ..simulation.pilot import Pilot
-from ..storage.building import shipped
 from ..storage.recipes import Recipe
 from .generator import GeneratorTracer
+from .suitability import UNUSED_BY_COLLOCATION, UnsuitableSolverError
 from .tracing import CarryTracer, Tracer, ValueTracer
 
 # About how often the generator calls the network for one point.
 _STENCIL, _STENCIL_WITH_JUMPS = 12, 36
-UNUSED_BY_COLLOCATION = ("plain_networks", "full_gradients", "compensator", "martingale_network")
-
-
-class UnsuitableSolverError(InputError):
-    """This solver cannot handle this problem, though others can."""
-
-
-def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
-    """All that the drift, the diffusion and the jumps would not tell of X in continuous time."""
-    equation = pilot.equation
-    found = {
-        "early exercise": equation.exercise,
-        "a boundary": equation.watch,
-        "a mean field": equation.mean_field,
-        "common noise": equation.common_noise,
-        "a step of its own": overrides(equation.problem, "step"),
-        "infinitely many jumps": not all(source.law.counted for source in equation.sources),
-        "no Brownian motion": not equation.brownian_dim,
-    }
-    if name := next((name for name, present in found.items() if present), None):
-        return name
-    return "terms that are tied to its dates" if refiner.hindrance or acts_on_dates(equation, pilot.sample) else None
-
-
-def _hindrance(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
-    equation, dependence = pilot.equation, pilot.dependence
-    if cls.treatment == "none" and (dependence.needs_z or dependence.driver_uses_jump_term):
-        term = "forward equation" if dependence.forward_uses_z else "driver"
-        read = "Z" if dependence.needs_z else "the jump term"
-        return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
-    if cls.treatment == "generator" and (obstacle := _against_a_generator(pilot, refiner)):
-        return f"cannot solve {equation.name}, which has {obstacle}"
-    if not cls.has_value_network and (equation.exercise is not None or equation.watch is not None):
-        need = "early exercise" if equation.exercise is not None else "boundary"
-        return f"has no value after t = 0, which the {need} of {equation.name} needs"
-    return None
-
-
-def shipped_solvers() -> list[Any]:
-    return sorted((cls for cls in shipped().values() if hasattr(cls, "treatment")), key=lambda cls: cls.__name__)
-
-
-def paper_solvers() -> list[Any]:
-    return [cls for cls in shipped_solvers() if cls.treatment != "generator"]
-
-
-def refuse_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> None:
-    if hindrance := _hindrance(cls, pilot, refiner):
-        *others, last = (other.__name__ for other in shipped_solvers() if not _hindrance(other, pilot, refiner))
-        raise UnsuitableSolverError(f"{cls.__name__} {hindrance}; use {', '.join(others)} or {last}")
 
 
 @dataclass

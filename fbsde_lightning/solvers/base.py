@@ -26,7 +26,7 @@ from ..storage.building import construct, find_class
 from ..storage.checkpoint import FORMAT, KEY, migrate, read_checkpoint, stamp
 from ..storage.recipes import KINDS, Recipe
 from . import habits
-from .assembly import Blueprint, refuse_unsuitable
+from .assembly import Blueprint
 from .grids import Equations, Stage
 from .lookahead import Lookahead
 from .losses import mean_square
@@ -34,6 +34,7 @@ from .metrics import is_logged, is_watched, publish
 from .optimising import Optimising
 from .recovery import Recovery
 from .sizes import Sizes
+from .suitability import refuse_unsuitable
 from .trajectory import Trajectory
 from .values import initial_value, interpolated_value
 
@@ -200,7 +201,9 @@ class Solver(Part, pl.LightningModule):
 
     def default_steps(self) -> int:
         # The dual bound is only as tight as the value network is right, on every date.
-        return self._steps * (1 if self.pilot.equation.exercise is None else 3)
+        # Along a boundary u falls to its exit value, which is as hard to hedge as a step in g.
+        equation = self.pilot.equation
+        return self._steps * (3 if equation.exercise else 2 if equation.watch else 1)
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         """The measure of work, by which an estimate's is kept in proportion to the training's."""

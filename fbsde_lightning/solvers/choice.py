@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Collection
+from contextlib import suppress
 
 import torch
+from torch import Tensor
 
 from ..core.parts import in_float32
 from ..equation.calling import takes
-from ..equation.equation import CPU
 from ..equation.problem import Problem
+from ..equation.slips import find_slips
 from ..networks.optimizer import schedule
 from ..noise.source import Source
 from ..simulation.batches import PILOT, draw_noise
 from ..simulation.pilot import run_pilot
-from .assembly import UNUSED_BY_COLLOCATION, UnsuitableSolverError
 from .base import Solver
 from .collocation import Collocation
+from .suitability import UNUSED_BY_COLLOCATION
 from .terminal import Global
 from .value import SumMultiStep2
 
@@ -45,21 +47,23 @@ def choose_solver(problem: Problem, tolerance: float | None, arguments: Collecti
         dependence = run_pilot(problem).dependence
         if not (dependence.coupled or dependence.nonlinear):
             return Global
-        eligible = problem.brownian_dim <= _MOST_BROWNIAN and not set(arguments) & set(UNUSED_BY_COLLOCATION)
-        return Collocation if eligible and collocation_trial(problem) < _PROMISING else SumMultiStep2
+        if problem.brownian_dim > _MOST_BROWNIAN or set(arguments) & set(UNUSED_BY_COLLOCATION) or find_slips(problem):
+            return SumMultiStep2
+        # It may refuse the problem, or ask the terms about states that they object to.
+        with suppress(ValueError, IndexError, RuntimeError, AssertionError):
+            if _collocation_trial(problem) < _PROMISING:
+                return Collocation
+    return SumMultiStep2
 
 
-def collocation_trial(problem: Problem) -> float:
+def _collocation_trial(problem: Problem) -> float:
     """The share of the mismatch that a short fit leaves. Only a try tells whether u is smooth enough.
 
     Its seed is fixed, so the choice is the same for every run of a problem.
     """
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
-        try:
-            solver = Collocation(problem)
-        except UnsuitableSolverError:
-            return math.inf
+        solver = Collocation(problem)
         if _has_a_kink(solver):
             return math.inf
         equation, optimizer = solver.equation, solver.configure_optimizers()
@@ -77,15 +81,15 @@ def collocation_trial(problem: Problem) -> float:
 
 def _has_a_kink(solver: Solver) -> bool:
     """Over a quarter of the distance, the mean square of g's second derivative is the same, or four times at a kink."""
-    x, equation = solver.pilot.x.double(), solver.equations.on(solver.stage.grid, CPU, torch.float64)
-    move, middle = Source(0, CPU, x.dtype).normal(*x.shape) * solver.pilot.move_scale, equation.terminal(x)
-    near, far = (
-        ((equation.terminal(x + size * move) - 2 * middle + equation.terminal(x - size * move)) / size**2)
-        .square()
-        .nanmean(0)
-        for size in (_NEAR, 4 * _NEAR)
-    )
-    return bool((near > 2 * far + 1e-4 * solver.scale**2).any())
+    x, terminal = solver.pilot.x, solver.equation.terminal
+    move = Source(0, x.device, x.dtype).normal(*x.shape) * solver.pilot.move_scale
+
+    def bend(size: float) -> Tensor:
+        second = terminal(x + size * move) - 2 * terminal(x) + terminal(x - size * move)
+        return (second / size**2 / solver.scale).square().nanmean(0)
+
+    # A kink that matters gives some tens, and rounding far under the margin.
+    return bool((bend(_NEAR) > 2 * bend(4 * _NEAR) + 0.01).any())
 
 
 def _mismatch(solver: Solver) -> float:

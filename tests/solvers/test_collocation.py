@@ -123,12 +123,19 @@ def test_it_resumes_to_the_bit_and_predicts():
     solution, x = fl.load(LAST), problem.initial_state.float()
     found, moved = solution.predict(0.25, x), solution.predict(0.25, x + 0.01)
     assert (moved.y - found.y).item() == pytest.approx(0.005 * (found.gradient + moved.gradient).sum().item(), rel=0.01)
+    point = torch.full((2, 1), 0.25), x.repeat(2, 1)
+    assert torch.allclose(torch.export.export(solution.solver, point).module()(*point), found.y)
     assert solution.predict(0.5, x).y.item() == pytest.approx(problem.terminal(x[None]).item())
 
 
 class Dividend(Product):
     def drift(self, t, x, y):
         return -0.1 / self.dt * torch.isclose(t, t.new_tensor(0.5)).expand_as(x)
+
+
+class ThroughNumpy(Product):
+    def driver(self, t, x, y, z, jump_term):
+        return torch.from_numpy(y.numpy() ** 2) / -10
 
 
 class Stepping(Product):
@@ -141,6 +148,7 @@ class Stepping(Product):
     [
         (lambda: Dividend(initial_state=0.0, time_steps=4, dates=[0.5]), "terms that are tied to its dates"),
         (lambda: Product(initial_state=0.0, time_steps=4, discrete=True), "terms that are tied to its dates"),
+        (lambda: ThroughNumpy(initial_state=0.0, time_steps=4), "terms that autograd cannot follow"),
         (lambda: Stepping(initial_state=0.0, time_steps=4), "a step of its own"),
         (lambda: Product(initial_state=0.0, jumps=fl.VarianceGammaJumps(0.3, 0.0, 0.2)), "infinitely many jumps"),
         (lambda: fl.PriceImpact(dim=1, time_steps=4), "a mean field"),
@@ -170,5 +178,5 @@ def test_named_dates_and_cox_jumps_are_taken():
 def test_a_tolerance_takes_it_only_where_a_trial_does_well():
     assert choose_solver(Quadratic(3.0, 10), 1e-3) is fl.Collocation
     assert choose_solver(Quadratic(3.0, 10), 1e-3, ["compensator"]) is fl.SumMultiStep2
-    for make in (Bergman, Andersson):
+    for make in (Bergman, Andersson, lambda: ThroughNumpy(initial_state=0.0)):
         assert choose_solver(make(), 1e-3) is fl.SumMultiStep2
