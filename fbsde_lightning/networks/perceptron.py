@@ -74,14 +74,15 @@ class Perceptron(nn.Module):
             or not inputs.is_cpu
             or len(inputs) <= 4 * _IN_CACHE
         ):
-            return self._through(weights, inputs)
-        return torch.cat([self._through(weights, piece) for piece in inputs.split(_IN_CACHE)])
+            return self._through(weights, inputs).T
+        return torch.cat([self._through(weights, piece) for piece in inputs.split(_IN_CACHE)], 1).T
 
     def _through(self, weights: list[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:
+        """(outputs, n), so that they are stored by columns, as the instruments that they weigh are."""
         *hidden, (weight, bias) = weights
         for hidden_weight, hidden_bias in hidden:
             values = self._activation(torch.addmm(hidden_bias, values, hidden_weight))
-        return torch.addmm(bias, values, weight)
+        return torch.addmm(bias[:, None], weight.T, values.T)
 
 
 @contextmanager

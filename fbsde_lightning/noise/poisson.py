@@ -110,7 +110,8 @@ class CompoundPoisson(_CountedJumps):
         dates, shuffle = torch.where(happens, source.integers(steps, batch, room), steps).sort(stable=True)
         slot = (order - torch.searchsorted(dates, dates)).clamp(max=slots - 1)
         path = torch.arange(batch, device=source.device)[:, None]
-        drawn = self._law.sample(source, quantiles[:, 1:].gather(1, shuffle))
+        # Most of the room is empty, and one quantile for all of it is looked up far sooner.
+        drawn = self._law.sample(source, torch.where(dates < steps, quantiles[:, 1:].gather(1, shuffle), 0.5))
 
         # Jumps that do not happen land on a spare last date.
         marks = self._nodes[len(self._nodes) // 2].repeat(steps + 1, batch, slots, 1)
