@@ -85,7 +85,14 @@ def _on_rows(solver: Solver, view: Equation, rows: Rows, critic: Critic | None, 
             return value
         return value + ((gradient + sign * change_gradient) * view.drift(t, x, moved_y, moved_z).unsqueeze(1)).sum(2)
 
-    return (target(1) + target(-1)) / 2 - target(0)
+    bend = (target(1) + target(-1)) / 2 - target(0)
+    if in_y and dependence.diffusion_uses_z and gradient is not None:
+        # With Z = gain sigma(0)ᵀ∇u, its error is `gain` times what the mismatch shows. The bend of Z in ∇u, and the
+        # shift's share of sigma, each add (gain - 1) times as much again. Their signs vary, so only the size counts.
+        direct = z_from_gradient(view.diffusion(t, x, y, view.zero_z(x)), gradient)
+        gain = (z.norm() / direct.norm().clamp(min=1e-30)).clamp(min=1)
+        return bend * gain**2 * (2 * gain - 1)
+    return bend
 
 
 def _changed_jump_terms(solver: Solver, view: Equation, rows: Rows, change: Tensor) -> dict[int, Tensor]:

@@ -7,7 +7,7 @@ import math
 
 import pytest
 import torch
-from helpers import LAST, SignalAt, miss, noise_of, same_weights, shaken, solve, warnings_of, without
+from helpers import LAST, SignalAt, covers, miss, noise_of, same_weights, shaken, solve, warnings_of, without
 from hypothesis import given
 from hypothesis import strategies as st
 from torch.distributions import Normal
@@ -92,6 +92,10 @@ def test_the_other_solvers_follow_them_too(name, solver):
         # At a gain of 0.5 its first steps can overshoot to where Z has no fixed point.
         make, truth = lambda: SteeredNoise(0.3), [1 + (0.3 / 0.7) ** 2]
     assert miss(solve(make(), solver, 120), truth) < 2 * tolerance
+
+
+def test_the_interval_allows_for_a_diffusion_that_multiplies_the_error_in_z():
+    assert covers(solve(SteeredNoise(), "SumLocal1", 120, batch_size=128).result["estimate"], [1.36])
 
 
 @pytest.mark.rough

@@ -72,7 +72,6 @@ def test_each_players_own_jumps_reach_the_mean(intensity, truth):
     assert miss(solve(problem, None, 30), [truth]) < 0.02
 
 
-@pytest.mark.rough
 def test_a_mean_field_resumes_to_the_bit(cli):
     problem = fl.SmartGrid(**COARSE, max_effort=0.5)
     solve(problem, None, 6, default_root_dir="whole")

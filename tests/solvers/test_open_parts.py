@@ -99,11 +99,12 @@ def test_a_network_that_cannot_serve_is_named(network, message):
 
 
 def test_own_networks_keep_the_scaling():
+    # In the first steps SOAP's basis is partly set by rounding, which would hide a small fault.
+    options = {"value_network": Residual, "optimizer": "adam"}
     small, large = (
-        solve(fl.Merton(spot, time_steps=3, payoff=fl.Put(spot)), Huber, 10, value_network=Residual).y0[0]
-        for spot in (1, 1000)
+        solve(fl.Merton(spot, time_steps=3, payoff=fl.Put(spot)), Huber, 20, **options).y0[0] for spot in (1, 1000)
     )
-    assert large == pytest.approx(1000 * small, rel=0.01)
+    assert large == pytest.approx(1000 * small, rel=1e-3)
 
 
 @pytest.mark.parametrize("cls", [fl.Global, Huber])
