@@ -12,4 +12,4 @@ model:
 data:
   batch_size: 128
 trainer:
-  max_steps: 1000
+  max_steps: 640

@@ -10,3 +10,5 @@ model:
         rate: 0.1
         amplitude: 0.1
         time_steps: 160
+trainer:
+  max_steps: 200

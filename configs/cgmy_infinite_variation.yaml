@@ -16,4 +16,4 @@ model:
         coupling: 0.0
         payoff: {class_path: Call, init_args: {strike: 100.0}}
 trainer:
-  max_steps: 1000
+  max_steps: 640

@@ -8,3 +8,7 @@ model:
         dim: 100
         strength: 10.0
         time_steps: 40
+data:
+  batch_size: 64
+trainer:
+  max_steps: 250

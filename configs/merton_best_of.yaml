@@ -18,4 +18,4 @@ model:
         coupling: 0.0
         payoff: {class_path: MaxCall, init_args: {strike: 0.9}}
 trainer:
-  max_steps: 1500
+  max_steps: 800

@@ -9,7 +9,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+# Beyond this width, rows are long enough by themselves, and turning them costs more than it saves.
+NARROW = 32
+
 
 def joined(blocks: Sequence[Tensor]) -> Tensor:
-    """Blocks (n, any) side by side, stored by columns."""
-    return blocks[0] if len(blocks) == 1 else torch.cat([block.T for block in blocks]).T
+    """Blocks (n, any) side by side, stored by columns if they are few."""
+    if len(blocks) == 1:
+        return blocks[0]
+    if sum(block.shape[1] for block in blocks) > NARROW:
+        return torch.cat(list(blocks), 1)
+    return torch.cat([block.T for block in blocks]).T

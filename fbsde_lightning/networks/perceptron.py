@@ -9,6 +9,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
+from ..core.columns import NARROW
+
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
     "tanh": torch.tanh,
@@ -74,15 +76,18 @@ class Perceptron(nn.Module):
             or not inputs.is_cpu
             or len(inputs) <= 4 * _IN_CACHE
         ):
-            return self._through(weights, inputs).T
-        return torch.cat([self._through(weights, piece) for piece in inputs.split(_IN_CACHE)], 1).T
+            return self._through(weights, inputs)
+        pieces = [self._through(weights, piece) for piece in inputs.split(_IN_CACHE)]
+        return torch.cat(pieces) if pieces[0].shape[1] > NARROW else torch.cat([piece.T for piece in pieces], 1).T
 
     def _through(self, weights: list[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:
-        """(outputs, n), so that they are stored by columns, as the instruments that they weigh are."""
         *hidden, (weight, bias) = weights
         for hidden_weight, hidden_bias in hidden:
             values = self._activation(torch.addmm(hidden_bias, values, hidden_weight))
-        return torch.addmm(bias[:, None], weight.T, values.T)
+        if len(bias) > NARROW:
+            return torch.addmm(bias, values, weight)
+        # By columns, as the instruments that these outputs weigh are.
+        return torch.addmm(bias[:, None], weight.T, values.T).T
 
 
 @contextmanager
