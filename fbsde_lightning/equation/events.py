@@ -16,6 +16,8 @@ _MOST_BREAKS = 64
 _BISECTIONS = 16
 # A coefficient that swings once in ten steps bends this much, as a share of its size, within an eighth of one.
 _ON_DATES = 2e-3
+# Well above what float32's rounding adds to such a bend.
+_ROUNDING = 1e-5
 
 
 class Unseen(NamedTuple):
@@ -70,11 +72,13 @@ def find_unseen(equation: Equation, sample: Sample, grid: Grid) -> Unseen:
 def acts_on_dates(equation: Equation, sample: Sample) -> bool:
     """Whether a coefficient's value on a date is not its value just after, as for a dividend paid over one step."""
     dates, lengths = equation.times[:-1], equation.times.diff()
-    on, after, later = (
+    on, after, later, last = (
         _coefficients(equation, dates + lengths * share, sample.x[:4], sample.y[:4]).nan_to_num(0.0, 0.0, 0.0)
-        for share in (0, 1 / 16, 1 / 8)
+        for share in (0, 1 / 16, 1 / 8, 3 / 16)
     )
-    return bool((lengths @ (on - 2 * after + later).abs() > _ON_DATES * (lengths @ on.abs())).any())
+    size, at_dates, beside = (lengths @ part.abs() for part in (on, on - 2 * after + later, after - 2 * later + last))
+    # A smooth coefficient bends as much just beside a date as on it, so a small payment stands out too.
+    return bool((at_dates > torch.minimum(_ON_DATES * size, 2 * beside + _ROUNDING * size)).any())
 
 
 def _coefficients(equation: Equation, times: Tensor, states: Tensor, values: Tensor) -> Tensor:

@@ -133,6 +133,11 @@ class Dividend(Product):
         return -0.1 / self.dt * torch.isclose(t, t.new_tensor(0.5)).expand_as(x)
 
 
+class SmallDividend(Dividend):
+    def drift(self, t, x, y):
+        return 1 + 1e-3 * super().drift(t, x, y)
+
+
 class ThroughNumpy(Product):
     def driver(self, t, x, y, z, jump_term):
         return torch.from_numpy(y.numpy() ** 2) / -10
@@ -147,6 +152,7 @@ class Stepping(Product):
     ("make", "reason"),
     [
         (lambda: Dividend(initial_state=0.0, time_steps=4, dates=[0.5]), "terms that are tied to its dates"),
+        (lambda: SmallDividend(initial_state=0.0, time_steps=4, dates=[0.5]), "terms that are tied to its dates"),
         (lambda: Product(initial_state=0.0, time_steps=4, discrete=True), "terms that are tied to its dates"),
         (lambda: ThroughNumpy(initial_state=0.0, time_steps=4), "terms that autograd cannot follow"),
         (lambda: Stepping(initial_state=0.0, time_steps=4), "a step of its own"),
