@@ -1,6 +1,7 @@
 """`fit` and `validate`."""
 
 import sys
+import time
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,11 @@ from ..core.parts import describe
 from ..files.config import dump_config
 from ..files.runs import newest_checkpoint
 from ..reports.tables import summary
-from ..simulation.data import NoiseDataModule
-from ..solvers.base import Solver
 from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
 from ..training import run
 from ..training.guard import Interrupted
-from ..training.resuming import locate, plan_resume, refuse_contradictions, stored_setup
+from ..training.resuming import locate, refuse_contradictions, resume_into, stored_setup
 from .checkpoints import note_unrestored, resume_command, shell_line
 from .options import Options
 from .settings import Layer, Settings, read_layers
@@ -35,15 +34,8 @@ def _read(arguments: list[str]) -> tuple[Any, list[Layer], Settings]:
     return options, layers, Settings().apply(layers, ("trainer", "ckpt_path", "tolerance"))
 
 
-def _reopen(
-    checkpoint: dict[str, Any], layers: list[Layer], training: bool
-) -> tuple[Settings, Solver, NoiseDataModule]:
-    stored = stored_setup(checkpoint)
-    settings = Settings(**deepcopy(vars(stored)), solver_named=True).apply(layers)
-    solver, data = settings.build()
-    refuse_contradictions(stored, replace(settings, model=describe(solver)), training)
-    solver.load_weights(checkpoint)
-    return settings, solver, data
+def _stored_settings(checkpoint: dict[str, Any], layers: list[Layer]) -> Settings:
+    return Settings(**deepcopy(vars(stored_setup(checkpoint))), solver_named=True).apply(layers)
 
 
 def _starts_afresh(given: Settings, layers: list[Layer]) -> bool:
@@ -58,15 +50,18 @@ def _starts_afresh(given: Settings, layers: list[Layer]) -> bool:
 
 def fit(arguments: list[str]) -> int:
     options, layers, given = _read(arguments)
-    resume = None
+    started, resume = time.monotonic(), None
     if _starts_afresh(given, layers):
         settings = Settings().apply(layers)
         solver, data = settings.build()
     else:
         checkpoint = read_checkpoint(path := locate(str(given.ckpt_path), given.root))
-        settings, solver, data = _reopen(checkpoint, layers, training=True)
+        settings = _stored_settings(checkpoint, layers)
+        solver, data = settings.build()
         root = given.root if given.trainer.get("default_root_dir") is not None else None
-        resume = plan_resume(checkpoint, Path(path), replace(settings, trainer=settings.trainer_options()), root)
+        resume = resume_into(
+            solver, checkpoint, Path(path), replace(settings, trainer=settings.trainer_options()), root
+        )
         note_unrestored(checkpoint, settings)
         if settings.tolerance is None and settings.trainer_options().get("max_steps") == resume.step:
             finished = f"the run has finished its {resume.step} steps; a larger --trainer.max_steps extends it"
@@ -78,7 +73,7 @@ def fit(arguments: list[str]) -> int:
         print(dump_config(config), end="")
         return 0
     try:
-        outcome = run.Run(solver, data, trainer_options, config).fit(resume)
+        outcome = run.Run(solver, data, trainer_options, config, started).fit(resume)
     except Interrupted as stop:
         message = f"Stopped at step {stop.step}."
         if stop.checkpoint is not None:
@@ -100,7 +95,10 @@ def validate(arguments: list[str]) -> int:
     if given.ckpt_path is None:
         raise InputError("--ckpt_path is required")
     checkpoint = read_checkpoint(locate(given.ckpt_path, given.root))
-    settings, solver, data = _reopen(checkpoint, layers, training=False)
+    settings = _stored_settings(checkpoint, layers)
+    solver, data = settings.build()
+    refuse_contradictions(stored_setup(checkpoint), replace(settings, model=describe(solver)), training=False)
+    solver.load_weights(checkpoint)
     # The machine that scores a run need not be like the one that trained it.
     trainer = {"precision": settings.trainer["precision"]} | given.trainer_options()
     result = run.validate(solver, data, trainer, checkpoint["global_step"], given.tolerance)

@@ -29,11 +29,11 @@ def report(arguments: list[str]) -> int:
     solver = solution.solver.eval()
 
     noise = draw_noise(solver.equation, solver.sizes.evaluation_batch(solver.equation, 512), seed, 0, 0, SIMULATION)
-    sample, is_grid = sample_paths(solver, solver.trajectory(noise)), isinstance(solver.problem, SmartGrid)
+    sample, is_grid = sample_paths(solver.fitted(), solver.trajectory(noise)), isinstance(solver.problem, SmartGrid)
     figures = {"solution.png": draw_solution(solver.problem, sample, "days" if is_grid else "")}
     if is_grid:
         figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))
-    if solver.equation.exercise is not None:
+    if solver.equation.calendar.has_exercise:
         figures["exercise.png"] = draw_exercise(solution, seed)
     if warnings := (solution.estimate(seed) if solution.result is None else solution.result["estimate"])["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)

@@ -20,10 +20,10 @@ from ..files.config import parse_yaml, read_config
 from ..simulation.batches import MAX_SEED
 from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
-from ..solvers.choice import choose_solver
 from ..solvers.optimising import BUILT_IN
 from ..storage.building import build, construct, find_class, is_spec, parameters
 from ..storage.recipes import KINDS
+from ..training.choice import choose_solver
 from ..training.resuming import Setup
 from ..training.run import checked_tolerance
 from ..training.trainer import OTHER_LIGHTNING, as_list
@@ -238,7 +238,10 @@ class Settings(Setup):
     def trainer_options(self) -> dict[str, Any]:
         accepted = parameters(pl.Trainer)
         return {
-            key: convert(value, accepted[key].annotation, f"trainer.{key}", Path())
+            # Lightning itself takes no plain number of seconds.
+            key: value
+            if key == "max_time" and isinstance(value, int | float)
+            else convert(value, accepted[key].annotation, f"trainer.{key}", Path())
             for key, value in self.trainer.items()
         }
 

@@ -23,6 +23,8 @@ SIGNATURES = {
     "obstacle": ("t x", ""),
     "domain": ("t x", ""),
     "exit_value": ("t x", ""),
+    "event_state": ("t x", ""),
+    "event_value": ("t x y", ""),
 }
 
 

@@ -27,6 +27,8 @@ def check_signatures(problem: Problem) -> None:
         "obstacle": declared.exercise is None,
         "domain": declared.watch is None,
         "exit_value": declared.watch is None,
+        "event_state": declared.events is None,
+        "event_value": declared.events is None,
         "statistics": declared.mean_field is None,
     } | dict.fromkeys(_ABOUT_JUMPS, problem.jumps is None)
     available = {"z": True, "mean": declared.mean_field is not None, "source": isinstance(problem.jumps, tuple)}
@@ -72,7 +74,7 @@ class _Checker:
     ) -> Tensor:
         """None in a shape stands for any size."""
         label, n = f"{self.equation.name}.{name}", self.rows
-        found = call(self.equation.problem, name, *inputs, **optional)
+        found = call(self.equation.problem, name, *map(_copied, inputs), **optional)
         if not isinstance(found, Tensor) or not any(_fits(found.shape, shape) for shape in shapes.values()):
             wanted = " or ".join(f"{words} = {shape}".replace("None", "any") for words, shape in shapes.items())
             seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
@@ -83,11 +85,15 @@ class _Checker:
             raise InputError(f"{label} returned NaN near the initial state")
         if all(isinstance(given, Tensor) for given in inputs) and found.numel():
             few = {key: given[1:3] if isinstance(given, Tensor) else given for key, given in optional.items()}
-            alone = call(self.equation.problem, name, *(given[1:3] for given in inputs), **few)
+            alone = call(self.equation.problem, name, *(given[1:3].clone() for given in inputs), **few)
             tolerance = 1e-4 * float(found.abs().max())
             if alone.shape != found[1:3].shape or not torch.allclose(alone, found[1:3], atol=tolerance):
                 raise InputError(f"{label} mixes its rows, which are separate paths; reduce with dim=1, keepdim=True")
         return found
+
+
+def _copied(given: Any) -> Any:
+    return given.clone() if isinstance(given, Tensor) else given
 
 
 def _fits(found: torch.Size, wanted: tuple[int | None, ...]) -> bool:
@@ -112,14 +118,21 @@ def check_shapes(equation: Equation) -> None:
     check("drift", state, t, x, y, z=z, mean=mean)
     check("diffusion", (state if m == d else {}) | {"(n, d, brownian_dim)": (n, d, m)}, t, x, y, z=z, mean=mean)
     check("features", free, t, x)
-    if equation.exercise is not None:
+    calendar = equation.calendar
+    if calendar.has_exercise:
         check("obstacle", column, t, x)
-    if equation.watch is not None:
+    if calendar.has_domain:
         check("domain", free, t, x)
         check("exit_value", value, t, x)
-        if not (equation.problem.domain(0 * t[:1], equation.start[None]) > 0).all():
+        arrival, _ = calendar.at_points(torch.zeros(1, dtype=torch.long), equation.start[None])
+        if not arrival.inside.all():
             raise InputError(f"the initial state of {equation.name} is not inside its domain")
-
+    if calendar.has_events:
+        # Different dates on different rows, as in training.
+        dates = calendar.event_dates
+        times = torch.cat([calendar.event_time(dates[row * len(dates) // n], 1) for row in range(n)])
+        check("event_state", state, times, x)
+        check("event_value", value, times, x, y)
     several, steps = isinstance(equation.problem.jumps, tuple), []
     terms: dict[str, Any] = free
     for jumps in equation.sources:
@@ -199,7 +212,8 @@ def _check_declarations(equation: Equation) -> None:
         for name, size in fields.items():
             if not all(index in range(size) for index in getattr(getattr(equation, owner), name, None) or ()):
                 raise InputError(f"{owner}.{name} must hold indices from 0 to {size - 1}")
-    if equation.exercise is not None and equation.value_dim != 1:
-        raise InputError(f"exercise needs a Y with one component, but value_dim is {equation.value_dim}")
-    if equation.mean_field is not None and (equation.exercise or equation.watch or equation.common_noise):
+    calendar = equation.calendar
+    if calendar.has_exercise and equation.value_dim != 1:
+        raise InputError(f"exercise needs a Y with one component, but value_dim is {equation.value_dim}; use events")
+    if equation.mean_field is not None and (calendar.has_exercise or calendar.has_domain or equation.common_noise):
         raise InputError("mean_field cannot be combined with exercise, watch or common_noise")

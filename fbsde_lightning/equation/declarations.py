@@ -53,7 +53,7 @@ class MeanField(Part):
 
 
 class Occasions(NamedTuple):
-    """When a right may be used, or a boundary is watched."""
+    """When a right may be used, a boundary is watched, or an event acts."""
 
     times: tuple[float, ...]
     continuous: bool
@@ -68,6 +68,7 @@ class Declarations(NamedTuple):
     exercise: Occasions | None
     watch: Occasions | None
     mean_field: MeanField | None
+    events: Occasions | None
 
 
 def mixing_matrix(correlation: Sequence[Sequence[float]] | Tensor, dim: int) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.parts import placed
 from ..core.roots import fixed_point
 from ..noise.jumps import JumpStep
+from .calendar import Calendar
 from .calling import call, overrides, takes
 from .population import Population
 from .problem import Problem
@@ -26,6 +27,7 @@ class Equation:
         problem: A placed copy of the problem.
         times: The grid's dates, (steps + 1,).
         segments: For each run of equal steps, its slice of the steps and the equation whose `dt` is theirs.
+        calendar: What happens on those dates.
         population: How rows form groups, or None.
     """
 
@@ -38,14 +40,15 @@ class Equation:
     ) -> None:
         self.problem = placed(problem, device, dtype)
         self.name, declared = type(problem).__name__, self.problem.declarations
-        self.grid, self.mixing, self.exercise = declared.grid, declared.mixing, declared.exercise
-        self.watch, self.mean_field, self.common_noise = declared.watch, declared.mean_field, problem.common_noise
+        self.grid, self.mixing = declared.grid, declared.mixing
+        self.mean_field, self.common_noise = declared.mean_field, problem.common_noise
         self.dim, self.value_dim, self.brownian_dim = problem.dim, problem.value_dim, problem.brownian_dim
         self.maturity, self.steps, self.start = problem.maturity, self.grid.steps, self.problem.initial_state
         self.dt, self.sources = problem.dt, sources_of(self.problem)
         self.integrand_is_linear = not overrides(problem, "jump_integrand")
         with torch.inference_mode(False):
             self.times = self.grid.tensor(device, dtype)
+            self.calendar = Calendar(self.problem, self.times)
         self.population = None
         if (field := self.mean_field) is not None:
             self.population = Population(field.particles, field.particles, field.common_brownian, field.common_jumps)

@@ -1,6 +1,7 @@
 """The time grid: equal steps between the dates that it must contain."""
 
 import math
+import numbers
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from ..core.errors import InputError, real, shown, whole
 
 MAX_TIME_STEPS = 100_000
 # Dates closer than this share of the horizon are one date, since float32 could not tell them apart.
-_SAME = 2e-6
+SAME_DATE = 2e-6
 # A named date is moved up by this share, three roundings of float32, so that `t >= date` holds on the date.
 _NUDGE = 3.6e-7
 
@@ -42,7 +43,7 @@ class Grid:
         """The grid that contains the dates, and has no step longer than maturity / steps."""
         knots = [0.0]
         for date in sorted(dates):
-            if min(date - knots[-1], maturity - date) > _SAME * maturity:
+            if min(date - knots[-1], maturity - date) > SAME_DATE * maturity:
                 knots.append(date)
         knots.append(maturity)
         counts = [max(1, math.ceil((end - start) / maturity * steps - 1e-6)) for start, end in pairwise(knots)]
@@ -114,18 +115,19 @@ def listed_dates(name: str, dates: Any, maturity: float) -> tuple[float, ...]:
         raise InputError(f"{name} must be a list of times, got {shown(dates)}")
     times = sorted(real(f"each time in {name}", date) for date in dates)
     for time in times:
-        if not 0 <= time <= maturity * (1 + _SAME):
+        if not 0 <= time <= maturity * (1 + SAME_DATE):
             raise InputError(f"{name} has the time {time:g}, outside the horizon from 0 to {maturity:g}")
     return tuple(min(time, maturity) for time in times)
 
 
-def scheduled_dates(name: str, schedule: Schedule, always: str, maturity: float) -> tuple[float, ...] | None:
+def scheduled_dates(name: str, schedule: Schedule, always: str | None, maturity: float) -> tuple[float, ...] | None:
     """The times of a schedule, or None for the word `always`."""
     if isinstance(schedule, str):
         if schedule != always:
-            raise InputError(f"{name} must be '{always}', a number of dates or a list of times, got {shown(schedule)}")
+            word = f"'{always}', " if always else ""
+            raise InputError(f"{name} must be {word}a number of dates or a list of times, got {shown(schedule)}")
         return None
-    if isinstance(schedule, int | float):
+    if isinstance(schedule, numbers.Real):
         count = whole(name, schedule, most=MAX_TIME_STEPS)
         return tuple(maturity * (index + 1) / count for index in range(count))
     if not (dates := listed_dates(name, schedule, maturity)):

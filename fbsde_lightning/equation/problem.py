@@ -50,6 +50,8 @@ class Problem(Part):
         exercise: When Y may be exchanged for `obstacle`: "american", a number of equal dates, or a list of times.
         watch: When leaving `domain` ends the equation: "continuous", a number of equal dates, or a list of times.
         mean_field: Makes this one player among very many, who interact through the means of `statistics`.
+        events: When `event_state` and `event_value` act: a number of equal dates, or a list of times from 0 to T.
+            On a shared date the domain is watched first, then exercise is offered, and then the event acts.
     """
 
     declarations: Declarations
@@ -74,6 +76,7 @@ class Problem(Part):
         exercise: Schedule | None = None,
         watch: Schedule | None = None,
         mean_field: MeanField | None = None,
+        events: int | Sequence[float] | None = None,
     ) -> None:
         self.initial_state = torch.atleast_1d(torch.as_tensor(initial_state, dtype=torch.float64))
         if self.initial_state.ndim != 1 or not self.initial_state.isfinite().all():
@@ -93,8 +96,11 @@ class Problem(Part):
         named = listed_dates("dates", () if dates is None else dates, self.maturity)
         rights = () if exercise is None else scheduled_dates("exercise", exercise, "american", self.maturity)
         watched = () if watch is None else scheduled_dates("watch", watch, "continuous", self.maturity)
+        acting = () if events is None else scheduled_dates("events", events, None, self.maturity) or ()
         steps = whole("time_steps", time_steps, most=MAX_TIME_STEPS)
-        grid = self.wanted_grid or Grid.through(self.maturity, steps, [*named, *(rights or ()), *(watched or ())])
+        grid = self.wanted_grid or Grid.through(
+            self.maturity, steps, [*named, *(rights or ()), *(watched or ()), *acting]
+        )
         self.time_steps, self.dt = grid.steps, grid.longest
         self.declarations = Declarations(
             grid,
@@ -103,6 +109,7 @@ class Problem(Part):
             None if exercise is None else Occasions(rights or tuple(grid.times), rights is None),
             None if watch is None else Occasions(watched or (), watched is None),
             mean_field,
+            Occasions(acting, False) if acting else None,
         )
 
     # The equation
@@ -147,7 +154,7 @@ class Problem(Part):
         """g, (n, k)."""
         raise InputError(f"{type(self).__name__} must define terminal(x)")
 
-    # With `exercise`, `watch` or `mean_field`
+    # With `exercise`, `watch`, `events` or `mean_field`
 
     @default
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
@@ -163,6 +170,19 @@ class Problem(Part):
     def exit_value(self, t: Tensor, x: Tensor) -> Tensor:
         """(n, k): Y on leaving the domain. It is called on both sides of the boundary. By default, 0."""
         return x.new_zeros(len(x), self.value_dim)
+
+    @default
+    def event_state(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n, d): X just after an event, from x just before it. By default, x."""
+        return x
+
+    @default
+    def event_value(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        """(n, k): Y just before an event, from x just before it and y just after it. By default, y.
+
+        A payment is a sum, the holder's choice is a maximum, and the other side's choice is a minimum.
+        """
+        return y
 
     @default
     def statistics(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:

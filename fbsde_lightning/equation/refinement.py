@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 class Refiner:
-    """Gives the problem on any finer grid. `hindrance` says why not, where it cannot."""
+    """Gives the problem on any finer grid. `why_not` says why not, where it cannot."""
 
     def __init__(self, problem: Problem, calibration: Calibration, sample: Sample) -> None:
         self._problem, self._calibration, self._sample = problem, calibration, sample
@@ -47,7 +47,7 @@ class Refiner:
         self._searched = False
 
     @property
-    def hindrance(self) -> str | None:
+    def why_not(self) -> str | None:
         if self._problem.declarations.discrete:
             return "the model is discrete by definition"
         if not self._searched:
@@ -58,7 +58,7 @@ class Refiner:
 
     def on(self, grid: Grid) -> Problem:
         if grid not in self._built:
-            assert self.hindrance is None and self._way is not None
+            assert self.why_not is None and self._way is not None
             self._built[grid] = self._way(self._problem, grid)
         return self._built[grid]
 

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import logging
 from collections.abc import Iterator
 from types import CodeType
 from typing import Any
@@ -19,6 +20,9 @@ _SYNONYMS = {
     "jump": "beta gamma jump_size jump_amplitude jump_coefficient",
     "jump_weight": "rho",
 }
+
+
+_EVENT_METHODS = ("event_state", "event_value")
 
 
 def find_slips(problem: Problem) -> list[str]:
@@ -43,7 +47,19 @@ def find_slips(problem: Problem) -> list[str]:
             slips.append(f"{label}.{ignored[0]} is defined but ignored: {reason}")
     if "jump_weight" in spare and overrides(problem, "jump_integrand"):
         slips.append(f"{label}.jump_weight is defined but ignored: jump_integrand replaces it")
+    if declared.events is not None and not any(overrides(problem, name) for name in _EVENT_METHODS):
+        logging.getLogger(__name__).warning("note: %s has events, but neither event_state nor event_value.", label)
     return slips
+
+
+def find_idle_events(problem: Problem) -> list[str]:
+    """The same for an event without dates. It is no slip, since a class may be older than these methods' names."""
+    own = _own_methods(type(problem))
+    called = {name for method in own.values() for name in _names(method.__code__)}
+    idle = [name for name in _EVENT_METHODS if name in own and name not in called]
+    if problem.declarations.events is not None or not idle or _switchable(problem, "events="):
+        return []
+    return [f"{type(problem).__name__}.{idle[0]} is defined but ignored: pass events=..."]
 
 
 def _own_methods(cls: type) -> dict[str, Any]:
@@ -67,7 +83,7 @@ def _meant(problem: Problem, name: str, method: Any) -> str | None:
     """The method left at its default that this one resembles, by its name or by its arguments."""
     arguments = list(inspect.signature(method).parameters)[1:]
     for meant, (required, _) in SIGNATURES.items():
-        if overrides(problem, meant) or not arguments:
+        if overrides(problem, meant) or not arguments or (meant in _EVENT_METHODS and not problem.declarations.events):
             continue
         alike = name.lower() in _SYNONYMS.get(meant, "").split() or difflib.get_close_matches(name, [meant], 1, 0.8)
         same_arguments = meant == "driver" and arguments[:4] == required.split()[:4]

@@ -23,9 +23,9 @@ from ..equation.stepping import z_from_gradient
 from ..noise.jumps import JumpStep
 from ..simulation.batches import StepNoise
 from ..simulation.rollout import Control, advance
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
-from .critic import Critic, holding_means, worth
+from .critic import Critic, holding_means, linear_value
 
 # Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
 _ROUNDS = 8
@@ -65,15 +65,15 @@ class Adjoint(NamedTuple):
 
     def carry_back(self, path: Trajectory, now: Tensor, adapted: Tensor) -> tuple[Tensor, Tensor]:
         """Two sums at time 0, each (batch, k): of `now` under each step's own factor too, and of `adapted` without."""
-        going_on, group = None if path.stops is None else path.stops.going_on.unsqueeze(3), path.equation.population
+        slope, group = None if path.settlement is None else path.settlement.slope, path.equation.population
         if now.shape[2] == 1 and self.crossed is None:
-            carried = (self.factor if going_on is None else self.factor * going_on)[:-1, ..., 0].cumprod(0)
+            carried = (self.factor if slope is None else self.factor * slope)[:-1, ..., 0].cumprod(0)
             before = torch.cat([torch.ones_like(now[:1]), carried])
             return (before * self.factor[..., 0] * now).double().sum(0), (before * adapted).double().sum(0)
         sums, zeros = now.new_zeros(*now.shape[1:], 2), torch.zeros_like(now)
         early, late = torch.stack([now, zeros], 3), torch.stack([zeros, adapted], 3)
         for date in reversed(range(len(now))):
-            sums = _times(self.factor[date], early[date] + (sums if going_on is None else sums * going_on[date]))
+            sums = _times(self.factor[date], early[date] + (sums if slope is None else _times(slope[date], sums)))
             if self.crossed is not None and group is not None:
                 pushed = _times(self.crossed[date], sums).unflatten(0, (-1, group.size)).mean(1)
                 sums = sums + _times(self.discount[date], group.to_all(pushed))
@@ -85,21 +85,21 @@ def _times(matrices: Tensor, columns: Tensor) -> Tensor:
     return matrices * columns if matrices.shape[-1] == 1 else matrices @ columns
 
 
-def linearise(solver: Solver, path: Trajectory, critic: Critic | None) -> Adjoint:
+def linearise(model: FittedModel, path: Trajectory, critic: Critic | None) -> Adjoint:
     pieces = []
     for (steps, view), (_, held) in zip(path.equation.segments, holding_means(path.equation).segments, strict=True):
         rows = Rows.of(path, steps)
-        by_y, by_z, by_term = _jacobians(solver, held, rows, critic)
+        by_y, by_z, by_term = _jacobians(model, held, rows, critic)
         discount = _inverse(torch.eye(view.value_dim).to(by_y) - by_y)
         noise = torch.eye(view.value_dim).to(by_y)
         if by_z is not None:
             noise = noise + (by_z * whitened(view, rows.noise.brownian)[:, None, None]).sum(3) / view.dt
         if by_term is not None:
             for source, jumps in zip(view.sources, rows.noise.jumps, strict=True):
-                noise = noise + by_term @ _jump_weights(solver, view, source, rows, jumps)
+                noise = noise + by_term @ _jump_weights(model, view, source, rows, jumps)
         piece = [discount, _times(discount, noise) if noise.ndim == 3 else discount]
         if view.mean_field is not None:
-            piece.append(_jacobians(solver, view, rows, critic)[0] - by_y)
+            piece.append(_jacobians(model, view, rows, critic)[0] - by_y)
         pieces.append([field.unflatten(0, (steps.stop - steps.start, -1)) for field in piece])
     discount, factor, *crossed = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
     return Adjoint(discount, factor, crossed[0] if crossed else None)
@@ -119,7 +119,7 @@ def _in_y_and_z(function: Callable[[Tensor, Tensor], Tensor], rows: Rows, with_z
 
 
 def _probes(view: Equation, noise: StepNoise, dependence: Dependence) -> list[StepNoise]:
-    """Steps over which to average a move's worth. Opposite ones keep the term in u's curvature and drop the noise."""
+    """Steps over which to average a move's value. Opposite ones keep the term in u's curvature and drop the noise."""
     if not (dependence.diffusion_uses_y or dependence.diffusion_uses_z):
         return [noise]
     increments, count = [noise.brownian], view.brownian_dim
@@ -133,10 +133,10 @@ def _probes(view: Equation, noise: StepNoise, dependence: Dependence) -> list[St
 
 
 def _jacobians(
-    solver: Solver, view: Equation, rows: Rows, critic: Critic | None
+    model: FittedModel, view: Equation, rows: Rows, critic: Critic | None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """Of a step's target in y (n, k, k) and in z (n, k, k, m), and of the driver in G (n, k, r), where they count."""
-    (t, x, y, z, jump_term, shift, noise), dependence = rows, solver.pilot.dependence
+    (t, x, y, z, jump_term, shift, noise), dependence = rows, model.dependence
     found = _in_y_and_z(lambda y, z: view.driver(t, x, y, z, jump_term) * view.dt, rows, dependence.needs_z)
     by_term = (
         slopes(lambda term: view.driver(t, x, y, z, term), jump_term)[0] if dependence.driver_uses_jump_term else None
@@ -154,7 +154,7 @@ def _jacobians(
             return advance(view, t, x, Control(y, z, shift), step)
 
         there = critic(view, (t + view.dt).clamp(max=view.maturity - view.dt), landed(y, z)) if noisy else here
-        through_x = _in_y_and_z(lambda y, z: worth(view, *there, landed(y, z)), rows, dependence.forward_uses_z)  # noqa: B023
+        through_x = _in_y_and_z(lambda y, z: linear_value(view, *there, landed(y, z)), rows, dependence.forward_uses_z)  # noqa: B023
         for index, jacobian in enumerate(through_x):
             found[index] = found[index] + jacobian / len(probes)
     if not dependence.needs_z:
@@ -171,10 +171,9 @@ def _jacobians(
     return by_y, by_z, by_term
 
 
-def _jump_weights(solver: Solver, view: Equation, source: JumpSource, rows: Rows, jumps: JumpStep) -> Tensor:
+def _jump_weights(model: FittedModel, view: Equation, source: JumpSource, rows: Rows, jumps: JumpStep) -> Tensor:
     """(n, r, k): the sum of ∂h/∂u over the step's jumps, less its mean."""
-    martingale, t, x = solver.martingale, rows.t, rows.x
-    assert martingale is not None
+    t, x = rows.t, rows.x
     (nodes, masses), (hit, slots) = source.rules.terms, occupied(jumps.weights)
     marks, counts = jumps.marks[hit, slots], jumps.weights[hit, slots, None, None]
     if view.integrand_is_linear:
@@ -182,10 +181,9 @@ def _jump_weights(solver: Solver, view: Equation, source: JumpSource, rows: Rows
         actual = source.weight(marks).unsqueeze(2) * identity
         mean = ((masses @ source.weight(nodes)) * identity).expand(len(x), -1, -1)
     else:
-        weights = martingale.weights(view, t, x, solver.inputs(view, t, x))
 
         def slope(chosen: Tensor | slice, marks: Tensor) -> Tensor:
-            jump = martingale.jump_in_y(view, source, t[chosen], x[chosen], weights[chosen], marks)
+            jump = model.jump_in_y(view, source, t[chosen], x[chosen], marks)
             times, states = t[chosen].repeat(len(marks), 1), x[chosen].repeat(len(marks), 1)
             flat = marks.expand(-1, jump.shape[1], -1).flatten(0, 1)
             [found] = slopes(lambda u: source.integrand(times, states, flat, u), jump.flatten(0, 1))

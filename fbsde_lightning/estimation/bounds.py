@@ -1,7 +1,11 @@
-"""How far the learned stopping rule can be from the best one, by the dual of optimal stopping.
+"""How far the learned decisions can be from the best ones, by a primal-dual method (Bender, Schweizer and Zhuo, 2017).
 
-For any martingale M, E max over dates of (payoff - M) is an upper bound (Rogers, 2002; Haugh and Kogan, 2004). Here
-each increment of M is the learned value after the step, less its mean over fresh inner draws of that one step. Their
+Write h for what a date does to Y, and M for any martingale. Along each path, the recursion θ = h(θ' - dM) decides
+with foresight, and pays for that through M. If h is convex and increasing, the mean of θ is an upper bound, and the
+value of the learned decisions is a lower one. If h is concave, the two change places. For early exercise this is the
+dual of Rogers (2002) and of Haugh and Kogan (2004).
+
+Each increment of M is the learned value after the step, less its mean over fresh inner draws of that one step. Their
 noise has mean zero, so it can only loosen the bound.
 """
 
@@ -9,14 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..equation.arrival import times_vector
+from ..equation.boundary import Passage
 from ..equation.equation import Equation
 from ..equation.stepping import TimedJumps, timed
 from ..noise.jumps import map_jumps
 from ..noise.source import derive_seed
 from ..simulation.batches import BOUNDS, StepNoise, draw_noise
 from ..simulation.rollout import Control, advance, cox_streams, with_counts
-from ..simulation.stopping import Stops, exercises, face_variance, on_dates, stays_inside
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 from .adjoint import linearise
 from .sampling import Sampler
@@ -28,56 +33,58 @@ _INNER_NOISE = 1e-3
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
 
 
-def duality_gaps(solver: Solver, sampler: Sampler, seed: int, relative_mismatch: float) -> Tally:
-    """Its quantity is the dual's value less the stopping rule's, on the same path. That is never negative."""
+def duality_gaps(model: FittedModel, sampler: Sampler, seed: int, relative_mismatch: float) -> Tally:
+    """Its quantities are how far θ lies above the value of the learned decisions on the same path, and below it."""
     equation = sampler.equation
     wanted = np.clip(np.nan_to_num(relative_mismatch / _INNER_NOISE), _FEWEST_DRAWS**0.5, _MOST_DRAWS**0.5)
     draws = 2 ** round(2 * float(np.log2(wanted)))
     paths = max(8, _POINTS_IN_A_BATCH // (draws * equation.steps))
 
     def draw(number: int) -> tuple[Tensor, float]:
-        path = solver.tracer(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
+        path = model.paths(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
         inner = draw_noise(equation, draws, seed, 1, number, BOUNDS, stratified=False).by_date()
         means = [
-            _inner_mean(solver, path, date, *step)
+            _inner_mean(model, path, date, *step)
             for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
         ]
-        discount = linearise(solver, path, sampler.critic).discount[..., 0]
-        return _gap(path, torch.stack(means), discount)[:, None], paths * draws * equation.steps
+        discount = linearise(model, path, sampler.critic).discount
+        gap = _gap(path, torch.stack(means), discount)
+        return torch.stack([gap.relu(), (-gap).relu()], 1), paths * draws * equation.steps
 
-    return Tally(draw, 1)
+    return Tally(draw, 2)
 
 
 def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor) -> Tensor:
-    stops = path.stops
-    assert stops is not None
+    assert path.arrival is not None and path.settlement is not None
     residuals = inner_means - path.following() + path.driver - path.y
-    lower = upper = path.terminal
+    learned = foresight = path.terminal
     for date in reversed(range(len(residuals))):
-        end = Stops(*(field[date] for field in stops))
-        with_foresight = end._replace(exercised=end.obstacle > upper)
-        lower = path.y[date] + discount[date] * (end.settle(lower) + residuals[date])
-        upper = path.y[date] + discount[date] * (with_foresight.settle(upper) + residuals[date])
-    return upper - lower
+        arrival = path.equation.calendar.on_date(path.arrival, date + 1, path.arrived[date])
+        ends = path.settlement.on_date(date).settle(learned), arrival.value(foresight[None])[0]
+        learned, foresight = (path.y[date] + times_vector(discount[date], end + residuals[date]) for end in ends)
+    return foresight - learned
 
 
-def _inner_mean(solver: Solver, path: Trajectory, date: int, view: Equation, noise: StepNoise) -> Tensor:
-    """(paths, 1): the mean learned value after the step from each path's state, with dM as a control variate."""
-    draws, martingale, means = len(noise.brownian), solver.martingale, []
+def _inner_mean(model: FittedModel, path: Trajectory, date: int, view: Equation, noise: StepNoise) -> Tensor:
+    """(paths, k): the mean learned value after the step from each path's state, with dM as a control variate."""
+    draws, martingale, means = len(noise.brownian), model.martingale, []
     given = [path.t[date], path.x[date], path.y[date], path.z[date]]
     given.append(torch.zeros_like(path.noise.brownian[date]) if path.shift is None else path.shift[date])
     if martingale is not None and martingale.centred:
-        given.append(martingale.weights(view, given[0], given[1], solver.inputs(view, given[0], given[1])))
+        given.append(model.hedge(view, given[0], given[1]))
     chunk = max(1, _NUMBERS_AT_ONCE // (draws * max(view.dim, 8)))
     for index, fields in enumerate(zip(*(field.split(chunk) for field in given), strict=True)):
         t, x, y, z, shift, *weights = (field.repeat_interleave(draws, 0) for field in fields)
         step = _tiled(noise, len(fields[0]))
         step = with_counts(view, t, x, step, cox_streams(view, derive_seed(noise.seed, index)))
         landed = advance(view, t, x, Control(y, z, None if path.shift is None else shift), step)
-        value = _settled(solver, path.equation, date + 1, view, (t, x, y, z), landed)
+        end_time = path.t[date + 1, :1].expand_as(t)
+        value = _value_on_arrival(
+            model, path.equation, date + 1, view, Passage(t, x, y, z, step.jumps, end_time, landed)
+        )
         if martingale is not None and weights:
             value = value - martingale(view, t, x, y, weights[0], step).martingale
-        means.append(value.view(-1, draws, 1).mean(1))
+        means.append(value.unflatten(0, (-1, draws)).mean(1))
     return torch.cat(means)
 
 
@@ -92,26 +99,12 @@ def _tiled(noise: StepNoise, times: int) -> StepNoise:
     return StepNoise(tile(noise.brownian), tuple(jumps), noise.seed)
 
 
-def _settled(
-    solver: Solver, equation: Equation, date: int, view: Equation, start: tuple[Tensor, ...], landed: Tensor
-) -> Tensor:
-    """Y on a date, after the domain and the stopping rule have had their say."""
-    problem, t = equation.problem, equation.times[date].expand(len(landed), 1)
-    value = _continuation(solver, equation, date, landed)
-    inside, exit_value, obstacle = torch.ones_like(value), torch.zeros_like(value), torch.full_like(value, -torch.inf)
-    if equation.watch is not None:
-        faces, exit_value = problem.domain(t, landed), problem.exit_value(t, landed)
-        if equation.watch.continuous:
-            inside = stays_inside(problem.domain(*start[:2]), faces, face_variance(view, *start))
-        elif on_dates(equation, equation.watch)[date]:
-            inside = (faces > 0).all(1, keepdim=True).to(value.dtype)
-    if on_dates(equation, equation.exercise)[date]:
-        obstacle = problem.obstacle(t, landed)
-    return Stops(inside, exit_value, obstacle, exercises(obstacle, value, solver.tracer.floor)).settle(value)
-
-
-def _continuation(solver: Solver, equation: Equation, date: int, x: Tensor) -> Tensor:
+def _value_on_arrival(model: FittedModel, equation: Equation, date: int, view: Equation, passage: Passage) -> Tensor:
+    """The learned Y just before a date."""
+    calendar, tracer = equation.calendar, model.tracer
+    x = calendar.state_after(date, passage.landed)
     if date == equation.steps:
-        return equation.terminal(x)
-    inputs = solver.inputs(equation, equation.times[date].expand(len(x), 1), x)
-    return solver.value(inputs, solver.value.baseline(equation)[date])
+        value = equation.terminal(x)
+    else:
+        value = tracer.value(tracer.inputs(equation, passage.end_time, x), tracer.value.baseline(equation)[date])
+    return calendar.after_step(date, view, passage).value(value[None], tracer.floor)[0]

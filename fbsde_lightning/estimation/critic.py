@@ -5,8 +5,7 @@ from torch import Tensor
 
 from ..core.derivatives import slopes
 from ..equation.equation import Equation
-from ..solvers.assembly import ValueOfState
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 
 
@@ -16,7 +15,7 @@ def holding_means(equation: Equation) -> Equation:
     return equation if group is None else equation.with_population(group._replace(held=True))
 
 
-def worth(equation: Equation, own: Tensor, of_mean: Tensor | None, x: Tensor) -> Tensor:
+def linear_value(equation: Equation, own: Tensor, of_mean: Tensor | None, x: Tensor) -> Tensor:
     """(n, k): the linear function of x with these slopes (n, k, d), in x itself and in its group's mean."""
     value = (own * x.unsqueeze(1)).sum(2)
     if of_mean is None or equation.population is None:
@@ -27,25 +26,24 @@ def worth(equation: Equation, own: Tensor, of_mean: Tensor | None, x: Tensor) ->
 class Critic:
     """∇u from the martingale network, or else from the value network, or else from the equation's own Jacobians."""
 
-    def __init__(self, solver: Solver, path: Trajectory) -> None:
-        self._solver, self._times = solver, path.equation.times
-        hedges = solver.martingale is not None and solver.martingale.has_gradient and solver.pilot.gradient_known
-        self._from_hedge = hedges and path.equation.mean_field is None
+    def __init__(self, model: FittedModel, path: Trajectory) -> None:
+        self._model, self._times = model, path.equation.times
+        self._from_hedge = model.hedges_with_gradient and path.equation.mean_field is None
         self._from_value = path.y_without_levels is not None and path.equation.mean_field is None
         self._by_date = None if self._from_hedge or self._from_value else _riccati(path)
 
     def __call__(self, equation: Equation, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
         """The slopes (n, k, d) in x, and in the mean of x if there is a mean field."""
-        solver = self._solver
+        model = self._model
         if self._by_date is not None:
             own, total = self._by_date[:, torch.searchsorted(self._times, t[:, 0].contiguous(), right=True).clamp(
                 max=len(self._times) - 1
             )]  # fmt: skip
             return own, None if equation.mean_field is None else total - own
         if not self._from_hedge:
-            return ValueOfState(solver.inputs, solver.value).gradient(equation, t, x), None
-        assert solver.martingale is not None
-        gradient = solver.martingale.gradient(solver.martingale.weights(equation, t, x, solver.inputs(equation, t, x)))
+            return model.value_gradient(equation, t, x), None
+        assert model.martingale is not None
+        gradient = model.martingale.gradient(model.hedge(equation, t, x))
         assert gradient is not None
         return gradient, None
 
@@ -61,13 +59,26 @@ def _riccati(path: Trajectory) -> Tensor:
     for date, (noise, *on_step) in reversed(list(enumerate(steps))):
         t, z, jump_term, own = path.t[date], path.z[date], path.jump_term[date], found[-1][0]
         of_mean, earlier = found[-1][-1] - own, []
+        if path.equation.calendar.has_events:
+            own, of_mean = _before_event(path, date + 1, own, of_mean)
         for view in on_step:
 
             def target(x: Tensor, y: Tensor) -> Tensor:
                 landed = view.step(t, x, y, z, noise.brownian, noise.jumps)  # noqa: B023
-                return worth(view, own, of_mean, landed) + view.driver(t, x, y, z, jump_term) * view.dt  # noqa: B023
+                return linear_value(view, own, of_mean, landed) + view.driver(t, x, y, z, jump_term) * view.dt  # noqa: B023
 
             by_x, by_y = (jacobian.mean(0) for jacobian in slopes(target, path.x[date], path.y[date]))
             earlier.append(torch.linalg.solve(torch.eye(len(by_y)).to(by_y) - by_y, by_x))
         found.append(torch.stack(earlier))
     return torch.stack(found[::-1], 1).expand(2, -1, -1, -1)
+
+
+def _before_event(path: Trajectory, date: int, own: Tensor, of_mean: Tensor) -> tuple[Tensor, Tensor]:
+    """The slopes (k, d) of u just before a date, from those just after it."""
+    calendar, problem, x = path.equation.calendar, path.equation.problem, path.arrived[date - 1]
+    if date not in calendar.event_dates:
+        return own, of_mean
+    t, y = calendar.event_time(date, len(x)), path.terminal if date == len(path.y) else path.y[date]
+    moved = slopes(lambda state: calendar.state_after(date, state), x)[0].mean(0)
+    by_x, by_y = (part.mean(0) for part in slopes(lambda x, y: problem.event_value(t, x.clone(), y.clone()), x, y))
+    return by_x + by_y @ own @ moved, by_y @ of_mean @ moved

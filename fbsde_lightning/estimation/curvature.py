@@ -13,7 +13,7 @@ from ..equation.equation import Equation
 from ..equation.stepping import z_from_gradient
 from ..networks.martingale import integral
 from ..noise.source import Source
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 from .adjoint import Rows
 from .critic import Critic, holding_means
@@ -50,18 +50,22 @@ def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
     return Errors(y, z, mismatch * (of_jumps / count.mean().clamp(min=0.05)).sqrt())
 
 
-def second_differences(solver: Solver, path: Trajectory, critic: Critic | None, errors: Errors, in_y: bool) -> Tensor:
+def second_differences(
+    model: FittedModel, path: Trajectory, critic: Critic | None, errors: Errors, in_y: bool
+) -> Tensor:
     """(steps, batch, k): half the second difference of each step's target, over the errors in Z and U, or in all."""
     pieces = []
     for steps, view in holding_means(path.equation).segments:
         rows, dates = Rows.of(path, steps), steps.stop - steps.start
         sizes = Errors(*(size.repeat(dates, 1) for size in errors))
-        pieces.append(_on_rows(solver, view, rows, critic, sizes, in_y).unflatten(0, (dates, -1)) * view.dt)
+        pieces.append(_on_rows(model, view, rows, critic, sizes, in_y).unflatten(0, (dates, -1)) * view.dt)
     return torch.cat(pieces)
 
 
-def _on_rows(solver: Solver, view: Equation, rows: Rows, critic: Critic | None, errors: Errors, in_y: bool) -> Tensor:
-    (t, x, y, z, jump_term, _, noise), dependence = rows, solver.pilot.dependence
+def _on_rows(
+    model: FittedModel, view: Equation, rows: Rows, critic: Critic | None, errors: Errors, in_y: bool
+) -> Tensor:
+    (t, x, y, z, jump_term, _, noise), dependence = rows, model.dependence
     steered = dependence.forward_uses_z or (in_y and dependence.forward_uses_y)
     gradient = critic(view, t, x)[0] if critic is not None and steered else None
     source = Source(noise.seed, x.device, x.dtype)
@@ -76,7 +80,7 @@ def _on_rows(solver: Solver, view: Equation, rows: Rows, critic: Critic | None, 
         # Errors lie partly along Z itself, and partly anywhere.
         direction = torch.nn.functional.normalize(z, dim=2) + source.normal(*z.shape) / view.brownian_dim**0.5
         change_z = torch.nn.functional.normalize(direction, dim=2) * errors.z.unsqueeze(2)
-    terms = _changed_jump_terms(solver, view, rows, errors.u) if dependence.driver_uses_jump_term else None
+    terms = _changed_jump_terms(model, view, rows, errors.u) if dependence.driver_uses_jump_term else None
 
     def target(sign: int) -> Tensor:
         moved_y, moved_z = y + sign * errors.y if in_y else y, z + sign * change_z
@@ -95,19 +99,17 @@ def _on_rows(solver: Solver, view: Equation, rows: Rows, critic: Critic | None, 
     return bend
 
 
-def _changed_jump_terms(solver: Solver, view: Equation, rows: Rows, change: Tensor) -> dict[int, Tensor]:
+def _changed_jump_terms(model: FittedModel, view: Equation, rows: Rows, change: Tensor) -> dict[int, Tensor]:
     """G, with the change added to U at every mark, and taken from it."""
-    martingale, t, x = solver.martingale, rows.t, rows.x
-    assert martingale is not None
+    t, x = rows.t, rows.x
     terms = {1: torch.zeros_like(rows.jump_term), -1: torch.zeros_like(rows.jump_term)}
     if view.integrand_is_linear:
         for source in view.sources:
             nodes, masses = source.rules.terms
             terms[1] += source.per_unit_time(t, x, change * (masses @ source.weight(nodes)))
         return {1: rows.jump_term + terms[1], -1: rows.jump_term - terms[1]}
-    weights = martingale.weights(view, t, x, solver.inputs(view, t, x))
     for source in view.sources:
-        jumps = martingale.jump_in_y(view, source, t, x, weights, source.rules.terms.nodes[:, None])
+        jumps = model.jump_in_y(view, source, t, x, source.rules.terms.nodes[:, None])
         for sign in terms:
             terms[sign] += integral(source, t, x, jumps + sign * change)
     return terms

@@ -6,9 +6,10 @@ import torch
 from ..core.statistics import Array, margin
 from ..equation.calibration import uses_default_step
 from ..equation.calling import overrides
-from ..equation.events import Unseen, find_unseen
 from ..equation.grid import MAX_TIME_STEPS
-from ..solvers.base import Solver
+from ..equation.slips import find_idle_events
+from ..equation.unseen import Unseen, find_unseen
+from ..solvers.fitted import FittedModel
 from .symptoms import Symptoms
 from .tally import Mean
 from .verdict import percent
@@ -39,26 +40,29 @@ class Diagnosis:
         unmeasured: (k,): a training error that the Newton step cannot see.
     """
 
-    def __init__(self, solver: Solver, symptoms: list[Symptoms]) -> None:
-        self._solver, self._equation = solver, solver.equation
+    def __init__(self, model: FittedModel, symptoms: list[Symptoms]) -> None:
+        self._model, self._equation = model, model.equation
         fields = (torch.stack(field).cpu().double().numpy() for field in zip(*symptoms, strict=True))
         squares, self._predictable, paid, self._drift_miss, self._drift_slack, roughness = fields
         self._roughness = roughness.mean(0)
         self.mismatch, self.paid = np.sqrt(squares.mean(0)), paid.mean(0)
-        self._spread = solver.value.spread.cpu().double().numpy()
+        if model.decisions.mixes:
+            # A component that is always zero, such as the value of no rights, is measured as the others are.
+            self.paid = np.where(self.paid > 1e-4 * self.paid.max(), self.paid, self.paid.max())
+        self._spread = model.spread.cpu().double().numpy()
         laws, grid = [source.law for source in self._equation.sources], self._equation.grid
         self.truncation = self._spread * sum(law.truncation(grid.maturity) for law in laws)
-        uncounted = solver.pilot.dependence.driver_uses_jump_term and not all(law.counted for law in laws)
+        uncounted = model.dependence.driver_uses_jump_term and not all(law.counted for law in laws)
         self.unmeasured = _UNCOUNTED_DOUBT * self._spread * uncounted * min(1.0, self._jump_term_share())
 
-        refiner = solver.equations.refiner
-        self._hindrance = refiner.hindrance
-        if self._hindrance is None and 8 * grid.steps > MAX_TIME_STEPS:
-            self._hindrance = "a finer grid would have too many steps"
-        self.refinable = self._hindrance is None
+        refiner = model.refiner
+        self._why_not_finer = refiner.why_not
+        if self._why_not_finer is None and 8 * grid.steps > MAX_TIME_STEPS:
+            self._why_not_finer = "a finer grid would have too many steps"
+        self.refinable = self._why_not_finer is None
         self.unseen, self.too_stiff = Unseen(0.0, [], 0.0), False
         if self.refinable:
-            self.unseen = find_unseen(solver.pilot.equation, solver.pilot.sample, grid)
+            self.unseen = find_unseen(*model.probe, grid)
             self.too_stiff = (
                 refiner.defect(grid.refined(2)) > 2 * _RESOLVED and refiner.defect(grid.refined(4)) > _RESOLVED
             )
@@ -66,15 +70,15 @@ class Diagnosis:
 
     def _jump_term_share(self) -> float:
         """How far the driver moves Y over the horizon, in spreads of Y, if G is one spread in a unit of time."""
-        equation, (t, x, y) = self._solver.pilot.equation, self._solver.pilot.sample
-        if not self._solver.pilot.dependence.driver_uses_jump_term:
+        equation, (t, x, y) = self._model.probe
+        if not self._model.dependence.driver_uses_jump_term:
             return 0.0
         z, zero, scale = equation.zero_z(x), equation.zero_jump_term(x), float(self._spread.mean())
         change = equation.driver(t, x, y, z, zero + scale) - equation.driver(t, x, y, z, zero)
         return float(change.abs().mean()) * equation.maturity / scale
 
     def _sample_faults(self) -> list[str]:
-        problem, faults = self._solver.problem, []
+        problem, faults = self._equation.problem, []
         if self.refinable and not self._equation.timed and (uses_default_step(problem) or overrides(problem, "drift")):
             miss = np.abs(self._drift_miss.mean(0)) - 2 * margin(self._drift_miss) > self._drift_slack.mean(0)
             if miss.any():
@@ -93,9 +97,9 @@ class Diagnosis:
     @property
     def crowded(self) -> bool:
         """Whether even the finest grid has too many jumps in a step for a driver in U."""
-        if not self._solver.pilot.dependence.driver_uses_jump_term or not self._equation.sources:
+        if not self._model.dependence.driver_uses_jump_term or not self._equation.sources:
             return False
-        equation, (t, x, _) = self._solver.pilot.equation, self._solver.pilot.sample
+        equation, (t, x, _) = self._model.probe
         counted = [source for source in equation.sources if source.law.counted]
         rate = sum(
             float(s.per_unit_time(t, x, torch.ones_like(t) * s.rules.terms.weights.sum()).mean()) for s in counted
@@ -111,7 +115,7 @@ class Diagnosis:
 
     def short_training(self, newton_step: Mean) -> list[str]:
         found = []
-        size = np.maximum(np.abs(self._solver.y0), self._spread / 10)
+        size = np.maximum(self._model.y0.abs().cpu().numpy(), self._spread / 10)
         # Half as wide again as the interval, so that noise alone seldom raises a warning.
         if (np.abs(newton_step.value) - 1.5 * newton_step.margin > _Y0_TOLERANCE * size).any():
             found.append(f"fresh paths move the solver's own Y0 by {percent((np.abs(newton_step.value) / size).max())}")
@@ -121,7 +125,7 @@ class Diagnosis:
         return found
 
     def causes(self, newton_step: Mean) -> list[str]:
-        found = [*self._solver.slips, *self.fatal]
+        found = [*self._model.slips, *self.fatal]
         if self.misses_an_event:
             dates = ", ".join(f"{time:.6g}" for time in self.unseen.breaks[:4])
             cure = f"name them in dates=[{dates}]" if dates else "take more time_steps"
@@ -135,6 +139,7 @@ class Diagnosis:
         return [*found, *self.short_training(newton_step)]
 
     def notes(self) -> list[str]:
+        notes = find_idle_events(self._equation.problem)
         if self.refinable:
-            return []
-        return [f"{self._hindrance}, so the value is that of its grid of {self._equation.steps} steps"]
+            return notes
+        return [*notes, f"{self._why_not_finer}, so the value is that of its grid of {self._equation.steps} steps"]

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..core.ranks import ALONE, Ranks
 from ..core.statistics import Array
-from ..simulation.stopping import on_dates
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from .bounds import duality_gaps
 from .diagnosis import Diagnosis
 from .extrapolation import TO_THE_LIMIT, extrapolate
+from .first_date import FirstDate
 from .sampling import EXAMINED, MORE_PARTICLES, Sampler
 from .tally import Mean, Tally
 from .verdict import ADVICE, USUAL_TOLERANCE, Estimate, percent, relative, yardstick
@@ -62,14 +63,15 @@ class Answer(NamedTuple):
 class Estimator:
     """Building one takes a first look. `sharpen` then spends more paths, where they help most."""
 
-    def __init__(self, solver: Solver, seed: int) -> None:
-        self._solver = solver
-        with solver.evaluating():
-            self._sampler = sampler = Sampler(solver, seed)
+    def __init__(self, model: FittedModel, seed: int, ranks: Ranks = ALONE) -> None:
+        self._model, self.ranks = model, ranks
+        with model.evaluating():
+            self._sampler = sampler = Sampler(model, seed)
             self.equation = equation = sampler.equation
             self._base = _filled(sampler.on_trained_grid(), EXAMINED)
-            self.diagnosis = Diagnosis(solver, sampler.symptoms)
-            american = equation.exercise is not None and equation.exercise.continuous and self.diagnosis.refinable
+            self.diagnosis = Diagnosis(model, sampler.symptoms)
+            self._first_date, self._own_y0 = FirstDate(equation), model.y0.cpu().double().numpy()
+            american = equation.calendar.always_offered and self.diagnosis.refinable
             # For each tally, the weights with which its quantities enter the answer.
             self._premium = _PREMIUM * american
             self._terms: list[tuple[Tally, tuple[float, ...]]] = [(self._base, (1 + self._premium, -self._premium))]
@@ -80,10 +82,10 @@ class Estimator:
             if equation.mean_field is not None:
                 self._particles, weight = _filled(sampler.with_more_particles()), MORE_PARTICLES / (MORE_PARTICLES - 1)
                 self._terms.append((self._particles, (-weight, weight)))
-            if equation.exercise is not None:
-                size = max(abs(float(self._base.mean(1, 0).value[0])), 1e-30)
-                self._gaps = _filled(duality_gaps(solver, sampler, seed, self.diagnosis.mismatch[0] / size))
-                self._terms.append((self._gaps, (_GAP_SHARE,)))
+            if model.decisions.present:
+                size = max(float(np.abs(self._base.mean(1, 0).value).max()), 1e-30)
+                self._gaps = _filled(duality_gaps(model, sampler, seed, self.diagnosis.mismatch.max() / size))
+                self._terms.append((self._gaps, (_GAP_SHARE, -_GAP_SHARE)))
 
     @property
     def work(self) -> float:
@@ -97,7 +99,7 @@ class Estimator:
 
     def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
         """Until the sampling error is under this share, or small beside the rest of the error."""
-        with self._solver.evaluating(), self._second_core() as apply:
+        with self._model.evaluating(), self._second_core() as apply:
             while self.work < most_work and keep_going(answer := self.answer()):
                 sampling = answer.share("sampling")
                 rest = relative(answer.half_width - answer.parts["sampling"], answer.size)
@@ -118,7 +120,10 @@ class Estimator:
     def _second_core(self) -> Iterator[Any]:
         """A map over two threads, where torch's own would gain nothing on arrays this small."""
         spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
-        if not spare or self._solver.device.type != "cpu":
+        if self.ranks.count > 1:
+            yield self.ranks.map
+            return
+        if not spare or self.equation.start.device.type != "cpu":
             yield map
             return
         # Whether gradients are recorded is set for each thread.
@@ -143,7 +148,7 @@ class Estimator:
             parts["particles"] = _PARTICLE_DOUBT * (np.abs(bias.value) - bias.margin / 2).clip(min=0)
         # Sums of float32 are no better than this.
         parts["sampling"] += 8 * torch.finfo(self.equation.start.dtype).eps * np.abs(value)
-        value, parts = self._with_exercise_today(value, parts)
+        value, parts = self._first_date.with_errors(value, parts)
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnosis.paid))
 
     def _second_order(self) -> tuple[Array, Array]:
@@ -159,48 +164,42 @@ class Estimator:
         return _CURVATURE_DOUBT * np.minimum(limit, sizes[0]), _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
 
     def _training_error(self) -> Array:
-        error, dependence = self.diagnosis.unmeasured.copy(), self._solver.pilot.dependence
+        error, dependence = self.diagnosis.unmeasured.copy(), self._model.dependence
         if self._sampler.steering is not None:
             error += _CURVATURE_DOUBT * self._sampler.steering.size().cpu().numpy()
         if dependence.coupled or dependence.nonlinear:
             step = self.newton_step()
             error += _ADJOINT_DOUBT * (np.abs(step.value) - step.margin / 2).clip(min=0)
-        return error if self._gaps is None else error + self._gaps.mean(1 - _GAP_SHARE).value
+        if self._gaps is None:
+            return error
+        upward, downward = self._gaps.mean(1 - _GAP_SHARE, _GAP_SHARE), self._gaps.mean(_GAP_SHARE, 1 - _GAP_SHARE)
+        return error + np.maximum(upward.value, downward.value)
 
     def newton_step(self) -> Mean:
         """How far fresh paths move the solver's own Y0, on its own grid."""
         own = self._base.mean(1, 0)
-        return Mean(np.maximum(own.value, self._obstacle_today()) - np.array(self._solver.y0), own.margin)
-
-    def _obstacle_today(self) -> float:
-        equation = self.equation
-        if not on_dates(equation, equation.exercise)[0]:
-            return -np.inf
-        return float(equation.problem.obstacle(equation.times[:1, None], equation.start[None]))
-
-    def _with_exercise_today(self, value: Array, parts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
-        obstacle, half_width = self._obstacle_today(), np.sum(list(parts.values()), 0)
-        if not (value < obstacle).all():
-            return value, parts
-        left = (value + half_width - obstacle).clip(min=0) / half_width
-        return np.full_like(value, obstacle), {name: part * left for name, part in parts.items()}
+        return Mean(self._first_date(own.value) - self._own_y0, own.margin)
 
     def _bounds(self) -> dict[str, Any]:
-        if self._gaps is None or (exercise := self.equation.exercise) is None:
+        if self._gaps is None:
             return {}
-        lower, gap, dependence = self._base.mean(1, 0), self._gaps.mean(1), self._solver.pilot.dependence
-        # Where exercise is rare, no sampled path need show a gap. One more might, as large as the hedging error.
-        gap_margin = np.maximum(gap.margin, self.diagnosis.mismatch / self._gaps.paths)
-        return {
-            "lower_bound": np.maximum(lower.value, self._obstacle_today()).tolist(),
-            "lower_bound_margin": lower.margin.tolist(),
-            "upper_bound": np.maximum(lower.value + gap.value, self._obstacle_today()).tolist(),
-            "upper_bound_margin": np.hypot(lower.margin, gap_margin).tolist(),
-            "bounds_hold": not (
-                dependence.coupled or dependence.nonlinear or dependence.needs_z or dependence.driver_uses_jump_term
-            ),
-            "bound_dates": sum(time > 0 for time in exercise.times),
-        }
+        learned, dependence, decisions = self._base.mean(1, 0), self._model.dependence, self._model.decisions
+        found: dict[str, Any] = {}
+        for name, weights, is_dual in (
+            ("lower", (0, -1), not decisions.convex),
+            ("upper", (1, 0), not decisions.concave),
+        ):
+            gap = self._gaps.mean(*weights)
+            # Where a wrong decision is rare, no sampled path need show one. One more might, as large as the mismatch.
+            gap_margin = np.maximum(gap.margin, self.diagnosis.mismatch / self._gaps.paths) * is_dual
+            found[f"{name}_bound"] = self._first_date(learned.value + gap.value).tolist()
+            found[f"{name}_bound_margin"] = np.hypot(learned.margin, gap_margin).tolist()
+        plain = not (
+            dependence.coupled or dependence.nonlinear or dependence.needs_z or dependence.driver_uses_jump_term
+        )
+        calendar = self.equation.calendar
+        dates = {*calendar.exercise_dates, *(calendar.event_dates if calendar.has_event_value else ())}
+        return found | {"bounds_hold": plain and decisions.give_bounds, "bound_dates": len(dates - {0})}
 
     def causes(self) -> list[str]:
         """What stands against the answer, whatever its interval says."""
@@ -211,7 +210,7 @@ class Estimator:
 
     def report(self, tolerance: float | None = None) -> Estimate:
         answer, warnings, notes = self.answer(), self.causes(), self.diagnosis.notes()
-        own = relative(np.abs(np.array(self._solver.y0) - answer.value) - answer.half_width, answer.size)
+        own = relative(np.abs(self._own_y0 - answer.value) - answer.half_width, answer.size)
         if own > USUAL_TOLERANCE and np.isfinite(own):
             notes.append(f"the solver's own values, which predict gives, are {percent(own)} from the answer at time 0")
         tolerance, share = tolerance or USUAL_TOLERANCE, answer.share()
@@ -227,7 +226,7 @@ class Estimator:
             answer.value.tolist(),
             np.stack(
                 [
-                    np.maximum(answer.value - answer.half_width, self._obstacle_today()),
+                    np.maximum(answer.value - answer.half_width, self._first_date.least),
                     answer.value + answer.half_width,
                 ],
                 1,
@@ -251,17 +250,11 @@ def _filled(tally: Tally, batches: int = _FEWEST_BATCHES) -> Tally:
     return tally
 
 
-def training_work(solver: Solver) -> float:
-    """About how many points the training has seen."""
-    steps = 0 if solver.optimising.cycle is None else solver.optimising.cycle[1]
-    return steps * solver.points_in_a_step(solver.problem.declarations.grid, solver.sizes.default_batch)
-
-
-def estimate(solver: Solver, seed: int) -> Estimate:
+def estimate(model: FittedModel, seed: int, training_work: float, ranks: Ranks = ALONE) -> Estimate:
     """With as much work as is in proportion to the training, and more where the answer would otherwise be rough."""
-    estimator = Estimator(solver, seed)
-    first_look, stops = estimator.work, estimator.equation.exercise or estimator.equation.watch
+    estimator = Estimator(model, seed, ranks)
+    first_look, stops = estimator.work, estimator.equation.calendar.changes_value
     for share, effort in _EFFORT_WITH_STOPS if stops else _EFFORT:
         if not estimator.diagnosis.fatal:
-            estimator.sharpen(share, effort * training_work(solver) + first_look * bool(stops))
+            estimator.sharpen(share, effort * training_work + first_look * stops)
     return estimator.report()

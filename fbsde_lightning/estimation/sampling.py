@@ -10,7 +10,7 @@ from torch import Tensor
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..simulation.batches import ESTIMATE, Noise, coarsened, draw_noise
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 from .adjoint import linearise
 from .critic import Critic
@@ -36,19 +36,19 @@ class Sampler:
         curvatures: For each grid, and its first batches: the size (k,) of the second-order terms.
     """
 
-    def __init__(self, solver: Solver, seed: int) -> None:
-        self._solver, self._seed = solver, seed
-        self.equation = self._with_followers(solver.equation)
+    def __init__(self, model: FittedModel, seed: int) -> None:
+        self._model, self._seed = model, seed
+        self.equation = self._with_followers(model.equation)
         self.symptoms: list[Symptoms] = []
         self.curvatures: dict[Grid, list[Tensor]] = {}
-        self._y0 = None if self.equation.mean_field is None else solver.scale.new_tensor(solver.y0)
+        self._y0 = None if self.equation.mean_field is None else model.first_continuation
         self.critic: Critic | None = None
-        if solver.pilot.dependence.coupled:
-            plain = solver.equation
-            noise = draw_noise(plain, solver.sizes.evaluation_batch(plain, 256), seed, 0, 0, ESTIMATE)
-            self.critic = Critic(solver, solver.tracer(plain, noise))
-        steered = solver.pilot.dependence.forward_uses_z
-        self.steering = SteeringCost(solver, self.critic) if self.critic is not None and steered else None
+        if model.dependence.coupled:
+            plain = model.equation
+            noise = draw_noise(plain, model.sizes.evaluation_batch(plain, 256), seed, 0, 0, ESTIMATE)
+            self.critic = Critic(model, model.paths(plain, noise))
+        steered = model.dependence.forward_uses_z
+        self.steering = SteeringCost(model, self.critic) if self.critic is not None and steered else None
 
     def _with_followers(self, equation: Equation, factor: int = 1) -> Equation:
         """Y0 is wanted at the initial state. If a population starts elsewhere, as many again follow from there."""
@@ -63,14 +63,14 @@ class Sampler:
 
     def _batches(self, equation: Equation, number: int) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
-        batch = self._solver.sizes.evaluation_batch(equation, _PATHS)
+        batch = self._model.sizes.evaluation_batch(equation, _PATHS)
         most = 1 if number < EXAMINED else 4 if number < 3 * EXAMINED else 16
-        return batch, batch * self._solver.sizes.rolled_together(equation, batch, most)
+        return batch, batch * self._model.sizes.rolled_together(equation, batch, most)
 
     def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
-        rollout = self._solver.tracer.roll(equation, noise)
+        rollout = self._model.tracer.roll(equation, noise)
         for first in range(0, len(noise.initial), batch):
-            yield self._solver.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
+            yield self._model.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
 
     def on_trained_grid(self) -> Tally:
         """Its quantities are the value, and the value if every other exercise date were taken away."""
@@ -80,7 +80,7 @@ class Sampler:
             (batch, paths), pieces = self._batches(equation, number), []
             for path in self._paths(equation, self.noise(equation, paths, 1, number), batch):
                 if number < EXAMINED:
-                    self.symptoms.append(examine(self._solver, path))
+                    self.symptoms.append(examine(self._model, path))
                 if self.steering is not None and number < 3 * EXAMINED:
                     self.steering.add(path)
                 pieces.append(torch.stack(self._corrected(path, halved=True), 1))
@@ -92,9 +92,9 @@ class Sampler:
         """Its quantities are the values on the trained grid, and with two and four times its steps, on shared noise."""
         levels = [self.equation]
         for factor in (2, 4):
-            finer = copy.copy(self._with_followers(self._solver.equation_on(self.equation.grid.refined(factor))))
+            finer = copy.copy(self._with_followers(self._model.on(self.equation.grid.refined(factor))))
             # The stopping rule is known for the trained dates only.
-            finer.exercise = self.equation.exercise
+            finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
             levels.append(finer)
 
         def draw(number: int) -> tuple[Tensor, float]:
@@ -109,7 +109,7 @@ class Sampler:
 
     def with_more_particles(self) -> Tally:
         """Its quantities are the values in groups of the problem's size, and when several such groups are one."""
-        few, many = self.equation, self._with_followers(self._solver.equation, MORE_PARTICLES)
+        few, many = self.equation, self._with_followers(self._model.equation, MORE_PARTICLES)
         assert few.population is not None
         players, kinds = few.population.counted, few.population.size // few.population.counted
 
@@ -130,25 +130,25 @@ class Sampler:
 
     def _corrected(self, path: Trajectory, halved: bool = False) -> list[Tensor]:
         """Each path's corrected Y0, and a control of mean zero. `halved` adds the second quantity between them."""
-        solver, dependence = self._solver, self._solver.pilot.dependence
-        if solver.martingale is not None and not solver.martingale.centred:
+        model, dependence = self._model, self._model.dependence
+        if model.martingale is not None and not model.martingale.centred:
             # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
             path = replace(path, martingale=torch.zeros_like(path.martingale))
-        adjoint, bent = linearise(solver, path, self.critic), torch.zeros_like(path.y)
+        adjoint, second_order = linearise(model, path, self.critic), torch.zeros_like(path.y)
         if dependence.nonlinear or dependence.coupled:
             seen = torch.stack([symptoms.predictable for symptoms in self.symptoms]).mean(0).abs().amax(0)
             errors, sizes = likely_errors(path, seen), self.curvatures.setdefault(path.equation.grid, [])
             if dependence.forward_uses_z or (
                 dependence.nonlinear and (dependence.driver_uses_z or dependence.driver_uses_jump_term)
             ):
-                bent = second_differences(solver, path, self.critic, errors, in_y=False)
+                second_order = second_differences(model, path, self.critic, errors, in_y=False)
             if len(sizes) < 2 * EXAMINED:
-                whole = second_differences(solver, path, self.critic, errors, in_y=True)
-                size = bent.abs() + (whole - bent).abs()
+                whole = second_differences(model, path, self.critic, errors, in_y=True)
+                size = second_order.abs() + (whole - second_order).abs()
                 sizes.append(adjoint.carry_back(path, size, size)[0].mean(0).abs())
 
         def corrected(path: Trajectory) -> tuple[Tensor, Tensor]:
-            residuals = path.following() - path.y + path.driver - path.martingale + bent
+            residuals = path.following() - path.y + path.driver - path.martingale + second_order
             change, control = adjoint.carry_back(path, residuals, path.martingale)
             # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
             return (path.y[0] if self._y0 is None else self._y0) + change, control
@@ -156,11 +156,11 @@ class Sampler:
         value, control = corrected(path)
         if not halved:
             return [value, control]
-        if path.stops is None or path.equation.exercise is None or not path.equation.exercise.continuous:
+        calendar = path.equation.calendar
+        if path.arrival is None or not calendar.always_offered:
             return [value, value, control]
-        kept = torch.arange(len(path.y) - 1, -1, -1, device=value.device).view(-1, 1, 1) % 2 == 0
-        fewer = path.stops._replace(exercised=path.stops.exercised & kept)
-        return [value, corrected(replace(path, stops=fewer))[0], control]
+        fewer = path.settled(path.arrival.with_rights_on(calendar.every_nth_date(2)), model.tracer.floor)
+        return [value, corrected(fewer)[0], control]
 
 
 def _by_group(equation: Equation, values: Tensor) -> Tensor:

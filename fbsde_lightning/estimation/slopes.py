@@ -2,41 +2,30 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..core.derivatives import differentiate, slopes
 from ..equation.calling import call
-from ..equation.equation import CPU, Equation
-from ..equation.problem import Problem
+from ..equation.equation import Equation
 from ..equation.stepping import z_from_gradient
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 
 
 def learned_slopes(
-    solver: Solver, equation: Equation, t: Tensor, x: Tensor, y: Tensor
+    model: FittedModel, equation: Equation, t: Tensor, x: Tensor, y: Tensor
 ) -> tuple[Tensor | None, Tensor | None]:
     """The gradient (n, k, d) and Z (n, k, m) that the martingale network holds. Either may be None."""
-    martingale = solver.martingale
+    martingale = model.martingale
     if martingale is None or not equation.brownian_dim:
         return None, None
-    weights = martingale.weights(equation, t, x, solver.inputs(equation, t, x))
+    weights = model.hedge(equation, t, x)
     z, gradient = martingale.z(equation, t, x, y, weights), martingale.gradient(weights)
     # The network hedges Y at the end of the step, and the slopes are wanted at its start.
     [jacobian] = slopes(lambda value: equation.driver(t, x, value, z, equation.zero_jump_term(x)), y)
     lengths = equation.times.diff()[(t >= equation.times[1:-1]).sum(1), None]
     discount = 1 / (1 - lengths * jacobian.diagonal(dim1=1, dim2=2)).unsqueeze(2)
-    return gradient * discount if gradient is not None and solver.pilot.gradient_known else None, z * discount
-
-
-def exact_equation(solver: Solver) -> Equation:
-    """The problem as its reference is computed: in float64, on the CPU."""
-    return solver.equations.on(solver.problem.declarations.grid, CPU, torch.float64)
-
-
-def exact_problem(solver: Solver) -> Problem:
-    return exact_equation(solver).problem
+    return gradient * discount if gradient is not None and model.hedges_with_gradient else None, z * discount
 
 
 class PathSample(NamedTuple):
@@ -53,11 +42,11 @@ class PathSample(NamedTuple):
     exact_z: Tensor | None
 
 
-def sample_paths(solver: Solver, path: Trajectory) -> PathSample:
-    with solver.evaluating():
-        equation, exact = path.equation, exact_equation(solver)
+def sample_paths(model: FittedModel, path: Trajectory) -> PathSample:
+    with model.evaluating():
+        equation, exact = path.equation, model.exact_equation
         rows = [field.flatten(0, 1).clone() for field in (path.t[:-1], path.x[:-1], path.y)]
-        found = learned_slopes(solver, equation, *rows)
+        found = learned_slopes(model, equation, *rows)
         gradient, z = (slope if slope is None else slope.cpu().double() for slope in found)
         t, x, y = (field.cpu().double() for field in rows)
         mean = equation.mean(rows[0], rows[1], rows[2], path.z.flatten(0, 1))

@@ -17,16 +17,16 @@ from ..equation.stepping import z_from_gradient
 from ..files.runs import folder_of, read_result
 from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
 from ..simulation.memory import check_memory
-from ..simulation.stopping import exercises, on_dates
 from ..solvers.base import Solver
 from ..solvers.suitability import paper_solvers
 from ..solvers.trajectory import Trajectory
-from ..solvers.values import bracket, continuation, first_players, value_on_date
+from ..solvers.values import bracket, continuation, first_players, should_exercise, value_on_date
 from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
 from .critic import holding_means
 from .estimate import estimate
 from .region import Region
+from .simulated import Paths, simulated
 from .slopes import learned_slopes
 from .today import slope_today
 from .verdict import headline
@@ -54,17 +54,6 @@ class Prediction(_Numbers):
     """
 
     exercise: Tensor | None = None
-
-
-class Paths(NamedTuple):
-    t: Tensor
-    """(steps + 1,)"""
-    x: Tensor
-    """(paths, steps + 1, d)"""
-    y: Tensor
-    """(paths, steps + 1, k). The last is g(X(T)). Where a path may stop, it is the value of going on."""
-    z: Tensor | None
-    """(paths, steps, k, m)"""
 
 
 class Solution:
@@ -95,20 +84,15 @@ class Solution:
 
     def estimate(self, seed: int = 0) -> dict[str, Any]:
         """The corrected Y0 with its interval, from fresh paths: the entry `estimate` of result.json."""
-        return estimate(self.solver, whole("seed", seed, least=0, most=MAX_SEED)).as_dict()
+        seed = whole("seed", seed, least=0, most=MAX_SEED)
+        return estimate(self.solver.fitted(), seed, self.solver.training_work()).as_dict()
 
     def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
         """Paths of X, with the solver's Y and Z along them. In a mean field they come in groups of `particles`."""
         check_memory(self.problem, whole("paths", paths))
-        pieces, slopes, count = [], [], int(paths)
+        seed = whole("seed", seed, least=0, most=MAX_SEED)
         with self.solver.evaluating():
-            for path in self._trajectories(count, whole("seed", seed, least=0, most=MAX_SEED), shifted=False):
-                pieces.append((path.x, torch.cat([path.y, path.terminal[None]])))
-                rows = (field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y))
-                if (z := learned_slopes(self.solver, path.equation, *rows)[1]) is not None:
-                    slopes.append(z.unflatten(0, path.y.shape[:2]))
-        x, y = (torch.cat(field, 1).transpose(0, 1)[:count] for field in zip(*pieces, strict=True))
-        return Paths(path.t[:, 0, 0], x, y, torch.cat(slopes, 1).transpose(0, 1)[:count] if slopes else None)
+            return simulated(self.solver.fitted(), self._trajectories(int(paths), seed, shifted=False), int(paths))
 
     def _trajectories(self, paths: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
         equation = self.solver.equation
@@ -185,14 +169,7 @@ class Solution:
             self._on_dates(earlier, x, share == 0, players), self._on_dates(later, x, None, players), strict=True
         )
         y, gradient, z = (None if first is None or second is None else blend(first, second) for first, second in pairs)
-        exercise = None
-        if equation.exercise is not None:
-            allowed = torch.tensor(on_dates(equation, equation.exercise), device=x.device)[earlier] & (share == 0)
-            waiting = blend(*(continuation(self.solver.tracer, equation, date, x) for date in (earlier, later)))
-            # At maturity nothing is left to wait for, so whatever pays is taken.
-            waiting = torch.where(earlier[:, None] == equation.steps, waiting - 1e-6 * waiting.abs(), waiting)
-            exercise = exercises(equation.problem.obstacle(t, x), waiting, self.solver.tracer.floor)[:, 0]
-            exercise &= allowed | equation.exercise.continuous
+        exercise = should_exercise(self.solver.tracer, equation, t, x) if equation.calendar.has_exercise else None
         return [y, gradient, z, self._region.outside(earlier, later, share, x), exercise]
 
     def _on_dates(self, date: Tensor, x: Tensor, now: Tensor | None, players: Tensor | None) -> list[Tensor | None]:
@@ -215,12 +192,13 @@ class Solution:
     def _values(self, equation: Equation, date: Tensor, x: Tensor, now: Tensor | None) -> list[Tensor | None]:
         """Y and its slopes. At maturity Y is g, and the slopes are those of the last step."""
         solver, last = self.solver, date.clamp(max=equation.steps - 1)
-        stopping, t = None if now is None else now[:, None], equation.times[last, None]
-        y = value_on_date(solver.tracer, equation, date, x, stopping)
-        gradient, z = learned_slopes(solver, equation, t, x, y)
-        may_stop = equation.exercise is not None or equation.watch is not None
-        if solver.value.network is not None and (gradient is None or may_stop):
-            own = differentiate(lambda state: value_on_date(solver.tracer, equation, last, state, stopping), x)[1]
+        on_date, t = None if now is None else now[:, None], equation.times[last, None]
+        y = value_on_date(solver.tracer, equation, date, x, on_date)
+        gradient, z = learned_slopes(solver.fitted(), equation, t, x, y)
+        has_dates = not equation.calendar.is_empty
+        if solver.value.network is not None and (gradient is None or has_dates):
+            own = differentiate(lambda state: value_on_date(solver.tracer, equation, last, state, on_date), x)[1]
+            # The hedge is that of the continuation value, and is no slope of what a date makes of that value.
             stopped = (y != continuation(solver.tracer, equation, date, x)).unsqueeze(2)
             gradient = own if gradient is None or own is None else torch.where(stopped, own, gradient)
             if z is not None and own is not None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..equation.stepping import z_from_gradient
 from ..noise.source import Source
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 from .adjoint import Rows, whitened
 from .critic import Critic, holding_means
@@ -22,8 +22,8 @@ _RIDGE = 1e-4
 class SteeringCost:
     """Feed it batches, and then ask for `size`."""
 
-    def __init__(self, solver: Solver, critic: Critic) -> None:
-        self._solver, self._critic = solver, critic
+    def __init__(self, model: FittedModel, critic: Critic) -> None:
+        self._model, self._critic = model, critic
         self._sums: list[list[Tensor]] = [[], []]
         self._last: Trajectory | None = None
         self._batches = 0
@@ -31,7 +31,7 @@ class SteeringCost:
 
     def _features(self, path: Trajectory) -> Tensor:
         """(steps, batch, any): a constant, the networks' inputs, and some fixed random bends of them."""
-        seen = self._solver.inputs(path.equation, path.t[:-1].flatten(0, 1), path.x[:-1].flatten(0, 1))
+        seen = self._model.tracer.inputs(path.equation, path.t[:-1].flatten(0, 1), path.x[:-1].flatten(0, 1))
         mixing = Source(0, seen.device, seen.dtype).normal(seen.shape[1] + 1, _BENDS)
         bends = torch.addmm(mixing[-1], seen, mixing[:-1] / seen.square().sum(1).mean().sqrt()).tanh()
         return torch.cat([torch.ones_like(seen[:, :1]), seen, bends], 1).unflatten(0, path.y.shape[:2])
@@ -51,7 +51,7 @@ class SteeringCost:
     def size(self) -> Tensor:
         """(k,): the second-order term that these errors cause, with its own noise added."""
         if self._size is None:
-            with self._solver.evaluating():
+            with self._model.evaluating():
                 self._size = self._measure()
         return self._size
 

@@ -1,5 +1,6 @@
 """What one batch of fresh paths shows of a solver, beside its value: signs of short training and of a poor sample."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from ..core.derivatives import differentiate
 from ..equation.equation import Equation
 from ..equation.stepping import diffuse
 from ..simulation.rollout import over_dates
-from ..solvers.base import Solver
+from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 
 
@@ -28,23 +29,18 @@ class Symptoms(NamedTuple):
     """(steps,): the mean squared residual of each step, in units of Y's spread. Zero for a carried Y."""
 
 
-def examine(solver: Solver, path: Trajectory) -> Symptoms:
+def examine(model: FittedModel, path: Trajectory) -> Symptoms:
     errors, trend = path.errors(), _trend(path)
-    paid = errors[0] - path.y[0] - (path.martingale * _running(path)).sum(0)
+    paid = replace(path, martingale=torch.zeros_like(path.martingale)).realised()[0]
     slack = trend.diff(dim=0).mean(1).abs().sum(0) + 0.1 * (path.x[0].abs().mean(0) + path.x[-1].std(0))
     return Symptoms(
         errors[0].square().mean(0),
-        _predictable(solver, path, errors, trend),
+        _predictable(model, path, errors, trend),
         paid.abs().mean(0),
-        (path.x[-1] - path.x[0] - trend.sum(0)).mean(0),
+        (path.arrived - path.x[:-1] - trend).sum(0).mean(0),
         slack,
-        (path.residuals() / solver.value.spread).square().mean((1, 2)) * (path.y_without_levels is not None),
+        (path.residuals() / model.spread).square().mean((1, 2)) * (path.y_without_levels is not None),
     )
-
-
-def _running(path: Trajectory) -> Tensor:
-    ones = torch.ones_like(path.t[:-1])
-    return ones if path.stops is None else torch.cat([ones[:1], path.stops.going_on[:-1].cumprod(0)])
 
 
 def _trend(path: Trajectory) -> Tensor:
@@ -58,32 +54,32 @@ def _trend(path: Trajectory) -> Tensor:
     return over_dates(path.equation, trend, path.t, path.x, path.y, path.z, shift)
 
 
-def _predictable(solver: Solver, path: Trajectory, errors: Tensor, trend: Tensor) -> Tensor:
+def _predictable(model: FittedModel, path: Trajectory, errors: Tensor, trend: Tensor) -> Tensor:
     """Once training has converged, the errors are orthogonal to the value, to g and to the martingale to come."""
-    predictors = [path.y, _payoff_so_far(solver, path, trend)]
+    predictors = [path.y, _payoff_so_far(model, path, trend)]
     # Where the jump term is not fitted, the noise of its compensator is in the errors too.
-    if solver.martingale is None or solver.martingale.wholly_fitted:
-        to_come = path.martingale if path.stops is not None else path.martingale.flip(0).cumsum(0).flip(0)
+    if model.martingale is None or model.martingale.wholly_fitted:
+        to_come = path.martingale if path.settlement is not None else path.martingale.flip(0).cumsum(0).flip(0)
         predictors.append(to_come)
     directions, reach = torch.stack(predictors), path.reach()
     centre = (directions * reach).mean(2, keepdim=True) / reach.mean(1, keepdim=True).clamp(min=1e-9)
     directions = path.while_inside(directions - centre)
-    norms = directions.square().mean((1, 2)).sqrt().clamp(min=1e-5 * solver.value.spread)
+    norms = directions.square().mean((1, 2)).sqrt().clamp(min=1e-5 * model.spread)
     return (directions * errors).mean((1, 2)) / norms
 
 
-def _payoff_so_far(solver: Solver, path: Trajectory, trend: Tensor) -> Tensor:
+def _payoff_so_far(model: FittedModel, path: Trajectory, trend: Tensor) -> Tensor:
     """g(X(t)) on each date but the last, (steps, batch, k), or its hedgeable part Σ ∇g (dX - b dt).
 
     A carried Y holds what earlier dates could not hedge, and g reveals that however long it trains. So it is held
     to the whole of g only where those errors steer X.
     """
     equation, x = path.equation, path.x[:-1].flatten(0, 1)
-    if path.y_without_levels is None and not solver.pilot.dependence.coupled:
+    if path.y_without_levels is None and not model.dependence.coupled:
         gradient = differentiate(equation.terminal, x)[1]
         if gradient is None or equation.timed:
             return path.y
-        move = (path.x.diff(dim=0) - trend).flatten(0, 1)
+        move = (path.arrived - path.x[:-1] - trend).flatten(0, 1)
         gains = (gradient.nan_to_num(0.0, 0.0, 0.0) * move.unsqueeze(1)).sum(2).view_as(path.y)
         return gains.cumsum(0) - gains
     return equation.terminal(x).view_as(path.y)

@@ -23,7 +23,7 @@ def slope_today(solver: Solver) -> Tensor | None:
     """
     equation, pilot = solver.equation, solver.pilot
     spread_out = equation.problem.initial_distribution is not None
-    rough = equation.exercise or equation.watch or any(source.law.state_dependent for source in equation.sources)
+    rough = not equation.calendar.is_empty or any(source.law.state_dependent for source in equation.sources)
     if not solver.has_value_network or solver.first_format == 1 or spread_out or rough or equation.mean_field:
         return None
     date = int(_AHEAD * equation.steps)
@@ -37,11 +37,11 @@ def slope_today(solver: Solver) -> Tensor | None:
     for index in range(_BATCHES):
         noise = draw_noise(equation, solver.sizes.evaluation_batch(equation, _PATHS), 0, 1, index, SIMULATION)
 
-        def worth(start: Tensor) -> Tensor:
+        def value_from(start: Tensor) -> Tensor:
             path = tracer(equation, replace(noise, initial=start), shifted=False)  # noqa: B023
             return path.y[date] + path.driver[:date].sum(0)
 
-        if (gradient := differentiate(worth, noise.initial)[1]) is None:
+        if (gradient := differentiate(value_from, noise.initial)[1]) is None:
             return None
         found.append(gradient.mean(0))
     slope = torch.stack(found).mean(0)

@@ -15,30 +15,40 @@ from .perceptron import Architecture, Perceptron
 
 # Above this dimension a small network cannot find the structure of g alone, so it is given g and its gradient.
 HIGH_DIM = 8
+# A period's flag is rarely set, and scaled to variance 1 it would drown the state.
+_PERIOD_GAIN = 1.0
 
 
 class Inputs(nn.Module):
     """The time and the problem's features, each with mean 0 and variance 1.
 
     A stopping problem adds its obstacle and its domain. A mean field adds the means of the features over the group.
+    At an event u jumps in time, so events add the period that t lies in, and the time left in it.
     """
 
     shift: Tensor
     gain: Tensor
+    period_ends: Tensor
 
     def __init__(self, pilot: Pilot, plain: bool, anchored: bool = False) -> None:
         super().__init__()
         equation, self._plain = pilot.equation, plain
         self.high_dim = equation.dim > HIGH_DIM and equation.mean_field is None
         self._terminal = slice(2, 2 + equation.value_dim) if self.high_dim or anchored else None
+        self._periods = len(pilot.period_ends) + 1 if pilot.period_ends and not plain else 0
+        if self._periods:
+            self.register_buffer("period_ends", torch.tensor(pilot.period_ends))
         raw = self._raw(equation, pilot.t, pilot.x)
         self.size = raw.shape[1]
         gain = 1 / spread(raw)
         features = equation.problem.features(pilot.t, pilot.x)
         count = features.shape[1]
-        if self.high_dim and not anchored and (equation.exercise is None or count > 3 * HIGH_DIM):
+        if self.high_dim and not anchored and (not pilot.decisions.present or count > 3 * HIGH_DIM):
             # Hundreds of coordinates would drown the time and g, which tell most.
             gain[-count:] /= self.size
+        if self._periods:
+            first = 3 + equation.value_dim * bool(self._terminal)
+            gain[first : first + self._periods] = _PERIOD_GAIN
         if equation.mean_field is not None and not plain:
             # A mean that is all but constant must not be blown up, and neither must a common feature's rounding.
             own = 1 / spread(features)
@@ -62,10 +72,10 @@ class Inputs(nn.Module):
         columns = [t, (equation.maturity - t).abs().sqrt()]
         if self._terminal:
             columns.append(equation.terminal(x))
-        if equation.exercise is not None:
-            columns.append(problem.obstacle(t, x))
-        if equation.watch is not None:
-            columns.append(problem.domain(t, x).amin(1, keepdim=True).relu())
+        if self._periods:
+            number, time_left = equation.calendar.periods(t, self.period_ends)
+            columns += [time_left.sqrt(), (number == torch.arange(self._periods, device=t.device)).to(t.dtype)]
+        columns += equation.calendar.network_inputs(t, x)
         features = problem.features(t, x)
         if group is None:
             return joined([*columns, features])

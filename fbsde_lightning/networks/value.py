@@ -13,8 +13,8 @@ from .perceptron import Architecture
 class ValueNetwork(nn.Module):
     """u(t, x), (n, k): the pilot's guess, a learned level for each date, and a network, in units of Y's spread.
 
-    Without `every_date` it is u(0, x) alone, and for a fixed initial state that is just the level. Where exercise
-    is allowed, it is the value of going on.
+    Without `every_date` it is u(0, x) alone, and for a fixed initial state that is just the level. It is the
+    continuation value: Y just after all that happens on the date.
     """
 
     guess: Tensor
@@ -25,6 +25,7 @@ class ValueNetwork(nn.Module):
         super().__init__()
         equation = pilot.equation
         k, dates, self._grid = equation.value_dim, equation.steps if every_date else 1, equation.grid
+        self._event_dates = equation.calendar.event_dates
         constant = not every_date and equation.problem.initial_distribution is None
         # Format 1 checkpoints with a single date have no network either.
         constant |= dates == 1 and equation.problem.initial_distribution is None and own is None
@@ -47,6 +48,10 @@ class ValueNetwork(nn.Module):
         own, times = self._grid.tensor(by_date.device, by_date.dtype)[:-1], equation.times[:-1]
         later = torch.searchsorted(own, times, right=True).clamp(1, len(own) - 1)
         share = (times - own[later - 1]) / (own[later] - own[later - 1])
+        if self._event_dates:
+            # The level jumps at an event, so no line is drawn across one.
+            at_event = torch.isin(later, later.new_tensor(self._event_dates))
+            share = torch.where(at_event, (share >= 1 - 1e-4).to(share.dtype), share)
         return by_date[later - 1].lerp(by_date[later], share.clamp(max=2)[:, None])
 
     def forward(self, inputs: Tensor, baseline: Tensor) -> Tensor:

@@ -16,10 +16,7 @@ _COLOURS = ("#dbe7f3", "C1")
 def draw_exercise(solution: Solution, seed: int) -> Figure:
     """For one state, the region over time. For more, the points that paths visit, by what exercise pays there."""
     equation, paths = solution.solver.equation, solution.simulate(_PATHS, seed)
-    assert equation.exercise is not None
-    dates = [
-        date for date in sorted(set(map(equation.grid.index, equation.exercise.times))) if 0 < date < equation.steps
-    ]
+    dates = [date for date in equation.calendar.exercise_dates if 0 < date < equation.steps]
     dates = dates[:: -(-len(dates) // _MOST_DATES)] if dates else [equation.steps]
     figure, axes = panels(1, 1 + (equation.dim == 2))
     figure.suptitle(f"{literal(equation.name)}: where to exercise")

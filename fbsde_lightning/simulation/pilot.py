@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from scipy import special
@@ -10,8 +11,10 @@ from torch import Tensor
 from ..core.derivatives import slopes
 from ..core.errors import InputError
 from ..core.statistics import spread
+from ..equation.boundary import Passage
 from ..equation.calibration import Calibration, uncalibrated
 from ..equation.contract import check_shapes, check_signatures
+from ..equation.decisions import Decisions, find_decisions
 from ..equation.dependence import Dependence, find_dependence
 from ..equation.equation import Equation
 from ..equation.problem import Problem
@@ -20,13 +23,14 @@ from ..equation.stepping import diffuse, z_from_gradient
 from ..noise.source import Source
 from .batches import PILOT, Noise, StepNoise, draw_noise
 from .memory import check_memory, numbers_per_path
-from .rollout import Control, roll_forward
-from .stopping import find_stops
+from .rollout import Control, States, roll_forward
 
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
 _ROWS, _PROBED_ROWS = 16384, 1024
 _CONSISTENCY_PATHS, _CONSISTENCY_ROUNDS = 256, 12
+# Each period between events is one more input of the networks. So many double the cost of the usual ones.
+_MOST_PERIODS = 64
 
 
 @dataclass
@@ -36,6 +40,9 @@ class Pilot:
     equation: Equation
     calibration: Calibration
     dependence: Dependence
+    decisions: Decisions
+    period_ends: list[int]
+    """The places, among the problem's events, of those that the networks are told of."""
     t: Tensor
     """(rows, 1): with `x`, a sample of the points that paths visit. In a mean field it holds whole groups."""
     x: Tensor
@@ -53,7 +60,7 @@ class Pilot:
     """For each source, the mean number of steps in which a path jumps."""
     gradient_known: bool
     """Whether the diffusion has full rank, so that Z determines the gradient."""
-    pull: float
+    girsanov_energy: float
     """∫ |∂f/∂z|² dt at a typical Z: how far the driver moves the paths that decide the solution."""
     floor: float
     """0 if nothing that the paths pay is ever negative, and else minus infinity."""
@@ -80,7 +87,7 @@ def run_pilot(problem: Problem) -> Pilot:
     equation, calibration = _calibrate(problem, equation, offsets)
 
     noise = draw_noise(equation, paths, PILOT)
-    x, counted, targets, reach = _trial(equation, noise, offsets)
+    (x, counted, arrived), targets, reach = _trial(equation, noise, offsets)
     _require_finite(problem, "the simulated X", x)
     _require_finite(problem, "the terminal value", targets[-1].square())
     _require_finite(problem, "the integral of the driver", targets[0].square())
@@ -90,12 +97,18 @@ def run_pilot(problem: Problem) -> Pilot:
     if dependence.forward_uses_y:
         trial_paths = _whole_groups(equation, min(paths, _CONSISTENCY_PATHS))
         offsets = _consistent_offsets(equation, draw_noise(equation, trial_paths, PILOT))
-        x, counted, targets, _ = _trial(equation, noise, offsets)
+        (x, counted, arrived), targets, _ = _trial(equation, noise, offsets)
     shares = _consistent_slopes(equation, noise, offsets) if dependence.forward_uses_z else None
     if shares is not None:
-        x, counted, targets, _ = _trial(equation, noise, offsets, shares)
+        (x, counted, arrived), targets, _ = _trial(equation, noise, offsets, shares)
     x_rows, mean_value = x[:-1].flatten(0, 1)[chosen], targets.mean(1)
-    value_scale = spread(targets.flatten(0, 1))
+    before_dates = torch.cat([noise.initial[None], arrived])
+    decisions, value_scale = find_decisions(equation, before_dates, targets), spread(targets.flatten(0, 1))
+    if decisions.present and equation.mean_field is not None:
+        raise InputError(f"in a mean field, {equation.name}.event_value may pay, but not decide: keep it linear in y")
+    if decisions.present and decisions.mixes and (widest := targets.flatten(0, 1).std(0).max()) > 0:
+        # Decisions rest on small differences between the components, so all must be learned equally well.
+        value_scale = widest.repeat(equation.value_dim)
     sample = Sample(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]])
 
     rows = _whole_groups(equation, 8)
@@ -104,6 +117,8 @@ def run_pilot(problem: Problem) -> Pilot:
         equation,
         calibration,
         dependence,
+        decisions,
+        _period_ends(equation, before_dates, targets),
         t_rows,
         x_rows,
         sample,
@@ -113,8 +128,8 @@ def run_pilot(problem: Problem) -> Pilot:
         _move_scale(equation, x, mean_value, counted),
         [_jumping_steps(equation, kind.index, counted) for kind in equation.sources],
         _has_full_rank(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
-        _pull(equation, sample, value_scale, dependence),
-        _floor(equation, t_rows, x_rows, targets[-1]),
+        _girsanov_energy(equation, sample, value_scale, dependence),
+        _floor(equation, t_rows, x_rows, targets[-1]) if decisions.increasing else -math.inf,
         shares,
         *(_feedbacks(equation, offsets, value_scale) if dependence.forward_uses_y else (0.0, 0.0)),
     )
@@ -137,7 +152,7 @@ def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[E
     """First on the states after one step, since a stiff drift would make whole paths overflow, and then on paths."""
     paths = _whole_groups(equation, min(128, max(_MIN_PATHS, _NUMBERS // 8 // numbers_per_path(problem))))
     for dates in (2, equation.steps):
-        x = _trial(equation, draw_noise(equation, paths, PILOT), offsets)[0][:-1][:dates].flatten(0, 1)
+        x = _trial(equation, draw_noise(equation, paths, PILOT), offsets).states.x[:-1][:dates].flatten(0, 1)
         t = equation.dates(paths)[:-1][:dates].flatten(0, 1)
         given = equation.given(t, x, equation.terminal(x), equation.zero_z(x))
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
@@ -146,13 +161,20 @@ def _calibrate(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[E
     return equation, calibration
 
 
+class _Trial(NamedTuple):
+    states: States
+    targets: Tensor
+    """(steps + 1, paths, k): what each path pays from just after each date on."""
+    reach: Tensor
+    """(steps, paths, 1): the chance of reaching each date inside the domain."""
+
+
 def _trial(
     equation: Equation, noise: Noise, offsets: Tensor, shares: Tensor | None = None, held: Tensor | None = None
-) -> tuple[Tensor, Noise, Tensor, Tensor]:
+) -> _Trial:
     """Paths on which g(X) plus an offset for each date stands in for Y, and a share of g's own Z, or 0, for Z.
 
-    With `held`, g is taken on those paths instead. Returns X, the noise with its counts, g + Σ f dt from each date
-    on, (steps + 1, paths, k), and the chance of reaching each date inside the domain.
+    With `held`, g is taken on those paths instead.
     """
     stand_ins = []
 
@@ -161,20 +183,40 @@ def _trial(
         stand_ins.append(view.zero_z(x) if shares is None else shares[date, :, None] * _z_of_terminal(view, t, x, y))
         return Control(y, stand_ins[-1])
 
-    x, noise = roll_forward(equation, noise, feedback)
-    targets, reach = [equation.terminal(x[-1])], torch.ones_like(x[:-1, :, :1])
-    z, jump_term = equation.zero_z(x[-1]), equation.zero_jump_term(x[-1])
-    stops = None
-    if equation.watch is not None:
-        guess = targets[0].expand(equation.steps, -1, -1)
-        stops = find_stops(equation, x, guess, z.expand(equation.steps, *z.shape), guess + torch.inf, 0.0)
-        assert stops is not None
-        reach[1:] = stops.inside[:-1].cumprod(0)
+    states = roll_forward(equation, noise, feedback)
+    x, t = states.x, equation.dates(len(noise.initial))
+    targets, jump_term = [equation.terminal(x[-1])], equation.zero_jump_term(x[-1])
+    # Without a learned value there is no stopping rule, and events are decided by the mean of what follows.
+    calendar, steps = equation.calendar.with_rights_of(None), states.noise.by_date()
+    insides = []
     for date, view in reversed(list(enumerate(equation.by_step()))):
-        following = targets[-1] if stops is None else stops.exit_value[date].lerp(targets[-1], stops.inside[date])
-        y, t = following.mean(0).expand_as(following), equation.dates(x.shape[1])[date]
-        targets.append(following + view.driver(t, x[date], y, stand_ins[date], jump_term) * view.dt)
-    return x, noise, torch.stack(targets[::-1]), reach
+        following, inside = targets[-1], torch.ones_like(t[0])
+        if calendar.changes_value:
+            landed = states.arrived[date]
+            passage = Passage(t[date], x[date], targets[0], stand_ins[date], steps[date].jumps, t[date + 1], landed)
+            arrival = calendar.after_step(date + 1, view, passage)
+            settlement = arrival.linearised(following.mean(0).expand(1, *following.shape), -math.inf)
+            following, inside = settlement.on_date(0).settle(following), arrival.inside[0]
+        y = following.mean(0).expand_as(following)
+        targets.append(following + view.driver(t[date], x[date], y, stand_ins[date], jump_term) * view.dt)
+        insides.append(inside)
+    reach = torch.stack([torch.ones_like(t[0]), *insides[:0:-1]]).cumprod(0)
+    return _Trial(states, torch.stack(targets[::-1]), reach)
+
+
+def _period_ends(equation: Equation, x: Tensor, values: Tensor) -> list[int]:
+    """The events between 0 and maturity. Where those are too many, the ones that change Y, and else none."""
+    events = equation.problem.declarations.events
+    dates = {equation.grid.index(time): place for place, time in enumerate(events.times if events else ())}
+    inner = [date for date in dates if 0 < date < equation.steps]
+
+    def changes_y(date: int) -> bool:
+        t, y = equation.calendar.event_time(date, x.shape[1]), values[date]
+        return not torch.equal(equation.problem.event_value(t, x[date].clone(), y.clone()), y)
+
+    if len(inner) > _MOST_PERIODS:
+        inner = list(filter(changes_y, inner))
+    return [dates[date] for date in inner] if len(inner) <= _MOST_PERIODS else []
 
 
 def _consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
@@ -184,7 +226,7 @@ def _consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
     """
 
     def shortfall(offsets: Tensor) -> Tensor:
-        x, _, targets, _ = _trial(equation, noise, offsets)
+        (x, _, _), targets, _ = _trial(equation, noise, offsets)
         stand_in = equation.terminal(x[:-1].flatten(0, 1)).view_as(targets[:-1]).mean(1) + offsets
         return targets[:-1].mean(1) - stand_in
 
@@ -210,10 +252,10 @@ def _feedbacks(equation: Equation, offsets: Tensor, scale: Tensor) -> tuple[floa
     if equation.mean_field is not None:
         # The same goes for the players.
         nudges.append(nudges[0] * (-1) ** torch.arange(len(noise.initial))[:, None])
-    x, _, before, _ = _trial(equation, noise, offsets)
+    (x, _, _), before, _ = _trial(equation, noise, offsets)
 
     def gain(held: Tensor | None) -> float:
-        moved = (_trial(equation, noise, offsets[:, None] + nudge, held=held)[2] for nudge in nudges)
+        moved = (_trial(equation, noise, offsets[:, None] + nudge, held=held).targets for nudge in nudges)
         return float(
             torch.stack([(after - before).abs().mean(1) / nudges[0] for after in moved]).max().nan_to_num(math.inf)
         )
@@ -232,7 +274,7 @@ def _consistent_slopes(equation: Equation, noise: Noise, offsets: Tensor) -> Ten
     """
     t, shares = equation.dates(len(noise.initial))[:-1], torch.zeros_like(offsets)
     for _ in range(_CONSISTENCY_ROUNDS):
-        x, _, targets, _ = _trial(equation, noise, offsets, shares)
+        (x, _, _), targets, _ = _trial(equation, noise, offsets, shares)
         z = _z_of_terminal(equation, *(field.flatten(0, 1) for field in (t, x[:-1], targets[1:])))
         hedge = (z.unflatten(0, t.shape[:2]) * noise.brownian.unsqueeze(2)).sum(3)
         fitted = (hedge * (targets[1:] - targets[1:].mean(1, keepdim=True))).mean(1) / hedge.square().mean(1)
@@ -272,7 +314,7 @@ def _jumping_steps(equation: Equation, index: int, noise: Noise) -> float:
     return float(-torch.expm1(-expected).sum(0).mean())
 
 
-def _pull(equation: Equation, sample: Sample, scale: Tensor, dependence: Dependence) -> float:
+def _girsanov_energy(equation: Equation, sample: Sample, scale: Tensor, dependence: Dependence) -> float:
     """At the Z of g, and at a random Z of the size that Y's spread calls for: the larger of the two.
 
     Where Z steers X, the drift's part counts too. At an optimal control it cancels the driver's.
@@ -295,11 +337,14 @@ def _pull(equation: Equation, sample: Sample, scale: Tensor, dependence: Depende
 
 
 def _floor(equation: Equation, t: Tensor, x: Tensor, terminal: Tensor) -> float:
-    if equation.exercise is None:
+    calendar = equation.calendar
+    if not calendar.has_exercise:
         return -math.inf
     paid = [terminal, equation.driver(t, x, 0 * t, equation.zero_z(x), equation.zero_jump_term(x))]
-    if equation.watch is not None:
+    if calendar.has_domain:
         paid.append(equation.problem.exit_value(t, x))
+    for date in calendar.event_dates:
+        paid.append(equation.problem.event_value(calendar.event_time(date, len(x)), x.clone(), 0 * t))
     return 0.0 if all((amount >= 0).all() for amount in paid) else -math.inf
 
 

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..equation.arrival import Arrival
+from ..equation.boundary import Passage
 from ..equation.equation import Equation
 from ..equation.stepping import TimedJumps, timed
 from ..noise.jumps import JumpStep, map_jumps
@@ -27,16 +29,23 @@ class Control(NamedTuple):
 Feedback = Callable[[int, Equation, Tensor, Tensor, StepNoise], Control]
 
 
-def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = None) -> tuple[Tensor, Noise]:
-    """X (steps + 1, batch, d), and the noise that drove it. Without `feedback`, X must not depend on Y or Z.
+class States(NamedTuple):
+    x: Tensor
+    """(steps + 1, batch, d): X just after each date."""
+    noise: Noise
+    """The noise that drove it. The counts of Cox jumps are drawn as the state becomes known."""
+    arrived: Tensor
+    """(steps, batch, d): X at the end of each step, before any event moves it."""
 
-    The noise that comes back differs for Cox jumps only, whose counts are drawn here as the state becomes known.
-    """
-    x = noise.initial
+
+def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = None) -> States:
+    """Without `feedback`, X must not depend on Y or Z."""
+    calendar = equation.calendar
+    x = calendar.state_after(0, noise.initial)
     control = Control(x.new_zeros(len(x), equation.value_dim), equation.zero_z(x))
     cox = any(kind.law.state_dependent for kind in equation.sources)
     streams = cox_streams(equation, noise.seed)
-    states, counted = [x], []
+    states, arrivals, counted = [x], [], []
     steps = zip(equation.by_step(), equation.dates(len(x))[:-1].unbind(), noise.by_date(), strict=True)
     for date, (view, t, step) in enumerate(steps):
         if cox:
@@ -44,12 +53,26 @@ def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = N
             counted.append(step.jumps)
         if feedback is not None:
             control = feedback(date, view, t, x, step)
-        x = advance(view, t, x, control, step)
+        arrivals.append(advance(view, t, x, control, step))
+        x = calendar.state_after(date + 1, arrivals[-1])
         states.append(x)
     if cox:
         jumps = (JumpStep._make(map(torch.stack, zip(*one, strict=True))) for one in zip(*counted, strict=True))
         noise = replace(noise, jumps=tuple(jumps))
-    return torch.stack(states), noise
+    x = torch.stack(states)
+    return States(x, noise, torch.stack(arrivals) if calendar.moves_state else x[1:])
+
+
+def arrival_of(equation: Equation, states: States, y: Tensor, z: Tensor) -> Arrival:
+    """What the paths meet at the end of each step. `y` and `z` lead with (steps, batch)."""
+    t = equation.dates(y.shape[1])
+
+    def passages(steps: slice) -> Passage:
+        start = (field[steps].flatten(0, 1) for field in (t, states.x, y, z))
+        end = (field[steps].flatten(0, 1) for field in (t[1:], states.arrived))
+        return Passage(*start, states.noise.on_dates(steps).jumps, *end)  # type: ignore[call-arg, arg-type]
+
+    return equation.calendar.after_steps(1, equation.segments, passages, states.arrived)
 
 
 def advance(view: Equation, t: Tensor, x: Tensor, control: Control, step: StepNoise) -> Tensor:

@@ -17,7 +17,7 @@ from ..core.parts import Part, class_path, describe, in_float32
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
-from ..equation.slips import find_slips
+from ..equation.slips import find_idle_events, find_slips
 from ..networks.perceptron import ACTIVATIONS, Architecture
 from ..simulation.batches import Noise
 from ..simulation.memory import check_memory
@@ -25,8 +25,9 @@ from ..simulation.pilot import run_pilot
 from ..storage.building import construct, find_class
 from ..storage.checkpoint import FORMAT, KEY, migrate, read_checkpoint, stamp
 from ..storage.recipes import KINDS, Recipe
-from . import habits
+from . import plain_trainer
 from .assembly import Blueprint
+from .fitted import FittedModel
 from .grids import Equations, Stage
 from .lookahead import Lookahead
 from .losses import mean_square
@@ -40,7 +41,7 @@ from .values import initial_value, interpolated_value
 
 # The paths are shifted once ∫ |∂f/∂z|² dt exceeds this. Beyond 2, the weights that would stand in for the shift have
 # a variance above e² - 1. A nonlinear driver needs it sooner, to keep training stable.
-_PULL_IF_LINEAR, _PULL_IF_NONLINEAR = 2.0, 0.5
+_ENERGY_IF_LINEAR, _ENERGY_IF_NONLINEAR = 2.0, 0.5
 # The bound on the shift, in standard deviations of a Brownian increment. It grows with m, but slower than |dW| does.
 _LARGEST_SHIFT = 1.5
 # How many batches are rolled out at once, and how often training may go back before their lag is suspected.
@@ -141,7 +142,7 @@ class Solver(Part, pl.LightningModule):
         # That of the checkpoint in which the run began. What a released checkpoint predicts must not change.
         self.first_format = FORMAT
         self.slips = find_slips(problem)
-        for slip in self.slips:
+        for slip in [*self.slips, *find_idle_events(problem)]:
             logging.getLogger(__name__).warning("warning: %s.", slip)
 
     # The maths
@@ -183,6 +184,10 @@ class Solver(Part, pl.LightningModule):
     def equation_on(self, grid: Grid) -> Equation:
         return self.equations.on(grid, self.scale.device, self.scale.dtype)
 
+    def fitted(self) -> FittedModel:
+        """The present weights on the present grid, for the estimate and for predictions."""
+        return FittedModel(self.tracer, self.equations, self.stage.grid, self.sizes, self.evaluating, self.slips)
+
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """No gradients and no dropout."""
@@ -202,12 +207,18 @@ class Solver(Part, pl.LightningModule):
     def default_steps(self) -> int:
         # The dual bound is only as tight as the value network is right, on every date.
         # Along a boundary u falls to its exit value, which is as hard to hedge as a step in g.
-        equation = self.pilot.equation
-        return self._steps * (3 if equation.exercise else 2 if equation.watch else 1)
+        return self._steps * (
+            3 if self.pilot.decisions.present else 2 if self.pilot.equation.calendar.changes_value else 1
+        )
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         """The measure of work, by which an estimate's is kept in proportion to the training's."""
         return grid.steps * batch
+
+    def training_work(self) -> float:
+        """About how many points the training has seen."""
+        steps = 0 if self.optimising.cycle is None else self.optimising.cycle[1]
+        return steps * self.points_in_a_step(self.problem.declarations.grid, self.sizes.default_batch)
 
     def batches_together(self, batch: int) -> int:
         # A control that lags behind the hedge that it is made from sets the two swinging.
@@ -220,7 +231,7 @@ class Solver(Part, pl.LightningModule):
     def _adapt(self) -> None:
         """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""
         pilot, tracer, returns = self.pilot, self.tracer, self.recovery.returns
-        needed = pilot.pull > (_PULL_IF_NONLINEAR if pilot.dependence.nonlinear else _PULL_IF_LINEAR)
+        needed = pilot.girsanov_energy > (_ENERGY_IF_NONLINEAR if pilot.dependence.nonlinear else _ENERGY_IF_LINEAR)
         needed |= pilot.dependence.diffusion_uses_z
         possible = pilot.dependence.driver_uses_z and self.problem.common_noise is None and not tracer.full_gradients
         possible &= pilot.equation.mean_field is None
@@ -232,7 +243,7 @@ class Solver(Part, pl.LightningModule):
     # Lightning
 
     def setup(self, stage: str) -> None:
-        habits.prepare(self.trainer, stage, self.default_steps())
+        plain_trainer.prepare(self.trainer, stage, self.default_steps())
 
     def configure_optimizers(self) -> Any:
         return self.optimising.configure(self, self.learning_rate)
@@ -253,7 +264,7 @@ class Solver(Part, pl.LightningModule):
 
     def training_step(self, batch: Noise) -> Tensor:
         # Dropout in a user's network must fall the same way after a resume.
-        with habits.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
+        with plain_trainer.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
             ahead = self.recovery.returns <= _RETURNS_WITH_LAG
             loss = self.loss(self._lookahead.attach(self, self.tracer, self.equation, batch) if ahead else batch)
         self.recovery.note(loss)
@@ -271,7 +282,7 @@ class Solver(Part, pl.LightningModule):
         if logged or is_watched(trainer):
             metrics = {"loss/train": self._training_loss(), "learning_rate": optimizer.param_groups[0]["lr"]}
             publish(trainer, metrics, step if logged else None)
-        habits.validate_at_the_end(trainer, step)
+        plain_trainer.validate_at_the_end(trainer, step)
 
     def _loss_again(self) -> float:
         with self.evaluating():
@@ -312,7 +323,7 @@ class Solver(Part, pl.LightningModule):
             for optimizer in checkpoint.get("optimizer_states", ()):
                 optimizer["state"].pop(trained.index(layer), None)
         entry = checkpoint[KEY]
-        habits.refuse_a_strangers_weights(self, entry["model"])
+        plain_trainer.refuse_a_strangers_weights(self, entry["model"])
         # Lightning loads weights before it sets the precision, which would round a float64 run to float32.
         self.to(checkpoint["state_dict"]["value.scale"].dtype)
         self.optimising.cycle = None if entry["cycle"] is None else (entry["cycle"][0], entry["cycle"][1])

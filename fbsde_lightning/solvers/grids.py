@@ -31,16 +31,16 @@ class Stage:
 class Equations:
     def __init__(self, problem: Problem, pilot: Pilot) -> None:
         self.refiner = Refiner(problem, pilot.calibration, pilot.sample)
-        self._calibration, self._own = pilot.calibration, pilot.equation
+        self.pilot = pilot
         self._held: dict[tuple[Grid, torch.device, torch.dtype], Equation] = {}
 
     def on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Equation:
         if (grid, device, dtype) in self._held:
             return self._held[grid, device, dtype]
-        if grid != self._own.grid and (hindrance := self.refiner.hindrance):
-            raise InputError(f"this run was refined to {grid.steps} time steps, but {hindrance}")
+        if grid != self.pilot.equation.grid and (reason := self.refiner.why_not):
+            raise InputError(f"this run was refined to {grid.steps} time steps, but {reason}")
         with torch.inference_mode(False), torch.no_grad():
-            equation = Equation(self.refiner.on(grid), device, dtype, self._calibration)
+            equation = Equation(self.refiner.on(grid), device, dtype, self.pilot.calibration)
         # While torch traces, the tensors are stand-ins that must not be kept.
         if not torch.compiler.is_compiling():
             self._held[grid, device, dtype] = equation

@@ -6,8 +6,8 @@ import torch
 
 from ..core.errors import InputError
 from ..equation.calling import overrides
-from ..equation.events import acts_on_dates
 from ..equation.refinement import Refiner
+from ..equation.unseen import acts_on_dates
 from ..simulation.pilot import Pilot
 from ..storage.building import shipped
 
@@ -22,8 +22,9 @@ def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
     """All that the drift, the diffusion and the jumps would not tell of X in continuous time."""
     equation = pilot.equation
     found = {
-        "early exercise": equation.exercise,
-        "a boundary": equation.watch,
+        "early exercise": equation.calendar.has_exercise,
+        "a boundary": equation.calendar.has_domain,
+        "events": equation.calendar.has_events,
         "a mean field": equation.mean_field,
         "common noise": equation.common_noise,
         "a step of its own": overrides(equation.problem, "step"),
@@ -32,7 +33,7 @@ def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
     }
     if name := next((name for name, present in found.items() if present), None):
         return name
-    if refiner.hindrance or acts_on_dates(equation, pilot.sample):
+    if refiner.why_not or acts_on_dates(equation, pilot.sample):
         return "terms that are tied to its dates"
     return None if _takes_gradients(pilot) else "terms that autograd cannot follow"
 
@@ -53,7 +54,7 @@ def _takes_gradients(pilot: Pilot) -> bool:
     return True
 
 
-def _hindrance(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
+def _why_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
     equation, dependence = pilot.equation, pilot.dependence
     if cls.treatment == "none" and (dependence.needs_z or dependence.driver_uses_jump_term):
         term = "forward equation" if dependence.forward_uses_z else "driver"
@@ -61,8 +62,9 @@ def _hindrance(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
         return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
     if cls.treatment == "generator" and (obstacle := _against_a_generator(pilot, refiner)):
         return f"cannot solve {equation.name}, which has {obstacle}"
-    if not cls.has_value_network and (equation.exercise is not None or equation.watch is not None):
-        need = "early exercise" if equation.exercise is not None else "boundary"
+    calendar = equation.calendar
+    if not cls.has_value_network and calendar.changes_value:
+        need = "early exercise" if calendar.has_exercise else "boundary" if calendar.has_domain else "event_value"
         return f"has no value after t = 0, which the {need} of {equation.name} needs"
     return None
 
@@ -76,6 +78,6 @@ def paper_solvers() -> list[Any]:
 
 
 def refuse_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> None:
-    if hindrance := _hindrance(cls, pilot, refiner):
-        *others, last = (other.__name__ for other in shipped_solvers() if not _hindrance(other, pilot, refiner))
-        raise UnsuitableSolverError(f"{cls.__name__} {hindrance}; use {', '.join(others)} or {last}")
+    if reason := _why_unsuitable(cls, pilot, refiner):
+        *others, last = (other.__name__ for other in shipped_solvers() if not _why_unsuitable(other, pilot, refiner))
+        raise UnsuitableSolverError(f"{cls.__name__} {reason}; use {', '.join(others)} or {last}")

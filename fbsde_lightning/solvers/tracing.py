@@ -17,8 +17,7 @@ from ..networks.martingale import Increment, Martingale, zero_increment
 from ..networks.perceptron import held_weights
 from ..networks.value import ValueNetwork
 from ..simulation.batches import Noise, StepNoise
-from ..simulation.rollout import Control, over_dates, roll_forward
-from ..simulation.stopping import find_stops
+from ..simulation.rollout import Control, States, arrival_of, over_dates, roll_forward
 from .trajectory import Trajectory
 
 
@@ -27,6 +26,7 @@ class Rollout(NamedTuple):
 
     x: Tensor
     noise: Noise
+    arrived: Tensor
     shift: Tensor | None = None
     y: Tensor | None = None
     """Y, where it steered X or was carried along."""
@@ -38,7 +38,7 @@ class Rollout(NamedTuple):
     def paths(self, chosen: slice) -> "Rollout":
         shift, y = (None if field is None else field[:, chosen] for field in (self.shift, self.y))
         increment = self.increment and Increment(*(field[:, chosen] for field in self.increment))
-        return Rollout(self.x[:, chosen], self.noise.paths(chosen), shift, y, increment, self.lagging)
+        return Rollout(self.x[:, chosen], self.noise.paths(chosen), self.arrived[:, chosen], shift, y, increment)
 
 
 @dataclass
@@ -128,13 +128,13 @@ class Tracer:
         t = equation.dates(x.shape[1])[:-1]
         return self.inputs(equation, t.flatten(0, 1), x[:-1].flatten(0, 1)).unflatten(0, t.shape[:2])
 
-    def _caught_up(self, path: Trajectory, lead: Tensor) -> Trajectory:
-        """With the answer that X would have given to `lead`, the present Y less the Y that steered it.
+    def _caught_up(self, path: Trajectory, lag_error: Tensor) -> Trajectory:
+        """With the response that X would have had to `lag_error`, the present Y less the Y that steered it.
 
         Without it, each step that shares a roll-out would correct the same error again, and training would swing.
         """
         shares = path.t[:, :1].diff(dim=0) * (self.feedback / path.equation.maturity)
-        return replace(path, driver=path.driver - shares * lead.detach())
+        return replace(path, driver=path.driver - shares * lag_error.detach())
 
     def _assemble(
         self, equation: Equation, rollout: Rollout, y: Tensor, increment: Increment, driver: Tensor | None = None
@@ -144,18 +144,19 @@ class Tracer:
         with torch.set_grad_enabled(self._tracks_all):
             if driver is None:
                 driver = over_dates(equation, _driven, t[:-1], x[:-1], y, increment.z, increment.jump_term)
-        stops = None
-        if equation.exercise is not None or equation.watch is not None:
+        arrival = None
+        if equation.calendar.changes_value:
             with torch.no_grad():
-                stops = find_stops(equation, x, y, increment.z, torch.cat([y[1:], terminal[None]]), self.floor)
-        if stops is not None and equation.watch is not None and equation.watch.continuous:
-            # A path that leaves during a step has spent about half of it inside.
-            driver = driver * (1 + stops.inside) / 2
+                arrival = arrival_of(equation, States(x, rollout.noise, rollout.arrived), y, increment.z)
+            if equation.calendar.always_watched:
+                # A path that leaves during a step has spent about half of it inside.
+                driver = driver * (1 + arrival.inside) / 2
         driver = driver if rollout.shift is None else driver - increment.excess
-        return Trajectory(
+        path = Trajectory(
             t, x, y, terminal, driver, increment.martingale, increment.penalty,
-            equation, rollout.noise, increment.z, increment.jump_term, rollout.shift, stops,
+            equation, rollout.noise, increment.z, increment.jump_term, rollout.shift, rollout.arrived,
         )  # fmt: skip
+        return path if arrival is None else path.settled(arrival, self.floor)
 
 
 def _driven(view: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
@@ -183,8 +184,8 @@ class ValueTracer(Tracer):
             return control
 
         with self._rolling():
-            x, noise = roll_forward(equation, noise, feedback if shifted or self.dependence.coupled else None)
-        return Rollout(x, noise, _stacked(shifts), _stacked(values))
+            states = roll_forward(equation, noise, feedback if shifted or self.dependence.coupled else None)
+        return Rollout(*states, _stacked(shifts), _stacked(values))
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         inputs, baseline = self._seen(equation, rollout.x), self.value.baseline(equation)
@@ -213,7 +214,8 @@ class CarryTracer(Tracer):
             with self._rolling():
                 return Rollout(*roll_forward(equation, noise))
         assert martingale is not None
-        values, increments, shifts = [self._first(equation, noise.initial)], [], []
+        start = equation.calendar.state_after(0, noise.initial)
+        values, increments, shifts = [self._first(equation, start)], [], []
         prepared = self._stateless_by_date(equation, noise)
 
         def feedback(date: int, view: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
@@ -226,10 +228,10 @@ class CarryTracer(Tracer):
 
         complete = self.full_gradients or not torch.is_grad_enabled()
         with self._rolling():
-            x, noise = roll_forward(equation, noise, feedback)
+            states = roll_forward(equation, noise, feedback)
             y = torch.stack(values[:-1])
         increment = Increment(*map(torch.stack, zip(*increments, strict=True))) if complete else None
-        return Rollout(x, noise, _stacked(shifts), y, increment)
+        return Rollout(*states, _stacked(shifts), y, increment)
 
     def _stateless_by_date(self, equation: Equation, noise: Noise) -> Iterator[Sequence[Tensor | None]]:
         """Nothing for Cox jumps, whose counts are not known yet."""
@@ -262,5 +264,5 @@ class CarryTracer(Tracer):
             return path
         with torch.no_grad():
             gains = path.martingale - path.driver
-            lead = first + gains.cumsum(0) - gains - y
-        return self._caught_up(path, lead)
+            lag_error = first + gains.cumsum(0) - gains - y
+        return self._caught_up(path, lag_error)

@@ -1,13 +1,13 @@
 """A batch of paths as a solver sees them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from ..equation.arrival import Arrival, Settlement, times_vector
 from ..equation.equation import Equation
 from ..simulation.batches import Noise
-from ..simulation.stopping import Stops
 
 
 @dataclass
@@ -16,8 +16,8 @@ class Trajectory:
 
     Attributes:
         t: (steps + 1, batch, 1)
-        x: (steps + 1, batch, d)
-        y: (steps, batch, k): the solver's Y before maturity. Where exercise is allowed, the value of going on.
+        x: (steps + 1, batch, d): X just after each date.
+        y: (steps, batch, k): the solver's Y before maturity. It is the value just after any exercise or event.
         terminal: (batch, k): g(X(T)).
         driver: (steps, batch, k): f dt, in dY = -f dt + dM.
         martingale: (steps, batch, k): dM = Z dW + ∫ U Ñ, the learned increment.
@@ -38,18 +38,23 @@ class Trajectory:
     z: Tensor
     jump_term: Tensor
     shift: Tensor | None
-    stops: Stops | None = None
+    arrived: Tensor
+    """(steps, batch, d): X at the end of each step, before any event moves it."""
+    arrival: Arrival | None = None
+    """What happens to Y at the end of each step. None if nothing does."""
+    settlement: Settlement | None = None
+    """The same, linearised at the solver's values."""
     y_without_levels: Tensor | None = None
     """The same values as y. No gradient leads from them to the levels of the dates. None where Y is carried."""
 
     def realised(self) -> Tensor:
         """(steps, batch, k): what Y on each date should have been, given the rest of the path: g + Σ (f dt - dM)."""
         gains = self.driver - self.martingale
-        if self.stops is None:
+        if self.settlement is None:
             return self.terminal + _sums_to_the_end(gains)
         values = [self.terminal]
-        for gain, going_on in zip((gains + self.stops.paid).flip(0), self.stops.going_on.flip(0), strict=True):
-            values.append(torch.addcmul(gain, going_on, values[-1]))
+        for gain, slope in zip((gains + self.settlement.paid).flip(0), self.settlement.slope.flip(0), strict=True):
+            values.append(gain + times_vector(slope, values[-1]))
         return torch.stack(values[:0:-1])
 
     def errors(self) -> Tensor:
@@ -62,15 +67,21 @@ class Trajectory:
 
     def following(self, through_target: bool = False) -> Tensor:
         later = torch.cat([self.y[1:] if through_target else self.y[1:].detach(), self.terminal[None]])
-        return later if self.stops is None else self.stops.settle(later)
+        return later if self.settlement is None else self.settlement.settle(later)
+
+    def settled(self, arrival: Arrival, floor: float) -> "Trajectory":
+        """With the decisions that the solver's values make on these dates."""
+        with torch.no_grad():
+            settlement = arrival.linearised(torch.cat([self.y[1:], self.terminal[None]]), floor)
+        return replace(self, arrival=arrival, settlement=settlement)
 
     def reach(self) -> Tensor:
         """(steps, batch, 1): the chance that the path is still in its domain when each step starts."""
         ones = torch.ones_like(self.t[:-1])
-        return ones if self.stops is None else torch.cat([ones[:1], self.stops.inside[:-1].cumprod(0)])
+        return ones if self.arrival is None else torch.cat([ones[:1], self.arrival.inside[:-1].cumprod(0)])
 
     def while_inside(self, residuals: Tensor) -> Tensor:
-        return residuals if self.equation.watch is None else residuals * self.reach().sqrt()
+        return residuals * self.reach().sqrt() if self.equation.calendar.has_domain else residuals
 
 
 def _sums_to_the_end(values: Tensor) -> Tensor:

@@ -6,10 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..equation.declarations import Occasions
 from ..equation.equation import CPU, Equation
 from ..noise.source import Source
-from ..simulation.stopping import on_dates
 from .tracing import Tracer, ValueTracer
 
 _PLAYERS = 4096
@@ -31,12 +29,23 @@ def first_players(equation: Equation) -> Tensor:
     return equation.start[None] if law is None else _players(law).to(equation.start)
 
 
-def initial_value(tracer: Tracer, equation: Equation) -> Tensor:
-    """(k,)"""
+def _at_the_start(equation: Equation) -> tuple[Equation, Tensor, Tensor]:
+    """The equation, the dates and the states, of which the last is the initial state."""
     x = equation.start[None]
     if equation.mean_field is not None:
         equation, x = equation.among(first_players(equation), x)
-    return value_on_date(tracer, equation, torch.zeros(len(x), dtype=torch.long, device=x.device), x)[-1]
+    return equation, torch.zeros(len(x), dtype=torch.long, device=x.device), x
+
+
+def initial_value(tracer: Tracer, equation: Equation) -> Tensor:
+    """(k,): Y0."""
+    return value_on_date(tracer, *_at_the_start(equation))[-1]
+
+
+def initial_continuation(tracer: Tracer, equation: Equation) -> Tensor:
+    """(k,): Y just after anything that happens on the first date."""
+    equation, date, x = _at_the_start(equation)
+    return continuation(tracer, equation, date, equation.calendar.state_after(0, x))[-1]
 
 
 def continuation(tracer: Tracer, equation: Equation, date: Tensor, x: Tensor) -> Tensor:
@@ -47,23 +56,28 @@ def continuation(tracer: Tracer, equation: Equation, date: Tensor, x: Tensor) ->
     return torch.where(date[:, None] == equation.steps, equation.terminal(x), y)
 
 
-def value_on_date(
-    tracer: Tracer, equation: Equation, date: Tensor, x: Tensor, stopping: Tensor | None = None
-) -> Tensor:
-    """The same, with exercise and the domain taken into account on the rows where `stopping` (n, 1) holds."""
-    y, t, problem = continuation(tracer, equation, date, x), equation.times[date, None], equation.problem
+def value_on_date(tracer: Tracer, equation: Equation, date: Tensor, x: Tensor, on_date: Tensor | None = None) -> Tensor:
+    """Y just before those dates, or just after them on the rows where `on_date` (n, 1) does not hold."""
+    if equation.calendar.is_empty:
+        return continuation(tracer, equation, date, x)
+    arrival, after = equation.calendar.at_points(date, x, on_date)
+    return arrival.value(continuation(tracer, equation, date, after).clamp(min=tracer.floor)[None])[0]
 
-    def allowed(occasions: Occasions) -> Tensor:
-        found = torch.tensor(on_dates(equation, occasions), device=x.device)[date, None]
-        return found if stopping is None else found & stopping
 
-    if (exercise := equation.exercise) is not None:
-        y = y.clamp(min=tracer.floor)
-        y = torch.where(allowed(exercise) | exercise.continuous, torch.maximum(y, problem.obstacle(t, x)), y)
-    if (watch := equation.watch) is not None:
-        outside = (problem.domain(t, x) <= 0).any(1, keepdim=True)
-        y = torch.where(outside & (allowed(watch) | watch.continuous), problem.exit_value(t, x), y)
-    return y
+def should_exercise(tracer: Tracer, equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+    """(n,), for times (n, 1). A right that holds at all times is weighed against the interpolated value of waiting."""
+    calendar, (earlier, later, share) = equation.calendar, bracket(equation, t)
+    on_date, waiting = share[:, None] == 0, []
+    for date, applies in ((earlier, on_date), (later, None)):
+        arrival, after = calendar.at_points(date, x, applies)
+        value = continuation(tracer, equation, date, after)[None]
+        waiting.append(value if arrival.event is None else arrival.event.apply(value))
+    value = waiting[0].lerp(waiting[1], share[:, None])
+    # At maturity nothing is left to wait for, so whatever pays is taken.
+    value = torch.where(earlier[:, None] == equation.steps, value - 1e-6 * value.abs(), value)
+    arrival, _ = calendar.at_points(earlier, x, on_date)
+    obstacle = torch.where(arrival.obstacle.isfinite(), equation.problem.obstacle(t, x), -torch.inf)
+    return arrival._replace(obstacle=obstacle, event=None).linearised(value, tracer.floor).exercised[0, :, 0]
 
 
 def bracket(equation: Equation, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:

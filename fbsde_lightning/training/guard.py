@@ -3,6 +3,8 @@
 import signal
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -26,9 +28,29 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(f"stopped at step {step}" + (f", and saved to {checkpoint}" if checkpoint else ""))
         self.number, self.step, self.checkpoint = number, step, checkpoint
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Interrupted, (self.number, self.step, self.checkpoint)
+
 
 class Stop(BaseException):
     """Takes a signal's number out of the loop. On a KeyboardInterrupt, Lightning kills the ranks and exits with 1."""
+
+
+@contextmanager
+def handling_signals(handle: Callable[[int], None]) -> Iterator[None]:
+    """SIGINT and SIGTERM go to `handle`. Only the main thread can arrange that."""
+    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, lambda number, frame: handle(number)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def stop_at_once(number: int) -> None:
+    """For work that loses nothing if it is cut short, since the checkpoint is written."""
+    raise Stop(number)
 
 
 class Guard(pl.Callback):

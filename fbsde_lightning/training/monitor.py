@@ -11,7 +11,7 @@ from torchmetrics import MeanSquaredError
 
 from ..core.parts import describe, unwrapped
 from ..equation.contract import check_exact_value
-from ..estimation.slopes import exact_problem, sample_paths
+from ..estimation.slopes import sample_paths
 from ..reports.solution import draw_solution
 from ..simulation.batches import Noise
 from ..solvers.base import Solver
@@ -58,8 +58,9 @@ class Monitor(pl.Callback):
 
     def find_reference(self, solver: Solver) -> None:
         if solver.problem is not self._problem:
-            check_exact_value(exact_problem(solver))
-            reference, self._problem = exact_problem(solver).reference(), solver.problem
+            exact = solver.fitted().exact_equation.problem
+            check_exact_value(exact)
+            reference, self._problem = exact.reference(), solver.problem
             self.reference = None if reference is None else [float(value) for value in reference]
 
     def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
@@ -111,7 +112,7 @@ class Monitor(pl.Callback):
 
     def score(self, trainer: pl.Trainer, solver: Solver, noise: Noise, figure: bool) -> None:
         with solver.evaluating():
-            sample = sample_paths(solver, solver.trajectory(noise))
+            sample = sample_paths(solver.fitted(), solver.trajectory(noise))
         for name, learned, exact in (("y", sample.y, sample.exact_y), ("z", sample.z, sample.exact_z)):
             if learned is not None and exact is not None:
                 # torchmetrics gathers over the ranks, on the device that they communicate on.

@@ -1,6 +1,5 @@
-"""Scores a finished run, and writes result.json and history.csv."""
+"""The contents of result.json and history.csv."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,10 +19,14 @@ from .monitor import Monitor, largest_error
 RESULT_FORMAT = 2
 
 
-def summarise(solver: Solver, monitor: Monitor, estimate: Estimate, steps: int, seed: int) -> dict[str, Any]:
+def summarise(
+    solver: Solver, monitor: Monitor, estimate: Estimate, steps: int, seed: int, to_a_tolerance: bool
+) -> dict[str, Any]:
     """The contents of result.json."""
     if (cycle := solver.optimising.cycle) is not None and steps < cycle[1]:
-        estimate.warnings.insert(0, f"it stopped at step {steps} of {cycle[1]}")
+        # An answer that meets its tolerance is good, however short the training was.
+        harmless = to_a_tolerance and not estimate.warnings
+        (estimate.notes if harmless else estimate.warnings).insert(0, f"it stopped at step {steps} of {cycle[1]}")
     if returns := solver.recovery.returns:
         estimate.notes.append(
             f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
@@ -53,29 +56,20 @@ def summarise(solver: Solver, monitor: Monitor, estimate: Estimate, steps: int, 
     } | further
 
 
-class Results(pl.Callback):
-    """`judge(solver, seed)` gives the estimate, or None if the run is to go on.
+def write_results(folder: Path, result: dict[str, Any], monitor: Monitor) -> None:
+    names = [f"y0_{index + 1}" for index in range(len(result["y0"]))]
+    write_table(folder / HISTORY, ["step", "seconds", *names], monitor.history)
+    write_result(folder, result)
 
-    Attributes:
-        result: What was written, or would have been if there were a folder.
-    """
 
-    def __init__(
-        self, monitor: Monitor, data: NoiseDataModule, judge: Callable[[Solver, int], Estimate | None]
-    ) -> None:
-        self.folder: Path | None = None
-        self.result: dict[str, Any] | None = None
-        self._monitor, self._data, self._judge = monitor, data, judge
+class FinalScore(pl.Callback):
+    """Scores the last weights along validation paths, if no validation has."""
+
+    def __init__(self, monitor: Monitor, data: NoiseDataModule) -> None:
+        self._monitor, self._data = monitor, data
 
     def on_fit_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
-        # Lightning has moved the solver back to the CPU by now.
-        solver = pl_module.to(trainer.strategy.root_device)
         if not self._monitor.has_scored(trainer.global_step):
+            # Lightning has moved the solver back to the CPU by now.
+            solver = pl_module.to(trainer.strategy.root_device)
             self._monitor.score(trainer, solver, next(iter(self._data.val_dataloader())), figure=True)
-        if trainer.is_global_zero and (estimate := self._judge(solver, self._data.seed)) is not None:
-            self.result = summarise(solver, self._monitor, estimate, trainer.global_step, self._data.seed)
-            if self.folder is not None:
-                names = [f"y0_{index + 1}" for index in range(solver.problem.value_dim)]
-                write_table(self.folder / HISTORY, ["step", "seconds", *names], self._monitor.history)
-                write_result(self.folder, self.result)
-        solver.cpu()

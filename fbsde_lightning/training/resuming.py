@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..core.errors import InputError, shown
 from ..core.parts import UNSTORED, describe
 from ..files.runs import CHECKPOINT, LOGS, folder_of, newest_checkpoint
 from ..files.text import write_text
+from ..solvers.base import Solver
 from ..storage.building import is_spec, parameters, shipped
 from ..storage.checkpoint import KEY
 
@@ -94,12 +95,21 @@ def stored_setup(checkpoint: dict[str, Any]) -> Setup:
     return Setup(entry["model"], data, trainer, seed, tolerance)
 
 
-def plan_resume(checkpoint: dict[str, Any], path: Path, setup: Setup, root: Path | None) -> Resume:
-    """`root` is the root folder if the user has named one. A run outside it continues in a new folder there."""
+def resume_into(
+    solver: Solver, checkpoint: dict[str, Any], path: Path, setup: Setup | None, root: Path | None
+) -> Resume:
+    """Put a checkpoint's state into a solver that was built for it, and say where training goes on.
+
+    `setup` is what the user has given, or None if it is known to be the checkpoint's.
+    `root` is the root folder if the user has named one. A run outside it continues in a new folder there.
+    """
+    if setup is not None:
+        refuse_contradictions(stored_setup(checkpoint), replace(setup, model=describe(solver)), training=True)
+    solver.load_weights(checkpoint)
     if not checkpoint.get("optimizer_states"):
         raise InputError(f"{path} holds weights only, so training cannot continue from it")
     step, folder = checkpoint["global_step"], folder_of(path)
-    if setup.tolerance is None and (last := setup.trainer.get("max_steps", step)) < step:
+    if setup is not None and setup.tolerance is None and (last := setup.trainer.get("max_steps", step)) < step:
         raise InputError(f"trainer.max_steps is {last}, but the checkpoint is already at step {step}")
     if folder is not None and root is not None and not folder.resolve().is_relative_to(root.resolve()):
         folder = None

@@ -1,11 +1,11 @@
-"""A whole run: its folder, and one fit or the rounds that a tolerance takes."""
+"""A whole run: train, estimate, decide, and repeat until the answer is good enough."""
 
+import functools
 import hashlib
 import signal
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,9 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ..core.errors import DivergenceError, InputError, real
 from ..core.parts import describe, in_float32, unwrapped
-from ..estimation.estimate import estimate
+from ..core.ranks import Ranks
+from ..estimation.estimate import Estimator, estimate
+from ..estimation.verdict import Estimate
 from ..files.config import dump_config, read_config
 from ..files.runs import CHECKPOINT, CONFIG, RESULT, new_folder, read_result
 from ..files.text import write_text
@@ -22,12 +24,13 @@ from ..simulation.data import NoiseDataModule
 from ..simulation.memory import check_memory
 from ..solvers.base import Solver
 from ..storage.checkpoint import read_checkpoint
-from .guard import Guard, Interrupted, SavingGuard, Stop
+from .guard import Guard, Interrupted, SavingGuard, Stop, handling_signals, stop_at_once
 from .machine import keeping_memory, threads
 from .monitor import Monitor
-from .results import Results, summarise
-from .resuming import Resume, mark_job, requeued_checkpoint
-from .tolerance import Pursuit
+from .processes import on_all_processes, ranks_of
+from .results import FinalScore, summarise, write_results
+from .resuming import Resume, mark_job, requeued_checkpoint, resume_into
+from .tolerance import Round, ToleranceControl
 from .trainer import RunTrainer, as_list, check_trainer_options, log_to, make_trainer, quiet
 
 
@@ -72,125 +75,163 @@ class Run:
         module: A solver, or what torch.compile made of one.
         options: The Trainer's arguments.
         config: What config.yaml and the checkpoints record, from `complete_config`.
+        started: When the user's call began, by `time.monotonic`. Under a tolerance, max_time counts from then.
     """
 
-    def __init__(self, module: Solver, data: NoiseDataModule, options: dict[str, Any], config: dict[str, Any]) -> None:
+    def __init__(
+        self, module: Solver, data: NoiseDataModule, options: dict[str, Any], config: dict[str, Any], started: float
+    ) -> None:
         self._module, self._solver, self._data, self._config = module, unwrapped(module), data, config
-        self._options = {"max_steps": self._solver.default_steps()} | options
+        self._options = {"max_steps": config["trainer"]["max_steps"]} | options
         self._batch, tolerance = config["data"]["batch_size"], config.get("tolerance")
         check_trainer_options(self._options)
         check_memory(self._solver.problem, self._batch, self._solver.sizes.network_numbers)
-        self._monitor = next(
-            (item for item in as_list(options.get("callbacks")) if isinstance(item, Monitor)), Monitor()
-        )
+        monitors = [item for item in as_list(options.get("callbacks")) if isinstance(item, Monitor)]
+        self._monitor = monitors[0] if monitors else Monitor()
         self._monitor.find_reference(self._solver)
         self._dry = bool(options.get("fast_dev_run"))
         self._saves = not self._dry and options.get("enable_checkpointing") is not False
         self._guard = (SavingGuard if self._saves else Guard)({"trainer": config["trainer"], "tolerance": tolerance})
         self._root = Path(options.get("default_root_dir") or ".")
         self._fingerprint = hashlib.sha256(dump_config(config).encode()).hexdigest()[:16]
-
-        self._deadline = self._pursuit = None
+        self._folder: Path | None = None
+        self._control = None
         if tolerance is not None and not self._dry:
             if not self._saves:
                 raise InputError("a tolerance needs checkpoints, to pass from one round to the next")
-            self._deadline = _deadline(options.get("max_time"))
-            verbose = options.get("enable_progress_bar") is not False
-            self._pursuit = Pursuit(tolerance, self._options["max_steps"], self._batch, self._deadline, verbose)
-        self._results = Results(self._monitor, data, estimate if self._pursuit is None else self._pursuit.judge)
+            self._control = ToleranceControl(
+                tolerance,
+                self._options["max_steps"],
+                self._batch,
+                _deadline(self._options.get("max_time"), started),
+                verbose=options.get("enable_progress_bar") is not False,
+            )
 
     def fit(self, resume: Resume | None = None) -> Outcome:
         if resume is None and (own := requeued_checkpoint(self._root, self._fingerprint)) is not None:
-            checkpoint = read_checkpoint(own)
-            self._solver.load_weights(checkpoint)
-            resume = Resume(own, checkpoint["global_step"], own.parents[1])
-        last_step = self._options["max_steps"]
-        if self._pursuit is not None and resume is not None and self._solver.optimising.cycle is not None:
-            last_step = max(last_step, self._solver.optimising.cycle[1])
-        with quiet(), in_float32(), keeping_memory():
-            outcome = self._round(resume, last_step)
-            while self._pursuit is not None and self._pursuit.next_round is not None:
-                assert outcome.folder is not None
-                resume, last_step = (
-                    Resume(outcome.folder / CHECKPOINT, last_step, outcome.folder),
-                    self._pursuit.next_round.last_step,
-                )
-                outcome = self._round(resume, last_step)
+            resume = resume_into(self._solver, read_checkpoint(own), own, None, None)
+        with quiet():
+            outcome: Outcome = on_all_processes(functools.partial(self._rounds, resume), self._options, self._solver)
         return outcome
 
-    def _trainer(self, last_step: int) -> RunTrainer:
-        options = self._options | {"max_steps": last_step}
-        if self._deadline is not None:
-            options["max_time"] = timedelta(seconds=max(self._deadline - time.monotonic(), 0))
-        first = [self._monitor, self._results, *filter(None, [self._pursuit])]
-        trainer = make_trainer(options, first, [self._guard])
-        if self._pursuit is not None and trainer.world_size > 1:
-            raise InputError("a tolerance works in one process; leave out trainer.devices and trainer.num_nodes")
-        return trainer
+    def _rounds(self, resume: Resume | None, options: dict[str, Any]) -> Outcome:
+        last_step, cycle = options["max_steps"], self._solver.optimising.cycle
+        if self._control is not None and resume is not None and cycle is not None:
+            last_step = max(last_step, cycle[1])
+        self._folder = resume.folder if resume else None
+        with in_float32(), keeping_memory():
+            while True:
+                trainer = self._trainer(options, last_step, resume)
+                try:
+                    with threads(self._solver, self._batch):
+                        trainer.fit(self._module, datamodule=self._data, ckpt_path=resume.path if resume else None)
+                        with handling_signals(stop_at_once):
+                            verdict = self._judge(trainer)
+                            if isinstance(verdict, Estimate):
+                                return self._finish(trainer, verdict)
+                except (Stop, DivergenceError, SystemExit) as stop:
+                    return self._stopped(stop, trainer)
+                finally:
+                    self._solver.cpu()
+                assert self._folder is not None
+                resume, last_step = Resume(self._folder / CHECKPOINT, last_step, self._folder), verdict.last_step
 
-    def _round(self, resume: Resume | None, last_step: int) -> Outcome:
-        trainer = self._trainer(last_step)
-        start, step, folder = (resume.path, resume.step, resume.folder) if resume else (None, 0, None)
+    def _trainer(self, options: dict[str, Any], last_step: int, resume: Resume | None) -> RunTrainer:
+        """For one round, with the run's folder made ready."""
+        options, step = options | {"max_steps": last_step}, resume.step if resume else 0
+        first = [self._monitor, FinalScore(self._monitor, self._data)]
+        if self._control is not None:
+            options["max_time"] = self._control.time_for_training()
+            first.append(self._control)
+        trainer = make_trainer(options, first, [self._guard])
         if trainer.is_global_zero and not self._dry:
-            folder = trainer.folder = self._results.folder = folder or new_folder(self._root)
+            folder = trainer.folder = self._folder = self._folder or new_folder(self._root)
             _record_config(folder / CONFIG, self._config)
             mark_job(folder, self._fingerprint)
             if step < last_step:
                 # It describes weights that are about to be replaced.
                 (folder / RESULT).unlink(missing_ok=True)
         if self._saves:
-            self._guard.path = (folder or Path()) / CHECKPOINT
+            self._guard.path = (self._folder or Path()) / CHECKPOINT
         if not self._dry:
-            log_to(trainer, self._options, folder, step)
-        try:
-            with threads(self._solver, self._batch):
-                trainer.fit(self._module, datamodule=self._data, ckpt_path=start)
-        except (Stop, DivergenceError) as stop:
-            if not trainer.is_global_zero:
-                # Lightning kills rank 0 if another rank fails, and rank 0 has the message and the exit code.
-                return Outcome()
-            if isinstance(stop, Stop):
-                raise self._interrupted(stop.args[0], trainer) from None
-            kept = f" The last good checkpoint, of step {self._guard.saved_step}, is kept." * bool(
-                self._guard.saved_step
-            )
-            raise DivergenceError(f"{stop}{kept}") from None
-        except SystemExit as stop:
-            if not isinstance(stop.__context__, KeyboardInterrupt):
-                raise
-            # Ctrl-C before the first step or during the final scoring, which Lightning turns into exit code 1.
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            raise self._interrupted(signal.SIGINT, trainer) if trainer.is_global_zero else stop.__context__ from None
+            log_to(trainer, options, self._folder, step)
+        return trainer
+
+    def _judge(self, trainer: RunTrainer) -> Estimate | Round:
+        """The estimate if it is the last one, and else the next round."""
+        ranks = ranks_of(trainer)
+        self._folder = ranks.agree(self._folder)
+        solver = self._solver.to(trainer.strategy.root_device)
+        return _judged(solver, self._data.seed, ranks, self._control, trainer.global_step)
+
+    def _finish(self, trainer: RunTrainer, final: Estimate) -> Outcome:
         if not trainer.is_global_zero:
             return Outcome()
-        # A spawned process leaves its result on disk alone.
-        return Outcome(folder, self._results.result if folder is None else read_result(folder))
+        steps, seed = trainer.global_step, self._data.seed
+        result = summarise(self._solver, self._monitor, final, steps, seed, self._control is not None)
+        if self._folder is None:
+            return Outcome(None, result)
+        write_results(self._folder, result, self._monitor)
+        return Outcome(self._folder, read_result(self._folder))
 
-    def _interrupted(self, number: int, trainer: RunTrainer) -> Interrupted:
-        path = self._guard.path if self._guard.path is not None and self._guard.path.is_file() else None
-        return Interrupted(number, (path and self._guard.saved_step) or trainer.global_step, path)
+    def _stopped(self, stop: BaseException, trainer: RunTrainer) -> Outcome:
+        """Raise what the user should see. Lightning kills rank 0 if another rank fails, so those end quietly."""
+        if isinstance(stop, SystemExit):
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise stop
+            # Ctrl-C before the first step, which Lightning turns into exit code 1.
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+            stop = Stop(signal.SIGINT)
+        if not trainer.is_global_zero:
+            return Outcome()
+        path, saved_step = self._guard.path, self._guard.saved_step
+        if isinstance(stop, DivergenceError):
+            kept = f" The last good checkpoint, of step {saved_step}, is kept." if saved_step else ""
+            raise DivergenceError(f"{stop}{kept}") from None
+        if path is None or not path.is_file():
+            raise Interrupted(stop.args[0], trainer.global_step, None) from None
+        raise Interrupted(stop.args[0], saved_step or trainer.global_step, path) from None
 
 
-def _deadline(max_time: Any) -> float | None:
+def _judged(solver: Solver, seed: int, ranks: Ranks, control: ToleranceControl | None, step: int) -> Estimate | Round:
+    if control is None:
+        return estimate(solver.fitted(), seed, solver.training_work(), ranks)
+    return control.judge(solver, Estimator(solver.fitted(), seed, ranks), step)
+
+
+def _deadline(max_time: Any, started: float) -> float | None:
     try:
         seconds = Timer(max_time).time_remaining()
-    except (MisconfigurationException, TypeError) as error:
+    except (MisconfigurationException, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"trainer.max_time: {error}") from None
-    return None if seconds is None else time.monotonic() + seconds
+    return None if seconds is None else started + seconds
 
 
 def validate(
     solver: Solver, data: NoiseDataModule, options: dict[str, Any], steps: int, tolerance: float | None
 ) -> dict[str, Any] | None:
     """Score a trained solver as at the end of a fit, and write nothing. Returns None on ranks other than 0."""
-    monitor, judge = Monitor(), estimate
-    monitor.find_reference(solver)
+    check_trainer_options(options)
+    control, deadline = None, _deadline(options.get("max_time"), time.monotonic())
     if tolerance is not None:
-        pursuit = Pursuit(tolerance, steps, solver.sizes.default_batch, _deadline(options.get("max_time")), True)
-        pursuit.may_train, judge = False, pursuit.judge  # type: ignore[assignment]
-    with quiet(), in_float32(), keeping_memory(), threads(solver, 1):
-        trainer = make_trainer(options | {"enable_progress_bar": False, "inference_mode": False}, [monitor], [])
-        trainer.validate(solver, datamodule=data, verbose=False)
-        return (
-            summarise(solver, monitor, judge(solver, data.seed), steps, data.seed) if trainer.is_global_zero else None
+        control = ToleranceControl(tolerance, steps, solver.sizes.default_batch, deadline, verbose=True)
+        control.may_train = False
+    options = options | {"enable_progress_bar": False, "inference_mode": False}
+    with quiet():
+        result: dict[str, Any] | None = on_all_processes(
+            functools.partial(_validate, solver, data, steps, control), options, solver
         )
+    return result
+
+
+def _validate(
+    solver: Solver, data: NoiseDataModule, steps: int, control: ToleranceControl | None, options: dict[str, Any]
+) -> dict[str, Any] | None:
+    monitor = Monitor()
+    monitor.find_reference(solver)
+    with in_float32(), keeping_memory(), threads(solver, 1):
+        trainer = make_trainer(options, [monitor], [])
+        trainer.validate(solver, datamodule=data, verbose=False)
+        final = _judged(solver.to(trainer.strategy.root_device), data.seed, ranks_of(trainer), control, steps)
+    assert isinstance(final, Estimate)
+    return summarise(solver, monitor, final, steps, data.seed, control is not None) if trainer.is_global_zero else None

@@ -1,6 +1,7 @@
 """`solve`: a whole run from Python."""
 
 import os
+import time
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,17 @@ import pytorch_lightning as pl
 import torch
 
 from ..core.errors import InputError, real, unknown, whole
-from ..core.parts import describe, unwrapped
+from ..core.parts import unwrapped
 from ..equation.problem import Problem
 from ..estimation.solution import Solution
 from ..files.runs import newest_checkpoint
 from ..simulation.batches import MAX_SEED
 from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
-from ..solvers.choice import choose_solver
 from ..storage.building import find_class, parameters
 from ..storage.checkpoint import read_checkpoint
-from .resuming import Setup, locate, plan_resume, refuse_contradictions, stored_setup
+from .choice import choose_solver
+from .resuming import Setup, locate, resume_into, stored_setup
 from .run import Run, checked_tolerance, complete_config
 
 
@@ -44,6 +45,7 @@ def solve(
         **options: Arguments of the solver, such as learning_rate or width, and of Lightning's Trainer, such as
             max_steps, max_time, default_root_dir, callbacks, accelerator or precision.
     """
+    started = time.monotonic()
     trainer = {name: value for name, value in options.items() if name in parameters(pl.Trainer)}
     arguments = {name: value for name, value in options.items() if name not in trainer}
     root, tolerance = Path(trainer.get("default_root_dir") or "."), checked_tolerance(tolerance)
@@ -57,12 +59,11 @@ def solve(
         stored, module = stored_setup(checkpoint), _built(problem, solver, arguments, 0, checkpoint)
         sizes = stored.data | ({} if batch_size is None else {"batch_size": batch_size})
         seed, tolerance = stored.seed if seed is None else seed, tolerance or stored.tolerance
-        given = Setup(describe(unwrapped(module)), sizes, stored.trainer | trainer, seed, tolerance)
-        refuse_contradictions(stored, given, training=True)
-        unwrapped(module).load_weights(checkpoint)
-        resume = plan_resume(checkpoint, Path(path), given, root if trainer.get("default_root_dir") else None)
+        given, named_root = Setup({}, sizes, stored.trainer | trainer, seed, tolerance), trainer.get("default_root_dir")
+        resume = resume_into(unwrapped(module), checkpoint, Path(path), given, root if named_root else None)
         data, trainer = NoiseDataModule(problem, seed=seed, **sizes), given.trainer
-    outcome = Run(module, data, trainer, complete_config(unwrapped(module), data, trainer, tolerance)).fit(resume)
+    config = complete_config(unwrapped(module), data, trainer, tolerance)
+    outcome = Run(module, data, trainer, config, started).fit(resume)
     return Solution(module, outcome.folder, outcome.result)
 
 

@@ -7,10 +7,12 @@ the same choices. Only `max_time` cuts in.
 import sys
 import time
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import pytorch_lightning as pl
 
+from ..core.ranks import ALONE
 from ..equation.grid import MAX_TIME_STEPS, Grid
 from ..estimation.estimate import Answer, Estimator
 from ..estimation.verdict import ADVICE, Estimate, percent
@@ -32,6 +34,7 @@ _PROGRESS = 1.25
 _SECONDS_BETWEEN_LINES = 10
 # Under max_time, a round starts only if this many times its training still fits, since it needs an estimate too.
 _ROOM = 1.5
+_TRAINING_SHARE = 0.75
 
 
 class Round(NamedTuple):
@@ -42,16 +45,21 @@ class Round(NamedTuple):
     """Of the fault that it is to remedy: a relative error, or for sampling the work that it would take."""
 
 
-class Pursuit(pl.Callback):
-    """Follows a tolerance from round to round. `next_round` is what `judge` decided on, if the run is to go on."""
+class ToleranceControl(pl.Callback):
+    """Follows a tolerance from round to round. As a callback, it keeps its record in the checkpoints."""
 
     def __init__(self, tolerance: float, first_steps: int, batch: int, deadline: float | None, verbose: bool) -> None:
         self.tolerance, self._first_steps, self._batch = tolerance, first_steps, batch
         self._deadline, self._verbose, self._spoke = deadline, verbose, time.monotonic()
         self._rounds: list[tuple[str, float]] = []
-        self.next_round: Round | None = None
-        self.may_train = True
+        self._next_round: Round | None = None
+        self.may_train, self._ranks = True, ALONE
         self._began, self._seconds_per_work = (0.0, 0), 0.0
+
+    @property
+    def state_key(self) -> str:
+        # The name under which released checkpoints hold this state.
+        return "Pursuit"
 
     def state_dict(self) -> dict[str, Any]:
         return {"tolerance": self.tolerance, "rounds": self._rounds}
@@ -61,10 +69,10 @@ class Pursuit(pl.Callback):
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         # Only now, since loading the checkpoint has put back the round before.
-        if self.next_round is not None:
-            pl_module.stage = self.next_round.stage
-            self._rounds.append((self.next_round.remedy, self.next_round.size))
-            self.next_round = None
+        if self._next_round is not None:
+            pl_module.stage = self._next_round.stage
+            self._rounds.append((self._next_round.remedy, self._next_round.size))
+            self._next_round = None
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
         self._began = time.monotonic(), trainer.global_step
@@ -75,10 +83,16 @@ class Pursuit(pl.Callback):
         self._seconds_per_work = (time.monotonic() - started) / work
 
     def _out_of_time(self, needed: float = 0.0) -> bool:
-        return self._deadline is not None and time.monotonic() + needed > self._deadline
+        return self._deadline is not None and self._ranks.agree(time.monotonic() + needed > self._deadline)
+
+    def time_for_training(self) -> timedelta | None:
+        """A round may not take all the time that is left, since the estimate needs paths too."""
+        if self._deadline is None:
+            return None
+        return timedelta(seconds=max(self._deadline - time.monotonic(), 0) * _TRAINING_SHARE)
 
     def _say(self, answer: Answer, doing: str) -> None:
-        if self._verbose:
+        if self._verbose and self._ranks.own == 0:
             state = f"{answer.value[0]:.7g} ± {percent(answer.share())}, mostly {answer.largest}"
             print(f"Toward {percent(self.tolerance)}: {state}. {doing}", file=sys.stderr, flush=True)
         self._spoke = time.monotonic()
@@ -88,17 +102,19 @@ class Pursuit(pl.Callback):
             self._say(answer, "Taking more paths.")
         return not self._out_of_time()
 
-    def judge(self, solver: Solver, seed: int) -> Estimate | None:
-        estimator, reason = Estimator(solver, seed), None
+    def judge(self, solver: Solver, estimator: Estimator, step: int) -> Estimate | Round:
+        """Take the paths that the tolerance needs and report, or ask for a further round of training."""
+        self._ranks, reason = estimator.ranks, None
         cycle = solver.optimising.cycle or (0, 0)
-        hopeless = solver.slips or estimator.diagnosis.fatal
-        if not hopeless and (solver.trainer.global_step >= cycle[1] or not self.may_train):
+        # A callback or the clock has ended training. More paths may still reach the tolerance.
+        self.may_train &= step >= cycle[1]
+        if not (solver.slips or estimator.diagnosis.fatal):
             # A little first, since the other parts of the error are measured with noise too.
             spent = self._work(solver, solver.stage, cycle[1] - cycle[0])
             estimator.sharpen(_AIM * self.tolerance / 2, spent / 4, self._keep_going)
             reason = self._decide(solver, estimator)
-        if self.next_round is not None:
-            return None
+        if self._next_round is not None:
+            return self._next_round
         estimate = estimator.report(self.tolerance)
         if estimate.warnings and (reason := "max_time ran out" if self._out_of_time() else reason):
             estimate.warnings.append(f"it did not reach the tolerance of {percent(self.tolerance)}, since {reason}")
@@ -121,7 +137,7 @@ class Pursuit(pl.Callback):
             planned = self._plan(solver, estimator, *(remedy or ("sampling", needed)))
             if isinstance(planned, Round):
                 dates = planned.stage.grid.steps
-                self.next_round = planned
+                self._next_round = planned
                 self._say(answer, f"Training on {dates} time steps, up to step {planned.last_step}.")
                 return None
             reason = planned if remedy else None

@@ -1,9 +1,11 @@
 """The Trainer of a run: its options, its callbacks and its loggers."""
 
 import logging
+import numbers
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +13,14 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from ..core.errors import InputError, choice, unknown, whole
+from ..core.errors import InputError, choice, real, unknown, whole
 from ..files.runs import LOGS
 from ..files.text import is_url
-from ..solvers.habits import NO_MPS, VALIDATE_EVERY
+from ..solvers.plain_trainer import NO_MPS, VALIDATE_EVERY
 from ..storage.building import parameters
 from ..storage.checkpoint import AtomicCheckpointIO
 from .progress import Progress
@@ -44,11 +47,6 @@ class RunTrainer(pl.Trainer):
     """Its root is the run's own folder. Under SLURM, Lightning loads any hpc_ckpt file that it finds in the root."""
 
     folder: Path | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # This is how it arrives in a spawned process.
-        vars(self).update(state)
-        _hush()
 
     @property
     def default_root_dir(self) -> str:
@@ -80,6 +78,11 @@ def quiet() -> Iterator[None]:
                 logging.getLogger(name).setLevel(level)
 
 
+def lightning_private(item: Any) -> dict[str, Any]:
+    """The attributes of one of Lightning's objects. The few private ones that have no public way in go through here."""
+    return vars(item)
+
+
 def as_list(value: Any) -> list[Any]:
     return (
         list(value) if isinstance(value, list | tuple) else [] if value is None or isinstance(value, bool) else [value]
@@ -98,6 +101,8 @@ def check_trainer_options(options: dict[str, Any]) -> None:
         for item in as_list(value):
             if any(cls.__module__.startswith("lightning.pytorch") for cls in type(item).__mro__):
                 raise InputError(f"trainer.{name}: {type(item).__name__} {OTHER_LIGHTNING}")
+    if isinstance(seconds := options.get("max_time"), numbers.Real):
+        options["max_time"] = timedelta(seconds=real("trainer.max_time, in seconds,", seconds, least=0, most=1e9))
     choice("trainer.precision", str(options.get("precision") or 32), ("32", "32-true", "64", "64-true"))
     if options.get("accelerator") == "mps":
         raise InputError(NO_MPS)
@@ -122,12 +127,21 @@ def make_trainer(options: dict[str, Any], first: list[pl.Callback], last: list[p
         trainer = RunTrainer(**_DEFAULTS | options | fixed)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise InputError(f"trainer: {' '.join(str(error).split())[:240]}") from None
-    own = isinstance(options.get("strategy"), pl.strategies.Strategy) and vars(options["strategy"]).get(
+    own = isinstance(options.get("strategy"), pl.strategies.Strategy) and lightning_private(options["strategy"]).get(
         "_checkpoint_io"
     )
     if not own and not any(isinstance(plugin, CheckpointIO) for plugin in as_list(options.get("plugins"))):
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
     return trainer
+
+
+def train_briefly(solver: pl.LightningModule, data: pl.LightningDataModule, steps: int) -> None:
+    """In this process alone, and without a trace: no folder, log or checkpoint."""
+    options = {"max_steps": steps, "limit_val_batches": 0, "enable_progress_bar": False, "accelerator": "cpu"}
+    options["precision"] = "64-true" if solver.dtype == torch.float64 else "32-true"
+    with quiet():
+        # Lightning would otherwise take a SLURM job's ranks for this Trainer's own.
+        make_trainer(options | {"plugins": [LightningEnvironment()]}, [], []).fit(solver, datamodule=data)
 
 
 def log_to(trainer: pl.Trainer, options: dict[str, Any], folder: Path | None, step: int) -> None:
@@ -140,9 +154,9 @@ def log_to(trainer: pl.Trainer, options: dict[str, Any], folder: Path | None, st
         )
         return
     for logger in trainer.loggers if folder is not None else ():
-        if isinstance(logger, TensorBoardLogger | CSVLogger) and vars(logger)["_version"] is None:
+        if isinstance(logger, TensorBoardLogger | CSVLogger) and lightning_private(logger)["_version"] is None:
             assert folder is not None
             if Path(logger.save_dir or "", logger.name or "").resolve() == folder.parent.resolve():
                 # A CSVLogger deletes the table that it finds in its folder.
                 apart = isinstance(logger, CSVLogger) and step > 0
-                vars(logger)["_version"] = f"{folder.name}/from_step_{step}" if apart else folder.name
+                lightning_private(logger)["_version"] = f"{folder.name}/from_step_{step}" if apart else folder.name

@@ -18,7 +18,7 @@ from fbsde_lightning.simulation.rollout import roll_forward
 
 def paths(problem, count=20000):
     equation = fl.Global(problem).equation
-    return roll_forward(equation, draw_noise(equation, count, 1, stratified=False))
+    return roll_forward(equation, draw_noise(equation, count, 1, stratified=False))[:2]
 
 
 class StiffDefault(Default):

@@ -33,7 +33,7 @@ def test_stratifying_shrinks_the_noise_of_a_batch_mean_and_keeps_it_unbiased():
     problem = in_float64(fl.Merton(time_steps=5))
 
     def price(key, stratified):
-        x, _ = roll_forward(problem, draw_noise(problem, 256, key, stratified=stratified))
+        x, *_ = roll_forward(problem, draw_noise(problem, 256, key, stratified=stratified))
         return problem.terminal(x[-1]).mean() * math.exp(-0.1)
 
     plain, even = (torch.stack([price(key, stratified) for key in range(200)]) for stratified in (False, True))
@@ -117,7 +117,7 @@ def test_cox_counts_follow_the_state():
             return 8 * x
 
     problem = in_float64(Ramp(initial_state=1.0, time_steps=2, jumps=fl.Cox(td.Exponential(1.0), marks_per_step=4)))
-    _, noise = roll_forward(problem, draw_noise(problem, 20000, 0))
+    _, noise, _ = roll_forward(problem, draw_noise(problem, 20000, 0))
     for field in (noise.jumps[0].count, noise.jumps[0].total):
         assert_mean(field[..., 0].T, torch.tensor([4.0, 6.0]))
 
@@ -137,7 +137,7 @@ def test_cox_counts_follow_the_state():
 )
 def test_the_discounted_price_is_a_martingale(problem):
     equation = in_float64(problem)
-    x, _ = roll_forward(equation, draw_noise(equation, 60000, 3, stratified=False))
+    x, *_ = roll_forward(equation, draw_noise(equation, 60000, 3, stratified=False))
     assert_mean(x[-1, :, :1] * math.exp(problem.dividend - problem.rate), problem.spot)
 
 

@@ -13,7 +13,7 @@ from wider_equations import Andersson, DatedEarnings, ZInDiffusion, ZInDrift
 
 import fbsde_lightning as fl
 from fbsde_lightning.noise.source import Source
-from fbsde_lightning.solvers.choice import choose_solver
+from fbsde_lightning.training.choice import choose_solver
 
 
 class Known(torch.nn.Module):

@@ -8,20 +8,21 @@ import torch
 from torch import Tensor
 
 from ..core.parts import in_float32
-from ..equation.calling import takes
+from ..equation.calling import overrides, takes
 from ..equation.problem import Problem
 from ..equation.slips import find_slips
-from ..networks.optimizer import schedule
 from ..noise.source import Source
 from ..simulation.batches import PILOT, draw_noise
+from ..simulation.data import NoiseDataModule
 from ..simulation.pilot import run_pilot
-from .base import Solver
-from .collocation import Collocation
-from .suitability import UNUSED_BY_COLLOCATION
-from .terminal import Global
-from .value import SumMultiStep2
+from ..solvers.base import Solver
+from ..solvers.collocation import Collocation
+from ..solvers.suitability import UNUSED_BY_COLLOCATION
+from ..solvers.terminal import Global
+from ..solvers.value import SumMultiStep2
+from .trainer import train_briefly
 
-_TRIAL_STEPS, _STEPS_TO_A_ROLL_OUT, _TRIAL_PATHS = 300, 30, 256
+_TRIAL_STEPS, _TRIAL_PATHS = 300, 256
 # Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
 # The equations that it went on to solve left 0.001 to 0.035, and one with a boundary layer at maturity 0.18.
 _PROMISING = 0.05
@@ -39,7 +40,12 @@ def choose_solver(problem: Problem, tolerance: float | None, arguments: Collecti
     declared = getattr(problem, "declarations", None)
     if declared is None:
         return Global
-    if declared.exercise or declared.watch or declared.mean_field:
+    if (
+        declared.exercise
+        or declared.watch
+        or declared.mean_field
+        or (declared.events and overrides(problem, "event_value"))
+    ):
         return SumMultiStep2
     if tolerance is None:
         return SumMultiStep2 if any("z" in takes(problem, name) for name in ("drift", "diffusion")) else Global
@@ -66,16 +72,8 @@ def _collocation_trial(problem: Problem) -> float:
         solver = Collocation(problem)
         if _has_a_kink(solver):
             return math.inf
-        equation, optimizer = solver.equation, solver.configure_optimizers()
         before = _mismatch(solver)
-        for step in range(_TRIAL_STEPS):
-            if step % _STEPS_TO_A_ROLL_OUT == 0:
-                with solver.evaluating():
-                    states = solver.tracer.roll(equation, draw_noise(equation, _TRIAL_PATHS, step, PILOT)).x
-            optimizer.zero_grad()
-            solver.squared_residual(states, solver.sizes.default_batch, step).backward()
-            optimizer.param_groups[0].update(schedule(solver.learning_rate, step, 0, _TRIAL_STEPS))
-            optimizer.step()
+        train_briefly(solver, NoiseDataModule(problem, seed=0), _TRIAL_STEPS)
     return _mismatch(solver) / max(before, 1.0)
 
 

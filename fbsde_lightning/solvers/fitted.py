@@ -1,0 +1,113 @@
+"""A trained solver as the estimate sees it: the equation on a grid, paths with values along them, and slopes."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..equation.decisions import Decisions
+from ..equation.dependence import Dependence
+from ..equation.equation import CPU, Equation
+from ..equation.grid import Grid
+from ..equation.refinement import Refiner, Sample
+from ..equation.sources import JumpSource
+from ..networks.martingale import Martingale
+from ..simulation.batches import Noise
+from .assembly import ValueOfState
+from .grids import Equations
+from .sizes import Sizes
+from .tracing import Tracer
+from .trajectory import Trajectory
+from .values import initial_continuation, initial_value
+
+
+@dataclass
+class FittedModel:
+    """It knows nothing of Lightning or of training. Use it inside `evaluating()`."""
+
+    tracer: Tracer
+    equations: Equations
+    grid: Grid
+    sizes: Sizes
+    evaluating: Callable[[], AbstractContextManager[None]]
+    slips: list[str]
+
+    # The equation
+
+    @cached_property
+    def equation(self) -> Equation:
+        return self.on(self.grid)
+
+    def on(self, grid: Grid) -> Equation:
+        return self.equations.on(grid, self.spread.device, self.spread.dtype)
+
+    @property
+    def exact_equation(self) -> Equation:
+        """The problem as its reference is computed: in float64, on the CPU."""
+        return self.equations.on(self.equations.pilot.equation.grid, CPU, torch.float64)
+
+    @property
+    def refiner(self) -> Refiner:
+        return self.equations.refiner
+
+    @property
+    def dependence(self) -> Dependence:
+        return self.tracer.dependence
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.equations.pilot.decisions
+
+    @property
+    def probe(self) -> tuple[Equation, Sample]:
+        """The equation on the CPU, and rows on which its terms can be tried."""
+        return self.equations.pilot.equation, self.equations.pilot.sample
+
+    # Values
+
+    def paths(self, equation: Equation, noise: Noise, shifted: bool = True) -> Trajectory:
+        return self.tracer(equation, noise, shifted)
+
+    @property
+    def spread(self) -> Tensor:
+        """(k,): how far Y strays over paths and dates."""
+        return self.tracer.value.spread
+
+    @property
+    def y0(self) -> Tensor:
+        """(k,): the learned value at the start, before anything happens on that date."""
+        with self.evaluating():
+            return initial_value(self.tracer, self.equation)
+
+    @property
+    def first_continuation(self) -> Tensor:
+        """(k,): the same, just after that date."""
+        return initial_continuation(self.tracer, self.equation)
+
+    # Slopes
+
+    @property
+    def martingale(self) -> Martingale | None:
+        return self.tracer.martingale
+
+    @property
+    def hedges_with_gradient(self) -> bool:
+        """Whether the martingale's weights hold all of ∇u, which takes a diffusion of full rank."""
+        return self.martingale is not None and self.martingale.has_gradient and self.equations.pilot.gradient_known
+
+    def hedge(self, view: Equation, t: Tensor, x: Tensor) -> Tensor:
+        """The weights of the martingale's instruments, (n, k, columns)."""
+        assert self.martingale is not None
+        return self.martingale.weights(view, t, x, self.tracer.inputs(view, t, x))
+
+    def jump_in_y(self, view: Equation, source: JumpSource, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
+        """U, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
+        assert self.martingale is not None
+        return self.martingale.jump_in_y(view, source, t, x, self.hedge(view, t, x), marks)
+
+    def value_gradient(self, view: Equation, t: Tensor, x: Tensor) -> Tensor:
+        """∇u of the value network, (n, k, d)."""
+        return ValueOfState(self.tracer.inputs, self.tracer.value).gradient(view, t, x)
