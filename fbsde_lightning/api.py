@@ -10,7 +10,9 @@ from .noise.poisson import CompoundPoisson, Cox
 from .noise.variance_gamma import VarianceGammaJumps
 from .problems.benchmarks import HJB, AllenCahn, Barenblatt, BenderZhang, DefaultRisk, DifferentRates, MertonJumpDriver
 from .problems.control import EntropicRisk, LinearQuadraticControl
+from .problems.energy import Battery, Swing
 from .problems.mean_field import PriceImpact, SystemicRisk
+from .problems.pricing.autocallable import Autocallable
 from .problems.pricing.heston import Bates, Heston
 from .problems.pricing.levy_models import CGMY, Kou, VarianceGamma
 from .problems.pricing.merton import BlackScholes, Merton

@@ -7,7 +7,9 @@ import torch
 
 from ..core.errors import whole
 from ..estimation.slopes import sample_paths
+from ..problems.energy import SpotContract
 from ..problems.smart_grid.model import SmartGrid
+from ..reports.dispatch import draw_dispatch
 from ..reports.exercise import draw_exercise
 from ..reports.figures import save
 from ..reports.grid import draw_scenario
@@ -35,6 +37,8 @@ def report(arguments: list[str]) -> int:
         figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))
     if solver.equation.calendar.has_exercise:
         figures["exercise.png"] = draw_exercise(solution, seed)
+    if isinstance(solver.problem, SpotContract):
+        figures["decisions.png"] = draw_dispatch(solution, seed)
     if warnings := (solution.estimate(seed) if solution.result is None else solution.result["estimate"])["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
     for name, figure in figures.items():

@@ -26,7 +26,7 @@ def crossing(view: Any, passage: Passage) -> tuple[Tensor, Tensor]:
     """The chance (n, 1) of having stayed inside, and Y (n, k) if not. `view` is the step's `Equation`."""
     t, x, y, z, _, end_time, landed = passage
     problem = view.problem
-    inside = _stays_inside(problem.domain(t, x), problem.domain(end_time, landed), _face_variance(view, t, x, y, z))
+    inside = stays_inside(problem.domain(t, x), problem.domain(end_time, landed), _face_variance(view, t, x, y, z))
     return inside, problem.exit_value(end_time, landed)
 
 
@@ -39,7 +39,7 @@ def _face_variance(view: Any, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Ten
     return (exposure if view.mixing is None else exposure @ view.mixing).square().sum(2) * view.dt
 
 
-def _stays_inside(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
+def stays_inside(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
     """(n, 1): the chance that a Brownian bridge between these values of the domain's functions stays above zero.
 
     Watching at the dates alone would leave an error of order √dt. This restores the first order.

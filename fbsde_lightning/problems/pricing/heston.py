@@ -12,7 +12,7 @@ from .formulas import Complex
 from .merton import checked_jumps, normal_jump_moment, normal_jumps
 from .option import Option
 from .payoffs import Call, Payoff
-from .terms import Dates, Exercise, Terms
+from .terms import Dated, Dates, Exercise, Terms
 
 # Where the next variance's squared coefficient of variation is above this, its law gets an atom at zero.
 _SWITCH = 1.5
@@ -35,7 +35,7 @@ class Bates(Option):
     def __init__(
         self,
         spot: float = 100.0,
-        rate: float = 0.0,
+        rate: float | Dated = 0.0,
         variance: float = 0.0175,
         reversion: float = 1.5768,
         long_variance: float = 0.0398,
@@ -47,12 +47,14 @@ class Bates(Option):
         maturity: float = 1.0,
         time_steps: int = 50,
         payoff: Payoff = Call(strike=100.0),
-        dividend: float = 0.0,
+        dividend: float | Dated = 0.0,
         exercise: Exercise = "european",
         barrier_low: float | None = None,
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
         self.variance = real("variance", variance, least=0, most=400)
         self.reversion = real("reversion", reversion, least=1e-6, most=1e4)
@@ -61,9 +63,9 @@ class Bates(Option):
         self.correlation = real("correlation", correlation, least=-1, most=1)
         self.jump_intensity, self.jump_mean, self.jump_std = checked_jumps(jump_intensity, jump_mean, jump_std)
         super().__init__(
-            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend), maturity=maturity,
+            spot=real("spot", spot), rate=rate, dividend=dividend, maturity=maturity,
             volatility=math.sqrt(self.variance), time_steps=time_steps, coupling=0.0, payoff=payoff, spot_range=None,
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
             jumps=normal_jumps(self.jump_intensity, self.jump_mean, self.jump_std), factors=[self.variance],
             correlation=[[1, self.correlation], [self.correlation, 1]],
         )  # fmt: skip
@@ -86,11 +88,11 @@ class Bates(Option):
         spread = xi**2 * pulled / kappa * (variance * (1 - pulled) + theta * pulled / 2) / mean.square()
         surprise = mean * _relative_surprise(spread, shock / math.sqrt(dt))
         integral = (variance + mean + surprise).clamp(min=0) * (dt / 2)
-        log_return = (self.rate - self.dividend - self._jump_growth) * dt - integral / 2
+        log_return = (self._at("rate", t) - self._at("dividend", t) - self._jump_growth) * dt - integral / 2
         log_return = log_return + self.correlation / xi * (1 + kappa * dt / 2) * surprise
         log_return = log_return + (integral / dt).sqrt() * (own - self.correlation * shock)
         prices = x[:, :1] * (log_return if jumps is None else log_return + jumps.total).exp()
-        return self._landed(x, prices, (mean + surprise).clamp(min=0))
+        return self._landed(t, x, prices, (mean + surprise).clamp(min=0))
 
     def exponent(self, z: Complex) -> Complex:
         """log E exp(z log S(T)) / T up to a drift, in the form whose logarithm needs no branch counting."""
@@ -127,7 +129,7 @@ class Heston(Bates):
     def __init__(
         self,
         spot: float = 100.0,
-        rate: float = 0.0,
+        rate: float | Dated = 0.0,
         variance: float = 0.0175,
         reversion: float = 1.5768,
         long_variance: float = 0.0398,
@@ -136,13 +138,15 @@ class Heston(Bates):
         maturity: float = 1.0,
         time_steps: int = 50,
         payoff: Payoff = Call(strike=100.0),
-        dividend: float = 0.0,
+        dividend: float | Dated = 0.0,
         exercise: Exercise = "european",
         barrier_low: float | None = None,
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
         model = (spot, rate, variance, reversion, long_variance, vol_of_vol, correlation, 0.0, 0.0, 0.0)
-        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends)
         super().__init__(*model, maturity, time_steps, payoff, dividend, *terms)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -21,11 +21,10 @@ _DATES = (256, 512, 1024, 2048)
 
 @dataclass
 class Lattice:
-    """`exponent` is that of the log-price's random part, and `carry` is the rate less the dividend."""
+    """`exponent` is that of the log-price's random part, and `carry` is the mean of the rate less the dividend."""
 
     exponent: Exponent
     spot: float
-    rate: float
     carry: float
     maturity: float
     payoff: Callable[[Array], Array]
@@ -33,9 +32,19 @@ class Lattice:
     exercise: Occasions | None
     watch: Occasions | None
     diffuses: bool
+    market: Callable[[float], tuple[float, float, float]]
+    """At a time: the rate, the carry, and how far the variance is above that of `exponent`."""
+    changes: list[float]
+    """The times at which those change."""
+    cash_dividends: dict[float, float]
 
     def price(self) -> float:
         """A continuous right or barrier is the limit of ever more dates."""
+        if self.terms.knock_in:
+            # It pays what the plain option pays, less what that pays over the rebate where no barrier is touched.
+            out = self.terms._replace(knock_in=False, rebate=0.0)
+            untouched = replace(self, terms=out, payoff=lambda prices: self.payoff(prices) - self.terms.rebate)
+            return replace(self, terms=Terms(), watch=None).price() - untouched.price()
         watched, exercised = (bool(kind and kind.continuous) for kind in (self.watch, self.exercise))
         if not (watched or exercised):
             return self._on_dates(0)
@@ -64,7 +73,8 @@ class Lattice:
             sound = np.isfinite(moments[2:]) & (np.abs(moments.imag[2:]) < 1e-9) & (np.diff(slopes) >= -1e-9)
             count = max(int(np.cumprod(sound).sum()), 1)
             reaches.append(np.min((moments.real[:count].clip(min=0) + _TAIL) / np.abs(powers[:count])))
-        return 1.25 * float(max(reaches))
+        paid_out = min(sum(self.cash_dividends.values()) / self.spot, 0.9)
+        return 1.25 * float(max(reaches)) - math.log1p(-paid_out)
 
     def _log_moment(self, z: np.ndarray) -> np.ndarray:
         return self.exponent(z) + z * (self.carry - self.exponent(np.ones(1, complex)).real)
@@ -87,19 +97,32 @@ class Lattice:
         for barrier, side in ((self.terms.barrier_low, 1), (self.terms.barrier_high, -1)):
             if barrier is not None:
                 inside *= (side * (logs - math.log(barrier / self.spot)) / spacing + 0.5).clip(0, 1)
-        growth = self._log_moment(tilt + 2j * np.pi * fft.rfftfreq(_POINTS, spacing)) - self.rate
+        powers = tilt + 2j * np.pi * fft.rfftfreq(_POINTS, spacing)
+        growth, cash = (
+            self._log_moment(powers),
+            {round(time, 12): amount for time, amount in self.cash_dividends.items()},
+        )
+        american = self.exercise is not None and self.exercise.continuous
 
-        times = sorted({0.0, round(self.maturity, 12)} | rights | watched, reverse=True)
-        value, factors = paid, {}
+        def just_before(time: float, value: Array) -> Array:
+            if time in cash:
+                after = np.log((np.exp(logs) - cash[time] / self.spot).clip(min=1e-300))
+                value = np.interp(after, logs, np.maximum(value, exact) if american else value)
+            # At maturity the payoff's cell means stand, unless a dividend has come between.
+            if (time in cash and american) or (time in rights and (time < times[0] or time in cash)):
+                value = np.maximum(value, exact)
+            return inside * value + (1 - inside) * self.terms.rebate if time in watched and time > 0 else value
+
+        listed = {0.0, *(round(time, 12) for time in (self.maturity, *self.changes))}
+        times, value, factors = sorted(listed | rights | watched | set(cash), reverse=True), paid, {}
         for later, earlier in pairwise(times):
-            if later in watched:
-                value = inside * value + (1 - inside) * self.terms.rebate
-            if (length := round(later - earlier, 10)) not in factors:
-                factors[length] = np.exp((later - earlier) * growth)
+            value, length = just_before(later, value), later - earlier
+            rate, carry, variance = market = self.market((later + earlier) / 2)
+            if (key := (round(length, 10), market)) not in factors:
+                moment = growth + powers * (carry - self.carry) + variance * powers * (powers - 1) / 2
+                factors[key] = np.exp(length * (moment - rate))
             # Under a tilt the rebate is not bounded, so its part is carried as a constant.
             constant = tilt * value[0]
-            value = fft.irfft(fft.rfft((value - constant) / unit) * factors[length]) * unit
-            value += constant * math.exp(-self.rate * (later - earlier))
-            if earlier in rights:
-                value = np.maximum(value, exact)
-        return float(value[_POINTS // 2])
+            value = fft.irfft(fft.rfft((value - constant) / unit) * factors[key]) * unit
+            value += constant * math.exp(-rate * length)
+        return float(just_before(0.0, value)[_POINTS // 2])

@@ -13,10 +13,11 @@ from ...noise.levy import TruncatedLevy
 from ...noise.marks import ScalarMarks, normal_scores
 from ...noise.poisson import CompoundPoisson
 from ...noise.variance_gamma import VarianceGammaJumps
+from .dynamics import hint_at_percent
 from .formulas import Complex
-from .option import Option, hint_at_percent
+from .option import Option
 from .payoffs import Call, Payoff
-from .terms import Dates, Exercise, Terms
+from .terms import Dated, Dates, Exercise, Terms
 
 # The default threshold, as a share of the log-price's standard deviation at maturity. Truncation first errs in
 # the fourth cumulant, which is then off by under this share squared, relative to the squared variance.
@@ -35,7 +36,7 @@ class VarianceGamma(Option):
     def __init__(
         self,
         spot: float = 1.0,
-        rate: float = 0.1,
+        rate: float | Dated = 0.1,
         volatility: float = 0.2,
         theta: float = -0.1,
         kappa: float = 0.1,
@@ -43,13 +44,15 @@ class VarianceGamma(Option):
         time_steps: int = 30,
         coupling: float = 0.0,
         payoff: Payoff = Call(strike=1.0),
-        dividend: float = 0.0,
+        dividend: float | Dated = 0.0,
         spot_range: Sequence[float] | None = None,
         exercise: Exercise = "european",
         barrier_low: float | None = None,
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
         self._process = VarianceGammaJumps(real("volatility", volatility, most=20), theta, kappa)
         self.volatility, self.theta, self.kappa = volatility, theta, kappa
@@ -59,10 +62,10 @@ class VarianceGamma(Option):
                 f"the price has no finite mean: kappa * (theta + volatility^2 / 2) must be below 1, got {excess:.4g}"
             )
         super().__init__(
-            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend),
+            spot=real("spot", spot), rate=rate, dividend=dividend,
             volatility=None, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=self._process,
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
         )  # fmt: skip
 
     def exponent(self, z: Complex) -> Complex:
@@ -82,8 +85,8 @@ class Kou(Option):
     def __init__(
         self,
         spot: float = 100.0,
-        rate: float = 0.0,
-        volatility: float = 0.2,
+        rate: float | Dated = 0.0,
+        volatility: float | Dated = 0.2,
         jump_intensity: float = 0.2,
         up_probability: float = 0.5,
         up_decay: float = 3.0,
@@ -92,15 +95,16 @@ class Kou(Option):
         time_steps: int = 50,
         coupling: float = 0.0,
         payoff: Payoff = Call(strike=110.0),
-        dividend: float = 0.0,
+        dividend: float | Dated = 0.0,
         spot_range: Sequence[float] | None = None,
         exercise: Exercise = "european",
         barrier_low: float | None = None,
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
-        self.volatility = real("volatility", volatility)
         self.jump_intensity = real("jump_intensity", jump_intensity, least=0, most=1e6)
         self.up_probability = up = real("up_probability", up_probability, least=0, most=1)
         self.up_decay = real("up_decay", up_decay, above=1)
@@ -109,11 +113,11 @@ class Kou(Option):
         unit = -special.log_ndtr(scores)
         marks = ScalarMarks(np.r_[unit / up_decay, -unit / down_decay], np.r_[up * masses, (1 - up) * masses])
         super().__init__(
-            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend),
+            spot=real("spot", spot), rate=rate, dividend=dividend,
             volatility=volatility, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range,
             jumps=CompoundPoisson(jump_intensity, marks) if jump_intensity else None,
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
         )  # fmt: skip
 
     def exponent(self, z: Complex) -> Complex:
@@ -140,7 +144,7 @@ class CGMY(Option):
     def __init__(
         self,
         spot: float = 1.0,
-        rate: float = 0.04,
+        rate: float | Dated = 0.04,
         activity: float = 0.15,
         down_decay: float = 13.0,
         up_decay: float = 14.0,
@@ -150,13 +154,15 @@ class CGMY(Option):
         time_steps: int = 30,
         coupling: float = 0.0,
         payoff: Payoff = Call(strike=0.9),
-        dividend: float = 0.0,
+        dividend: float | Dated = 0.0,
         spot_range: Sequence[float] | None = None,
         exercise: Exercise = "european",
         barrier_low: float | None = None,
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
         self.activity = real("activity", activity, above=0, most=1e6)
         self.down_decay = real("down_decay", down_decay, least=1e-3, most=1e6)
@@ -167,10 +173,10 @@ class CGMY(Option):
             deviation = math.sqrt(variance * real("maturity", maturity, above=0))
             threshold = min(_THRESHOLD_SHARE * deviation, 0.3 / max(up_decay, down_decay))
         super().__init__(
-            spot=real("spot", spot), rate=rate, dividend=real("dividend", dividend),
+            spot=real("spot", spot), rate=rate, dividend=dividend,
             volatility=None, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=TruncatedLevy(self._density, threshold),
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate),
+            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
         )  # fmt: skip
 
     def _density(self, size: Tensor) -> Tensor:

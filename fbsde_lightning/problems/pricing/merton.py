@@ -16,7 +16,7 @@ from ...noise.source import Source
 from .formulas import Complex, best_of_independent, merton_series
 from .option import Option
 from .payoffs import AsianCall, Basket, Call, MaxCall, Payoff
-from .terms import Dates, Exercise, PerAsset, Terms, count_assets, per_asset
+from .terms import Dated, Dates, Exercise, PerAsset, Terms, count_assets
 
 # Beyond this many jumps before maturity, the Fourier transform is quicker than the series.
 _LONGEST_SERIES = 30
@@ -67,7 +67,8 @@ class Merton(Option):
 
     Args:
         spot: S(0). Like `volatility` and `dividend`, one number for all the assets, or a list.
-        rate: The interest rate, continuously compounded.
+        rate: The interest rate, continuously compounded. Like `volatility` and `dividend`, it may be a curve: a list
+            of [time, value] pairs from time 0, each of which holds until the next.
         volatility: sigma.
         jump_intensity: lambda, the mean number of an asset's own jumps in a year.
         jump_mean: The mean of a jump in the log-price.
@@ -85,14 +86,16 @@ class Merton(Option):
         barrier_low: The option is knocked out when a price is at or below this.
         barrier_high: The same from above.
         barrier_dates: When the barriers are watched: a number of equal dates, or a list of times. By default, always.
-        rebate: Paid at the moment of a knock-out.
+        rebate: Paid at the moment of a knock-out, or at maturity if a knock-in has never come.
+        knock_in: The barriers bring the option to life, and do not end it.
+        cash_dividends: [time, amount] pairs. On each date the price falls by the amount, but not below zero.
     """
 
     def __init__(
         self,
         spot: PerAsset = 1.0,
-        rate: float = 0.1,
-        volatility: PerAsset = 0.3,
+        rate: float | Dated = 0.1,
+        volatility: PerAsset | Dated = 0.3,
         jump_intensity: float = 3.0,
         jump_mean: float = 0.0,
         jump_std: float = 0.2,
@@ -100,7 +103,7 @@ class Merton(Option):
         time_steps: int | None = None,
         coupling: float = 0.0,
         payoff: Payoff = Call(strike=0.9),
-        dividend: PerAsset = 0.0,
+        dividend: PerAsset | Dated = 0.0,
         dim: int = 1,
         correlation: float | Sequence[Sequence[float]] = 0.0,
         common_jump_intensity: float = 0.0,
@@ -110,16 +113,17 @@ class Merton(Option):
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
         assets = count_assets(dim, spot=spot, volatility=volatility, dividend=dividend)
-        self.volatility = per_asset("volatility", volatility, least=0)
         self.jump_intensity, self.jump_mean, self.jump_std = checked_jumps(jump_intensity, jump_mean, jump_std)
         self.common_jump_intensity = real("common_jump_intensity", common_jump_intensity, least=0, most=1e6)
         own, common = self.jump_intensity, self.common_jump_intensity
         jumps = normal_jumps(own + common, self.jump_mean, self.jump_std)
         if jumps is not None and assets > 1:
             jumps = _AssetJumps(assets, own, common, self.jump_mean, self.jump_std)
-        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends)
         if time_steps is None:
             # The step is exact, so a basket needs no dates but those on which something can happen.
             dated = not isinstance(exercise, str) and terms.watch != "continuous" and not isinstance(payoff, AsianCall)
@@ -185,13 +189,13 @@ class BlackScholes(Merton):
     def __init__(
         self,
         spot: PerAsset = 1.0,
-        rate: float = 0.1,
-        volatility: PerAsset = 0.3,
+        rate: float | Dated = 0.1,
+        volatility: PerAsset | Dated = 0.3,
         maturity: float = 1.0,
         time_steps: int | None = None,
         coupling: float = 0.0,
         payoff: Payoff = Call(strike=0.9),
-        dividend: PerAsset = 0.0,
+        dividend: PerAsset | Dated = 0.0,
         dim: int = 1,
         correlation: float | Sequence[Sequence[float]] = 0.0,
         spot_range: Sequence[float] | None = None,
@@ -200,7 +204,9 @@ class BlackScholes(Merton):
         barrier_high: float | None = None,
         barrier_dates: Dates = None,
         rebate: float = 0.0,
+        knock_in: bool = False,
+        cash_dividends: Dated | None = None,
     ) -> None:
-        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends)
         shared = (maturity, time_steps, coupling, payoff, dividend, dim, correlation)
         super().__init__(spot, rate, volatility, 0.0, 0.0, 0.0, *shared, 0.0, spot_range, *terms)

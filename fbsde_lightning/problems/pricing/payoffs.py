@@ -92,12 +92,12 @@ class Basket(_Struck):
     """An option on a basket.
 
     Args:
-        strike: K, in the units of the basket.
+        strike: K, in the units of the basket. It may be zero or negative, as for a spread.
         weights: One for each asset. By default each is 1 / d.
     """
 
     def __init__(self, strike: float = 0.9, weights: Sequence[float] | None = None) -> None:
-        super().__init__(strike)
+        self.strike = real("strike", strike)
         if weights is not None and (isinstance(weights, str) or not hasattr(weights, "__len__")):
             raise InputError(f"weights must be a list of numbers, got {shown(weights)}")
         self.weights = None
@@ -133,16 +133,19 @@ class GeometricBasketCall(BasketCall):
 
 
 class AsianCall(_Struck):
-    """A call on the price's average over the whole life, or on that of the assets' mean. X gains the average so far.
+    """A call on the price's average in time, or on that of the assets' mean. X gains the average so far.
 
     Args:
         strike: K, in the units of the spot.
         geometric: Average the log of the price.
+        fixings: A number of equal dates, or a list of times, over which to average. By default, all times.
     """
 
-    def __init__(self, strike: float = 0.9, geometric: bool = False) -> None:
+    def __init__(
+        self, strike: float = 0.9, geometric: bool = False, fixings: int | Sequence[float] | None = None
+    ) -> None:
         super().__init__(strike)
-        self.geometric = geometric
+        self.geometric, self.fixings = geometric, fixings
 
     def averaged(self, prices: Tensor) -> Tensor:
         """(n, 1): what is averaged over time."""

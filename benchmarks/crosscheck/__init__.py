@@ -1,0 +1,1 @@
+"""Random equations, an independent solver for them, and the changes that must not matter."""

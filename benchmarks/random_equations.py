@@ -1,0 +1,55 @@
+"""The cross-check: random equations in disguise, asked for 1%, against finite differences.
+
+Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 60]. Each equation's line goes to stderr.
+"""
+
+import statistics
+import sys
+
+import numpy as np
+from common import option, print_header, print_row, side_by_side, solve
+from crosscheck.disguises import disguised, draw_disguise
+from crosscheck.equations import RandomEquation, draw_kinds
+
+import fbsde_lightning as fl
+
+TOLERANCE = 0.01
+(FIRST, COUNT), (SECONDS,) = option("seeds", [0, 150]), option("seconds", [60])
+
+
+def check(seed):
+    """How many half-widths the answer is off, beyond the doubt in the truth. None if it cannot be stated."""
+    kinds = draw_kinds(seed)
+    if kinds["event"] != "none" and not hasattr(fl.Problem, "event_value"):
+        return None
+    changes = draw_disguise(seed, kinds)
+    truth = RandomEquation(seed).truth()
+    value = truth.value * changes.get("y_unit", 1.0)
+    label = " ".join([f"{name}={kind}" for name, kind in kinds.items() if kind != "none"] + list(changes))
+    try:
+        result = solve(disguised(seed, **changes), seed=1, tolerance=TOLERANCE, max_time={"seconds": SECONDS}).result
+    except (fl.InputError, fl.DivergenceError) as error:
+        print(f"{seed} REFUSED {label}: {error}", file=sys.stderr, flush=True)
+        return {"converged": False, "off": np.inf, "seconds": 0.0}
+    estimate = result["estimate"]
+    answer, (low, high) = np.array(estimate["corrected_y0"], float), np.array(estimate["interval"], float).T
+    miss = (np.abs(answer - value) - truth.error * np.abs(value).max()).clip(min=0)
+    off = float(np.max(miss / np.where(value > answer, high - answer, answer - low).clip(min=1e-300)))
+    verdict = ("WRONG" if off > 1 else "right") if result["converged"] else "FLAGGED"
+    print(
+        f"{seed} {verdict} {answer[0] / value[0] - 1:+.2%} ± {estimate['relative_error'] or np.inf:.2%} "
+        f"({off:.1f} half-widths, truth ± {truth.error:.2%}), {estimate['largest_part']}, {result['solver']} "
+        f"{result['steps']}x{result['time_steps']}, {result['whole_seconds']:.0f} s: {label} {estimate['warnings']}",
+        file=sys.stderr,
+        flush=True,
+    )
+    return {"converged": result["converged"], "off": off, "seconds": result["whole_seconds"]}
+
+
+if __name__ == "__main__":
+    seeds = option("only", range(FIRST, FIRST + COUNT))
+    runs = [run for run in side_by_side(check, [(seed,) for seed in seeds]).values() if run is not None]
+    offs = [run["off"] for run in runs if run["converged"]]
+    print_header("Equations", "Converged", "Intervals that hold", "Worst, in half-widths", "Median seconds")
+    seconds = statistics.median(run["seconds"] for run in runs)
+    print_row(len(runs), len(offs), sum(off <= 1 for off in offs), f"{max(offs, default=0):.1f}", f"{seconds:.0f}")
