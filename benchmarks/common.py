@@ -76,7 +76,7 @@ def judged(label, make, truth, solver=None, **options):
         print(label, solver, options, "diverged", file=sys.stderr, flush=True)
         return {"converged": False, "diverged": True, "miss": float("inf"), "covers": False, "whole_seconds": 0}
     estimate = result["estimate"]
-    answers, intervals = estimate["corrected_y0"], estimate["interval"]
+    answers, intervals = estimate["corrected_y0"][: len(truth)], estimate["interval"][: len(truth)]
     result["miss"] = max(abs((answer or 0) / true - 1) for answer, true in zip(answers, truth, strict=True))
     result["covers"] = all(
         None not in pair and pair[0] <= true <= pair[1] for pair, true in zip(intervals, truth, strict=True)

@@ -59,7 +59,8 @@ def _by_differences(function: Callable[..., Tensor], points: tuple[Tensor, ...],
     def moved(change: Tensor) -> Tensor:
         return function(*points[:index], (flat + change).view_as(point), *points[index + 1 :])
 
-    width = 1e-2 * flat.abs().mean(0) + 1e-4
+    size = flat.abs().mean(0)
+    width = torch.where(size > 0, 1e-2 * size, 1e-4)
     if not flat.numel() or flat.is_meta or torch.equal(moved(width), values):
         return values.new_zeros(*values.shape, *point.shape[1:])
     columns = [(moved(change) - moved(-change)) / (2 * change.sum()) for change in width.diag()]

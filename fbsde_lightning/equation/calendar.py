@@ -14,7 +14,7 @@ from .arrival import Arrival, Event
 from .boundary import Passage, crossing
 from .calling import overrides
 from .declarations import Occasions
-from .grid import SAME_DATE
+from .grid import SAME_DATE, Grid
 from .problem import Problem
 
 
@@ -26,9 +26,9 @@ class Calendar:
         changes_value: Whether Y just before some date may differ from Y just after it.
     """
 
-    def __init__(self, problem: Problem, times: Tensor) -> None:
+    def __init__(self, problem: Problem, grid: Grid, times: Tensor) -> None:
         declared = problem.declarations
-        self._problem, self._grid, self._times = problem, declared.grid, times
+        self._problem, self._grid, self._times = problem, grid, times
         self.has_exercise, self.has_domain = declared.exercise is not None, declared.watch is not None
         self.has_events = declared.events is not None
         self.always_offered = declared.exercise is not None and declared.exercise.continuous
@@ -99,9 +99,14 @@ class Calendar:
 
         if self.always_watched:
             pieces = [crossing(view, passages(steps)) for steps, view in runs]
-            inside, exit_value = (torch.cat(field) for field in zip(*pieces, strict=True))
+            inside, left_at, by_jump = (torch.cat(field) for field in zip(*pieces, strict=True))
+            exit_value = self._problem.exit_value(t, left_at)
         else:
             inside, exit_value = self._watched(t, x, on_rows(self._watch_dates))
+            left_at, by_jump = x, torch.zeros_like(t, dtype=torch.bool)
+        if self.always_offered and self.has_domain:
+            # Only a jump comes without warning. Before any other exit, a right that holds at all times can be used.
+            exit_value = torch.maximum(exit_value, self._offered(t, left_at, ~by_jump))
         obstacle = self._offered(t, x, on_rows(self.exercise_dates))
         places, event = [date - first for date in self.event_dates if dates.start <= date < dates.stop], None
         if places:

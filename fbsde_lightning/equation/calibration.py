@@ -3,6 +3,7 @@
 import copy
 import inspect
 from collections.abc import Callable
+from itertools import takewhile
 
 import torch
 from scipy import linalg
@@ -75,19 +76,17 @@ class Calibration:
         widths = 1e-2 * spread(self._x) + 1e-4 * self._x.abs().mean(0)
         flowing = self._flowing(problem, given, x)
         problem.step_calibration = problem.step_calibration._replace(flowing=flowing)
-        speed, drift = flow(problem, given, x), given.coefficient(problem, "drift", x)
-        rates, of_jumps = torch.zeros_like(x), torch.zeros_like(x)
-        for index in range(problem.dim if sources or overrides(problem, "drift") else 0):
-            moved = x.clone()
-            moved[:, index] += widths[index]
-            rates[:, index] = (flow(problem, given, moved) - speed)[:, index] / widths[index]
-            own = (given.coefficient(problem, "drift", moved) - drift)[:, index] / widths[index]
-            of_jumps[:, index] = own - rates[:, index] if flowing is None or flowing[index] else 0
-        rates, of_jumps = rates.nan_to_num(0.0, 0.0, 0.0), of_jumps.nan_to_num(0.0, 0.0, 0.0)
+        rates, of_jumps = _own_slopes(problem, given, x, widths, flowing)
         # A quantile, since a difference across a jump in the drift says nothing of its stiffness.
         low, middle, high = rates.quantile(rates.new_tensor([0.05, 0.5, 0.95]), 0)
         lost = of_jumps.median(0).values.square() * problem.dt * problem.maturity / 2
         fast = (low * problem.dt < -_STIFF) | ((lost > _LOST_MEAN) & (middle.abs() * problem.dt > 1e-4))
+        if fast.any():
+            # A drift that is divided by dt, or that acts on one date, was written for Euler's step. It is no stiffness.
+            shorter = copy.copy(problem)
+            shorter.dt = problem.dt / 2
+            beside, _ = _own_slopes(shorter, given._replace(t=given.t + problem.dt / 64), x, widths, flowing)
+            fast &= ~((rates * problem.dt < -_STIFF) & ((beside - rates).abs() > rates.abs() / 2)).any(0)
         varying = (fast & (high - low > 0.01 * middle.abs())).nonzero()[:, 0].tolist()
         return StepCalibration(
             rates=middle * fast if fast.any() else None,
@@ -120,9 +119,24 @@ class Calibration:
         return (~still).to(x.dtype) if still.any() else None
 
 
+def _own_slopes(
+    problem: Problem, given: Given, x: Tensor, widths: Tensor, flowing: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """(n, d) each: the slope of each component's flow in that component, and the compensator's part in it."""
+    speed, drift = flow(problem, given, x), given.coefficient(problem, "drift", x)
+    rates, of_jumps = torch.zeros_like(x), torch.zeros_like(x)
+    for index in range(problem.dim if problem.jumps is not None or overrides(problem, "drift") else 0):
+        moved = x.clone()
+        moved[:, index] += widths[index]
+        rates[:, index] = (flow(problem, given, moved) - speed)[:, index] / widths[index]
+        own = (given.coefficient(problem, "drift", moved) - drift)[:, index] / widths[index]
+        of_jumps[:, index] = own - rates[:, index] if flowing is None or flowing[index] else 0
+    return rates.nan_to_num(0.0, 0.0, 0.0), of_jumps.nan_to_num(0.0, 0.0, 0.0)
+
+
 def uses_default_step(problem: Problem) -> bool:
     """An overriding step that names `step` is taken to call the default one."""
-    steps = [vars(cls).get("step") for cls in type(problem).__mro__ if cls is not Problem]
+    steps = takewhile(lambda step: step is not Problem.step, (vars(cls).get("step") for cls in type(problem).__mro__))
     return all("step" in inspect.unwrap(step).__code__.co_names for step in steps if inspect.isfunction(step))
 
 

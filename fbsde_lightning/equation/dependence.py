@@ -31,15 +31,15 @@ class Dependence(NamedTuple):
         return self.driver_uses_z or self.forward_uses_z
 
 
-def find_dependence(equation: Equation, t: Tensor, x: Tensor) -> Dependence:
-    """Probe the terms on the rows (t, x)."""
+def find_dependence(equation: Equation, t: Tensor, x: Tensor, scale: Tensor) -> Dependence:
+    """Probe the terms on the rows (t, x). `scale`, (k,), is the size of Y, so that its units do not matter."""
     source, n = Source(0, x.device, x.dtype), len(x)
     y, z, jump_term = equation.terminal(x), equation.zero_z(x), equation.zero_jump_term(x)
     brownian = source.normal(n, equation.brownian_dim) * equation.dt**0.5
     jumps = [one_jump(kind, source, n) for kind in equation.sources]
 
     def change(base: Tensor) -> Tensor:
-        return 10 ** (12 * source.uniform(n, *[1] * (base.ndim - 1)) - 6) * source.normal(*base.shape)
+        return scale.mean() * 10 ** (12 * source.uniform(n, *[1] * (base.ndim - 1)) - 6) * source.normal(*base.shape)
 
     def depends(function: Callable[[Tensor], Tensor], base: Tensor) -> bool:
         # Changes of every size find a dependence through a comparison, and NaN finds any other.
@@ -51,7 +51,8 @@ def find_dependence(equation: Equation, t: Tensor, x: Tensor) -> Dependence:
             return True
 
     def bends() -> bool:
-        size = 10 ** (12 * source.uniform(n, 1) - 6)
+        # Components of unlike sizes each get their turn.
+        size = scale[source.integers(len(scale), n, 1)] * 10 ** (12 * source.uniform(n, 1) - 6)
         moves = [size.view(n, *[1] * (base.ndim - 1)) * source.normal(*base.shape) for base in (y, z, jump_term)]
         try:
             up, middle, down = (

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.parts import placed
 from ..core.roots import fixed_point
 from ..noise.jumps import JumpStep
+from ..noise.tilt import Tilt
 from .calendar import Calendar
 from .calling import call, overrides, takes
 from .population import Population
@@ -29,6 +30,7 @@ class Equation:
         segments: For each run of equal steps, its slice of the steps and the equation whose `dt` is theirs.
         calendar: What happens on those dates.
         population: How rows form groups, or None.
+        tilts: For each source, how its jumps are drawn if not from their own law. Empty if all are.
     """
 
     def __init__(
@@ -48,8 +50,9 @@ class Equation:
         self.integrand_is_linear = not overrides(problem, "jump_integrand")
         with torch.inference_mode(False):
             self.times = self.grid.tensor(device, dtype)
-            self.calendar = Calendar(self.problem, self.times)
+            self.calendar = Calendar(self.problem, self.grid, self.times)
         self.population = None
+        self.tilts: tuple[Tilt | None, ...] = ()
         if (field := self.mean_field) is not None:
             self.population = Population(field.particles, field.particles, field.common_brownian, field.common_jumps)
 
@@ -77,11 +80,29 @@ class Equation:
         """The grid, as (steps + 1, batch, 1)."""
         return self.times.view(-1, 1, 1).expand(-1, batch, 1)
 
-    def with_population(self, population: Population | None) -> "Equation":
+    def _changed(self, **attributes: Any) -> "Equation":
         other = copy.copy(self)
         other.segments = [(steps, other if view is self else copy.copy(view)) for steps, view in self.segments]
         for view in (other, *(view for _, view in other.segments)):
-            view.population = population
+            vars(view).update(attributes)
+        return other
+
+    def with_population(self, population: Population | None) -> "Equation":
+        return self._changed(population=population)
+
+    def with_tilts(self, tilts: tuple[Tilt | None, ...]) -> "Equation":
+        return self._changed(tilts=tilts)
+
+    def started_at(self, date: int, state: Sequence[float]) -> "Equation":
+        """The same equation from a later date and another state on. Times keep their meaning."""
+        grid, times = self.grid.from_date(date), self.times[date:]
+        calendar, start = Calendar(self.problem, grid, times), self.start.new_tensor(state)
+        other = self._changed(grid=grid, times=times, steps=grid.steps, calendar=calendar, start=start)
+        other.segments = [
+            (slice(max(steps.start - date, 0), steps.stop - date), view)
+            for steps, view in other.segments
+            if steps.stop > date
+        ]
         return other
 
     def among(self, players: Tensor, x: Tensor) -> tuple["Equation", Tensor]:

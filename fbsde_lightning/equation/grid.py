@@ -17,6 +17,8 @@ from ..core.errors import InputError, real, shown, whole
 MAX_TIME_STEPS = 100_000
 # Dates closer than this share of the horizon are one date, since float32 could not tell them apart.
 SAME_DATE = 2e-6
+# A time within this share of a step of a date is taken to be that date.
+_NEAR_A_DATE = 1e-4
 # A named date is moved up by this share, three roundings of float32, so that `t >= date` holds on the date.
 _NUDGE = 3.6e-7
 
@@ -62,6 +64,26 @@ class Grid:
         named = {self.index(knot): knot for knot in self.knots}
         return Grid(tuple(named.get(edge, self.times[edge]) for edge in edges), tuple(counts))
 
+    def split_at(self, time: float) -> "Grid":
+        """With the step that holds this time cut in two there. No other date moves."""
+        if abs(self.times[self.index(time)] - time) <= _NEAR_A_DATE * self.longest:
+            return self
+        later = bisect_left(self.times, time)
+        grid = self.refined_on(slice(later - 1, later), 1)
+        place = bisect_left(grid.knots, time)
+        knots = (*grid.knots[:place], time, *grid.knots[place:])
+        return Grid(knots, (*grid.counts[:place], 1, *grid.counts[place:]))
+
+    def from_date(self, date: int) -> "Grid":
+        """The rest of the grid."""
+        later = [knot for knot in self.knots if self.index(knot) > date]
+        edges = [date, *map(self.index, later)]
+        return Grid((self.times[date], *later), tuple(end - start for start, end in pairwise(edges)))
+
+    @property
+    def horizon(self) -> float:
+        return self.knots[-1] - self.knots[0]
+
     def including(self, dates: Iterable[float]) -> "Grid":
         return Grid.through(self.maturity, round(self.maturity / self.longest), [*self.knots, *dates])
 
@@ -96,9 +118,9 @@ class Grid:
 
     def tensor(self, device: torch.device, dtype: torch.dtype) -> Tensor:
         """The times as the problem's methods get them, (steps + 1,)."""
-        if len(self.counts) == 1:
+        if len(self.counts) == 1 and self.knots[0] == 0:
             return torch.linspace(0, self.maturity, self.steps + 1, device=device, dtype=dtype)
-        named = {self.index(knot) for knot in self.knots[1:-1]}
+        named = {self.index(knot) for knot in self.knots[:-1]}
         times = [time * (1 + _NUDGE * (index in named)) for index, time in enumerate(self.times)]
         return torch.tensor(times, dtype=torch.float64).to(device, dtype)
 

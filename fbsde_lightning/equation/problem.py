@@ -1,7 +1,7 @@
 """The contract between an equation and everything that works on it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from ..noise.jumps import Jumps, JumpStep
 from .calling import call, default
 from .declarations import CommonNoise, Declarations, MeanField, Occasions, mixing_matrix
 from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
+from .inheritance import drop_stale_closed_forms
 from .sources import JumpSource
 from .stepping import Given, StepCalibration, default_step
 
@@ -58,6 +59,12 @@ class Problem(Part):
     step_calibration = StepCalibration()
     # Set on a problem that is being built again for a finer grid.
     wanted_grid: Grid | None = None
+    # The methods that a shipped class's own step calls, so that it follows a subclass's.
+    step_follows: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        drop_stale_closed_forms(cls, Problem)
 
     def __init__(
         self,

@@ -6,14 +6,13 @@ must then pass a check, since a wrong one would give a wrong answer in silence.
 
 import copy
 import inspect
-import re
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.parts import PACKAGE
 from ..core.statistics import root_mean_square, spread
 from ..noise.source import Source
 from .calibration import Calibration
@@ -21,9 +20,9 @@ from .calling import overrides
 from .contract import no_jumps, one_jump
 from .equation import Equation
 from .grid import MAX_TIME_STEPS, Grid
+from .inheritance import is_shipped
 from .problem import Problem
 
-_COUNTS_STEPS = re.compile(r"step|date|period|interval|grid|^[nm]_?t?$", re.IGNORECASE)
 # Two half steps may differ from one whole step by this share of the move. Stale constants make it about one.
 _CONSISTENT = 0.15
 _VERY_FINE = 64
@@ -45,6 +44,8 @@ class Refiner:
         self._way: Callable[[Problem, Grid], Problem] | None = None
         self._built: dict[Grid, Problem] = {problem.declarations.grid: problem}
         self._searched = False
+        # The constructor's argument that is raised with the number of steps, if the class needs that.
+        self.step_count_argument: str | None = None
 
     @property
     def why_not(self) -> str | None:
@@ -53,7 +54,8 @@ class Refiner:
         if not self._searched:
             self._searched, self._way = True, next(self._sound_ways(), None)
         if self._way is None:
-            return f"{type(self._problem).__name__} cannot be refined, since its terms are tied to the length of a step"
+            name = type(self._problem).__name__
+            return f"{name} cannot be refined, since its terms are tied to the length of a step"
         return None
 
     def on(self, grid: Grid) -> Problem:
@@ -64,19 +66,22 @@ class Refiner:
 
     def defect(self, grid: Grid) -> float:
         """How far one step of the grid without noise is from two half steps, as a share of the move."""
-        return self._defect(self.on(grid), self.on(grid.refined(2)), noisy=False)
+        return self._defect(self.on(grid), self.on(grid.refined(2)), noisy=False, drifting_only=True)
 
     def _equation(self, problem: Problem) -> Equation:
         return Equation(problem, calibrate=self._calibration)
 
     def _sound_ways(self) -> Iterator[Callable[[Problem, Grid], Problem]]:
         problem, grid = self._problem, self._problem.declarations.grid
-        if type(problem).__module__.partition(".")[0] == PACKAGE:
+        if is_shipped(type(problem)):
             yield _copied
-        for way in (_rebuilt, _copied):
+        counts = [name for name, value in _bound(problem).arguments.items() if type(value) is int and value > 0]
+        ways: list[tuple[Any, str | None]] = [(_rebuilt, None), *((partial(_rebuilt, count=n), n) for n in counts)]
+        for way, name in (*ways, (_copied, None)):
             try:
                 same = way is _copied or all(map(_alike, self._terms(problem), self._terms(way(problem, grid))))
                 if same and self._is_sound(way):
+                    self.step_count_argument = name
                     yield way
             except Exception:
                 # The class was not written for this, and may object in any way.
@@ -110,7 +115,7 @@ class Refiner:
         terms.append(equation.step(t, x, y, z, brownian, jumps))
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
 
-    def _defect(self, coarse: Problem, fine: Problem, noisy: bool) -> float:
+    def _defect(self, coarse: Problem, fine: Problem, noisy: bool, drifting_only: bool = False) -> float:
         whole, half, (t, x, y) = self._equation(coarse), self._equation(fine), self._sample
         source, z = Source(0, x.device, x.dtype), whole.zero_z(x)
         # Small, so that what is of second order in the noise does not count.
@@ -121,7 +126,10 @@ class Refiner:
         move = torch.maximum(root_mean_square(once - x), root_mean_square(twice - x))
         # A move that would not add up to a hundredth of the spread cannot matter, and neither can rounding.
         floor = 0.01 * spread(x) / whole.steps / _CONSISTENT + 1e-5 * root_mean_square(x)
-        return float((root_mean_square(once - twice) / torch.maximum(move, floor)).nan_to_num(torch.inf).max())
+        defects = (root_mean_square(once - twice) / torch.maximum(move, floor)).nan_to_num(torch.inf)
+        return float(
+            (defects * (whole.drift(t, x, y, z) != 0).any(0) if drifting_only else defects).nan_to_num(0).max()
+        )
 
 
 def _alike(first: Tensor, second: Tensor) -> bool:
@@ -137,18 +145,39 @@ def _copied(problem: Problem, grid: Grid) -> Problem:
     return other
 
 
-def _rebuilt(problem: Problem, grid: Grid) -> Problem:
-    """Run the constructor again. An argument that counted the steps now counts the new ones."""
-    cls, (args, kwargs) = type(problem), problem.given_arguments
-    bound = inspect.signature(cls.__init__).bind(problem, *args, **kwargs)
+def _bound(problem: Problem) -> inspect.BoundArguments:
+    args, kwargs = problem.given_arguments
+    bound = inspect.signature(type(problem).__init__).bind(problem, *args, **kwargs)
     bound.apply_defaults()
-    for name, value in bound.arguments.items():
-        if type(value) is int and value == problem.time_steps and _COUNTS_STEPS.search(name):
-            bound.arguments[name] = grid.steps
-    other = cls.__new__(cls, *args, **kwargs)
-    other.wanted_grid = grid
-    with torch.random.fork_rng(devices=[]):
-        cls.__init__(other, *bound.args[1:], **bound.kwargs)
+    return bound
+
+
+def _rebuilt(problem: Problem, grid: Grid, count: str | None = None) -> Problem:
+    """Run the constructor again. The argument `count`, if it is what sets time_steps, counts the new steps."""
+    cls, bound = type(problem), _bound(problem)
+
+    def built(wanted: Grid | None) -> Problem:
+        other = cls.__new__(cls, *problem.given_arguments[0], **problem.given_arguments[1])
+        other.wanted_grid = wanted
+        with torch.random.fork_rng(devices=[]):
+            cls.__init__(other, *bound.args[1:], **bound.kwargs)
+        return other
+
+    if count is not None:
+        if bound.arguments[count] != problem.time_steps:
+            raise ValueError("it counts something else")
+        bound.arguments[count] = grid.steps
+        if len(grid.counts) == 1 and built(None).time_steps != grid.steps:
+            raise ValueError("it counts something else")
+    other = built(grid)
     if other.declarations.grid != grid or other.time_steps != grid.steps:
         raise ValueError("the constructor sets its own grid")
+    if _declared_dates(other) != _declared_dates(problem):
+        raise ValueError("the dates of the contract have changed")
     return other
+
+
+def _declared_dates(problem: Problem) -> list[tuple[float, ...] | None]:
+    declared = problem.declarations
+    kinds = (declared.exercise, declared.watch, declared.events)
+    return [None if kind is None or kind.continuous else kind.times for kind in kinds]

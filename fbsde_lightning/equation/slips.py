@@ -3,12 +3,10 @@
 import difflib
 import inspect
 import logging
-from collections.abc import Iterator
-from types import CodeType
 from typing import Any
 
-from ..core.parts import PACKAGE
 from .calling import SIGNATURES, overrides
+from .inheritance import names_used, own_methods
 from .problem import Problem
 from .sources import sources_of
 
@@ -28,9 +26,13 @@ _EVENT_METHODS = ("event_state", "event_value")
 def find_slips(problem: Problem) -> list[str]:
     """One sentence for each slip. A method that the class's own code calls is a helper, and no slip."""
     label, declared, laws = type(problem).__name__, problem.declarations, [s.law for s in sources_of(problem)]
-    own = _own_methods(type(problem))
-    called = {name for method in own.values() for name in _names(method.__code__)}
-    spare = {name: method for name, method in own.items() if name not in called and not name.startswith("_")}
+    own = own_methods(type(problem))
+    called = names_used(type(problem))
+    spare = {
+        name: method
+        for name, method in own.items()
+        if name not in called and not name.startswith("_") and not getattr(method, "is_default", False)
+    }
 
     slips = []
     for name, method in spare.items():
@@ -54,24 +56,12 @@ def find_slips(problem: Problem) -> list[str]:
 
 def find_idle_events(problem: Problem) -> list[str]:
     """The same for an event without dates. It is no slip, since a class may be older than these methods' names."""
-    own = _own_methods(type(problem))
-    called = {name for method in own.values() for name in _names(method.__code__)}
+    own = own_methods(type(problem))
+    called = names_used(type(problem))
     idle = [name for name in _EVENT_METHODS if name in own and name not in called]
     if problem.declarations.events is not None or not idle or _switchable(problem, "events="):
         return []
     return [f"{type(problem).__name__}.{idle[0]} is defined but ignored: pass events=..."]
-
-
-def _own_methods(cls: type) -> dict[str, Any]:
-    classes = [base for base in reversed(cls.__mro__) if base.__module__.partition(".")[0] != PACKAGE]
-    return {name: item for base in classes for name, item in vars(base).items() if inspect.isfunction(item)}
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
 
 
 def _switchable(problem: Problem, reason: str) -> bool:

@@ -91,11 +91,10 @@ class JumpSource:
         moves = self.jump(t[rows], x[rows], marks[rows, slots]) * weights[rows, slots, None] if len(rows) else x[:0]
         return torch.zeros_like(x).index_add(0, rows, moves if kept is None else moves * kept(rows, slots))
 
-    def event_slots(self) -> int:
-        """How many separate events a step has room for."""
+    def event_slots(self, slots: int) -> int:
+        """How many separate events a step has room for, if it has so many slots for marks."""
         if not self.itemised:
             return 1
-        slots = self.law.slots(self.problem.dt)
         return _EVENTS if slots == 1 and self.law.state_dependent else slots
 
     def events(self, jumps: JumpStep) -> tuple[Tensor, Tensor]:

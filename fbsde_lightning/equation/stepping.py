@@ -120,7 +120,11 @@ def default_step(problem: Any, given: Given, x: Tensor, brownian: Tensor, jumps:
 
 def _faded(source: JumpSource, t: Tensor, x: Tensor, jumps: JumpStep, exponent: Tensor) -> Tensor:
     """The moves that the step's jumps cause from x, each times exp(exponent * the share of the step after it)."""
-    left = 1 - jumps.arrivals if isinstance(jumps, TimedJumps) else x.new_full((len(x), source.event_slots()), 0.5)
+    left = (
+        1 - jumps.arrivals
+        if isinstance(jumps, TimedJumps)
+        else x.new_full((len(x), source.event_slots(jumps.weights.shape[1])), 0.5)
+    )
     if not source.itemised:
         return (source.after(t, x, jumps) - x) * (exponent * left).exp()
 

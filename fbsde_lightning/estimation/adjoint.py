@@ -63,6 +63,10 @@ class Adjoint(NamedTuple):
     crossed: Tensor | None
     """In a mean field: what a row's delta adds to the targets of its whole group."""
 
+    def weighted(self, likelihood_ratios: Tensor | None) -> "Adjoint":
+        """For paths that were drawn from another law, with each step's ratio (steps, batch, 1)."""
+        return self if likelihood_ratios is None else self._replace(factor=self.factor * likelihood_ratios[..., None])
+
     def carry_back(self, path: Trajectory, now: Tensor, adapted: Tensor) -> tuple[Tensor, Tensor]:
         """Two sums at time 0, each (batch, k): of `now` under each step's own factor too, and of `adapted` without."""
         slope, group = None if path.settlement is None else path.settlement.slope, path.equation.population

@@ -24,20 +24,17 @@ from ..simulation.rollout import Control, advance, cox_streams, with_counts
 from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 from .adjoint import linearise
-from .sampling import Sampler
+from .critic import Critic
 from .tally import Tally
 
-_FEWEST_DRAWS, _MOST_DRAWS = 64, 4096
-# The inner means' noise along a whole path is kept under this share of the value, as far as those limits allow.
-_INNER_NOISE = 1e-3
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
 
 
-def duality_gaps(model: FittedModel, sampler: Sampler, seed: int, relative_mismatch: float) -> Tally:
+def duality_gaps(model: FittedModel, critic: Critic | None, seed: int, wanted_draws: float) -> Tally:
     """Its quantities are how far θ lies above the value of the learned decisions on the same path, and below it."""
-    equation = sampler.equation
-    wanted = np.clip(np.nan_to_num(relative_mismatch / _INNER_NOISE), _FEWEST_DRAWS**0.5, _MOST_DRAWS**0.5)
-    draws = 2 ** round(2 * float(np.log2(wanted)))
+    equation = model.equation
+    draws = 2 ** round(float(np.log2(np.clip(np.nan_to_num(wanted_draws), _FEWEST_DRAWS, _MOST_DRAWS))))
     paths = max(8, _POINTS_IN_A_BATCH // (draws * equation.steps))
 
     def draw(number: int) -> tuple[Tensor, float]:
@@ -47,7 +44,7 @@ def duality_gaps(model: FittedModel, sampler: Sampler, seed: int, relative_misma
             _inner_mean(model, path, date, *step)
             for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
         ]
-        discount = linearise(model, path, sampler.critic).discount
+        discount = linearise(model, path, critic).discount
         gap = _gap(path, torch.stack(means), discount)
         return torch.stack([gap.relu(), (-gap).relu()], 1), paths * draws * equation.steps
 

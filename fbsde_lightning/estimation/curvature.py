@@ -41,7 +41,7 @@ def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
         growth = (squares * centred).mean(0) / centred.square().mean()
         of_jumps = (growth * count.mean() / squares.mean(0).clamp(min=1e-30)).clamp(0.05, 0.95)
         of_brownian = 1 - of_jumps
-    z = mismatch * (of_brownian / equation.maturity).sqrt()
+    z = mismatch * (of_brownian / equation.grid.horizon).sqrt()
     # A carried Y gathers the whole mismatch as it goes. A value network's error is what can be predicted, and some of
     # what a hedge leaves.
     y = mismatch / 2**0.5

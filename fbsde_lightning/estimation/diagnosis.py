@@ -1,15 +1,20 @@
 """Faults that an interval cannot show: a step that is too long, a sample that misses what matters, short training."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 
 from ..core.statistics import Array, margin
 from ..equation.calibration import uses_default_step
 from ..equation.calling import overrides
-from ..equation.grid import MAX_TIME_STEPS
+from ..equation.grid import MAX_TIME_STEPS, Grid
+from ..equation.roughness import has_first_order, moved_by_step_alone, step_ignores_diffusion
 from ..equation.slips import find_idle_events
 from ..equation.unseen import Unseen, find_unseen
 from ..solvers.fitted import FittedModel
+from ..solvers.grids import Equations
+from .importance import Importance
 from .symptoms import Symptoms
 from .tally import Mean
 from .verdict import percent
@@ -18,6 +23,8 @@ from .verdict import percent
 _Y0_TOLERANCE = 0.05
 # or if the errors along them can be predicted to this share of Y's spread.
 _PATH_TOLERANCE = 0.03
+# The correction makes up for short training. Its own error is measured well enough up to this many times those.
+_FOR_THE_ANSWER = 3.0
 # On the finest grid, one step may differ from two half steps by this share of the move.
 _RESOLVED = 0.15
 # The share of a coefficient's integral that the grids may get wrong before it is named.
@@ -30,6 +37,16 @@ _LONE_JUMPS = 0.5
 _STRETCHES, _CONCENTRATED = 6, 0.8
 
 
+@lru_cache(maxsize=2)
+def _grid_checks(equations: Equations, grid: Grid) -> tuple[Unseen, bool, bool, bool]:
+    """What the grid does not see, whether it is too stiff, whether its order is one, and whether the step is wrong."""
+    refiner, equation, sample = equations.refiner, equations.pilot.equation, equations.pilot.sample
+    too_stiff = refiner.defect(grid.refined(2)) > 2 * _RESOLVED and refiner.defect(grid.refined(4)) > _RESOLVED
+    fine = equations.on(grid.refined(4), sample.x.device, sample.x.dtype)
+    wrong_step = not too_stiff and step_ignores_diffusion(fine, sample)
+    return find_unseen(equation, sample, grid), too_stiff, has_first_order(equation, sample), wrong_step
+
+
 class Diagnosis:
     """What one batch of fresh paths shows about a fit, beyond the sampled answer.
 
@@ -40,7 +57,7 @@ class Diagnosis:
         unmeasured: (k,): a training error that the Newton step cannot see.
     """
 
-    def __init__(self, model: FittedModel, symptoms: list[Symptoms]) -> None:
+    def __init__(self, model: FittedModel, symptoms: list[Symptoms], importance: Importance) -> None:
         self._model, self._equation = model, model.equation
         fields = (torch.stack(field).cpu().double().numpy() for field in zip(*symptoms, strict=True))
         squares, self._predictable, paid, self._drift_miss, self._drift_slack, roughness = fields
@@ -50,8 +67,8 @@ class Diagnosis:
             # A component that is always zero, such as the value of no rights, is measured as the others are.
             self.paid = np.where(self.paid > 1e-4 * self.paid.max(), self.paid, self.paid.max())
         self._spread = model.spread.cpu().double().numpy()
-        laws, grid = [source.law for source in self._equation.sources], self._equation.grid
-        self.truncation = self._spread * sum(law.truncation(grid.maturity) for law in laws)
+        laws, grid = [source.law for source in self._equation.sources], model.grid
+        self.truncation = self._spread * sum(law.truncation(grid.maturity) for law in laws) + importance.lost
         uncounted = model.dependence.driver_uses_jump_term and not all(law.counted for law in laws)
         self.unmeasured = _UNCOUNTED_DOUBT * self._spread * uncounted * min(1.0, self._jump_term_share())
 
@@ -60,31 +77,35 @@ class Diagnosis:
         if self._why_not_finer is None and 8 * grid.steps > MAX_TIME_STEPS:
             self._why_not_finer = "a finer grid would have too many steps"
         self.refinable = self._why_not_finer is None
-        self.unseen, self.too_stiff = Unseen(0.0, [], 0.0), False
+        self.unseen, self.too_stiff, self.first_order, self._wrong_step = Unseen(0.0, [], 0.0), False, True, False
         if self.refinable:
-            self.unseen = find_unseen(*model.probe, grid)
-            self.too_stiff = (
-                refiner.defect(grid.refined(2)) > 2 * _RESOLVED and refiner.defect(grid.refined(4)) > _RESOLVED
-            )
-        self.fatal = self._sample_faults()
+            self.unseen, self.too_stiff, self.first_order, self._wrong_step = _grid_checks(model.equations, grid)
+        # A sample cannot be expected to show the mean of jumps that are so rare that they need a tilt.
+        self.fatal = self._sample_faults(check_mean=not importance.active)
 
     def _jump_term_share(self) -> float:
-        """How far the driver moves Y over the horizon, in spreads of Y, if G is one spread in a unit of time."""
+        """How far the driver moves Y, in spreads of Y, if G adds up to one spread over the horizon."""
         equation, (t, x, y) = self._model.probe
         if not self._model.dependence.driver_uses_jump_term:
             return 0.0
         z, zero, scale = equation.zero_z(x), equation.zero_jump_term(x), float(self._spread.mean())
-        change = equation.driver(t, x, y, z, zero + scale) - equation.driver(t, x, y, z, zero)
+        change = equation.driver(t, x, y, z, zero + scale / equation.maturity) - equation.driver(t, x, y, z, zero)
         return float(change.abs().mean()) * equation.maturity / scale
 
-    def _sample_faults(self) -> list[str]:
+    def _sample_faults(self, check_mean: bool) -> list[str]:
         problem, faults = self._equation.problem, []
-        if self.refinable and not self._equation.timed and (uses_default_step(problem) or overrides(problem, "drift")):
+        if self._wrong_step:
+            faults.append(f"{self._equation.name}.step does not move X as its diffusion says; make the two agree")
+        stated = uses_default_step(problem) or overrides(problem, "drift")
+        if check_mean and stated and self.refinable and not self._equation.timed:
             miss = np.abs(self._drift_miss.mean(0)) - 2 * margin(self._drift_miss) > self._drift_slack.mean(0)
+            miss &= ~moved_by_step_alone(*self._model.probe).numpy()
             if miss.any():
                 faults.append(
                     f"the paths do not reproduce the mean that the drift gives component {int(miss.argmax())} of X, so "
                     "the sample misses what matters; check the size of the volatility and of the jumps"
+                    + ", and that step agrees with drift"
+                    * overrides(problem, "step")
                 )
         if not self.paid.any():
             faults.append("no path pays anything, so the sample may miss what matters")
@@ -113,18 +134,28 @@ class Diagnosis:
         first = int(sums.argmax())
         return slice(first, first + width) if width and sums[first] > _CONCENTRATED * self._roughness.sum() else None
 
-    def short_training(self, newton_step: Mean) -> list[str]:
-        found = []
+    def short_training(self, newton_step: Mean, for_the_answer: bool) -> list[str]:
+        found: list[str] = []
+        dependence, slack = self._model.dependence, _FOR_THE_ANSWER if for_the_answer else 1
+        if for_the_answer and not (dependence.coupled or dependence.nonlinear):
+            # Then the correction is exact, and the bounds measure what the decisions lose.
+            return found
         size = np.maximum(self._model.y0.abs().cpu().numpy(), self._spread / 10)
         # Half as wide again as the interval, so that noise alone seldom raises a warning.
-        if (np.abs(newton_step.value) - 1.5 * newton_step.margin > _Y0_TOLERANCE * size).any():
-            found.append(f"fresh paths move the solver's own Y0 by {percent((np.abs(newton_step.value) / size).max())}")
+        if (np.abs(newton_step.value) - 1.5 * newton_step.margin > slack * _Y0_TOLERANCE * size).any():
+            moved = percent((np.abs(newton_step.value) / size).max())
+            found.append(
+                f"the networks are undertrained, as fresh paths move the solver's own Y0 by {moved}: raise max_steps"
+            )
         leftover: Array = (np.abs(self._predictable.mean(0)) - 1.5 * margin(self._predictable)) / self._spread
-        if (leftover > _PATH_TOLERANCE).any():
-            found.append(f"the errors along paths can still be predicted, to {percent(leftover.max())} of Y's spread")
+        if (leftover > slack * _PATH_TOLERANCE).any():
+            share = percent(leftover.max())
+            found.append(
+                f"the networks are undertrained, and off along paths by {share} of Y's spread: raise max_steps"
+            )
         return found
 
-    def causes(self, newton_step: Mean) -> list[str]:
+    def causes(self) -> list[str]:
         found = [*self._model.slips, *self.fatal]
         if self.misses_an_event:
             dates = ", ".join(f"{time:.6g}" for time in self.unseen.breaks[:4])
@@ -136,10 +167,19 @@ class Diagnosis:
             found.append(
                 "several jumps fall in one step, which the driver's jump term cannot tell apart: take more time_steps"
             )
-        return [*found, *self.short_training(newton_step)]
+        return found
 
     def notes(self) -> list[str]:
         notes = find_idle_events(self._equation.problem)
+        if self.refinable and (name := self._model.refiner.step_count_argument):
+            notes.append(
+                f"the argument {name} sets time_steps, so finer grids raise it too; pass discrete=True if it must stay"
+            )
         if self.refinable:
             return notes
-        return [*notes, f"{self._why_not_finer}, so the value is that of its grid of {self._equation.steps} steps"]
+        tied = "tied" in str(self._why_not_finer)
+        cure = "; state a payment or a reset on a date with events=, and not through dt" * tied
+        return [
+            *notes,
+            f"{self._why_not_finer}, so the value is that of its grid of {self._model.grid.steps} steps{cure}",
+        ]

@@ -1,41 +1,78 @@
-"""From three grids to continuous time."""
+"""Richardson extrapolation: from three grids to continuous time, and from three sets of dates to a continuous right.
+
+With steps h, h / 2 and h / 4, the bend is twice the second change less the first. It is zero under an error of first
+order. A further term in h² leaves a third of the bend to come, and one in √h leaves 1 + √2 times the bend.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ..core.statistics import Array
-from .tally import Mean, Tally
+from .tally import Tally
 
 # The weights of the values on the trained grid, and with two and four times its steps.
-TO_THE_LIMIT = (-1.0, -1.0, 2.0)
-_FIRST, _SECOND, _BEND = (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (1.0, -3.0, 2.0)
+_TO_THE_LIMIT, _FIRST, _SECOND, _BEND = (-1.0, -1.0, 2.0), (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (1.0, -3.0, 2.0)
+_ROOT = 1 + 2**0.5
+# Under an error in √h alone, this share of the change over both halvings is left beyond the first-order limit.
+_LEFT_BY_A_ROOT = 2 - 2**0.5
+# The terms after those in √h and h are taken to be at most this share of the one in √h.
+_FURTHER_TERMS = 0.1
+# Changes that shrink more slowly than this do not settle.
 _SLOWEST = 0.85
+# With fewer exercise dates the learned rule is no longer the best one, which adds up to a quarter to the first-order
+# loss: nothing where jumps carry X into the exercise region, and most where it diffuses in.
+_RULE_FACTOR, _RULE_DOUBT = 0.9, 0.25
 
 
-class Extrapolation(NamedTuple):
-    change: Mean
-    """From the trained grid to continuous time."""
+class Limit(NamedTuple):
+    """The limit is the tally's mean under `weights`, plus `extra`, within `error` and that mean's own margin."""
+
+    weights: tuple[float, ...]
+    extra: Array | float
     error: Array
-    """What that may still miss."""
-    settles: bool
-    """Whether each halving of the step changes the value by less than the one before."""
+    settles: bool = True
 
 
-def extrapolate(grids: Tally) -> Extrapolation:
-    """Richardson's, for an error of first order. Under that order the second change is half the first.
-
-    If it is `ratio` times the first, the changes still to come add up to ratio / (1 - ratio) times the bend, which is
-    twice the second change less the first. That is the error. A term in dt² would leave a third of the bend,
-    which is added.
-    """
-    limit, first, second, bend = (grids.mean(*weights) for weights in (TO_THE_LIMIT, _FIRST, _SECOND, _BEND))
+def to_continuous_time(grids: Tally, first_order: bool) -> Limit:
+    """The change from the trained grid's value."""
+    first, second, bend = (grids.mean(*weights) for weights in (_FIRST, _SECOND, _BEND))
     with np.errstate(all="ignore"):
-        real_bend = np.sign(bend.value) * np.sqrt((bend.value**2 - (bend.margin / 2) ** 2).clip(min=0))
         clear = np.abs(second.value) > 2 * second.margin
         # The smallest ratio that the margins allow, so that noise is not taken for slow convergence.
         ratio = np.sign(first.value * second.value) * (np.abs(second.value) - second.margin)
         ratio = np.where(clear, ratio / (np.abs(first.value) + first.margin), 0.5)
-        slowness = np.where(ratio > 0, ratio.clip(1 / 3, _SLOWEST), 0.5)
-    error = np.abs(real_bend) * slowness / (1 - slowness)
-    return Extrapolation(Mean(limit.value + real_bend / 3, limit.margin), error, not (ratio > _SLOWEST).any())
+        settles = not (ratio > _SLOWEST).any()
+        ratio = np.where(ratio > 0, ratio.clip(1 / 3, _SLOWEST), 0.5)
+        real_bend = np.sign(bend.value) * np.sqrt((bend.value**2 - (bend.margin / 2) ** 2).clip(min=0))
+    # If each change is `ratio` times the one before, those still to come add up to this.
+    geometric = real_bend * ratio / (1 - ratio)
+    if first_order:
+        return Limit(_TO_THE_LIMIT, real_bend / 3, np.abs(geometric), settles)
+
+    # The order lies between a half and one. The measured bend narrows that down, or widens it if it is clearly outside.
+    by_a_root = _LEFT_BY_A_ROOT * (first.value + second.value)
+    least, most = np.minimum(by_a_root, 0), np.maximum(by_a_root, 0)
+    low, high = (_ROOT * (bend.value + side * bend.margin) for side in (-1, 1))
+    outside = (low > most) | (high < least)
+    ends = np.array([low.clip(least, most), high.clip(least, most)])
+    further = np.where(outside, [_ROOT * bend.value, geometric], ends)
+    low, high = np.minimum(ends, further).min(0), np.maximum(ends, further).max(0)
+    # The range rests on the two changes, whose noise therefore counts somewhat more than under the first order.
+    weights = tuple(limit + _LEFT_BY_A_ROOT / 2 * total for limit, total in zip(_TO_THE_LIMIT, (-1, 0, 1), strict=True))
+    middle = (low + high) / 2
+    return Limit(weights, middle - by_a_root / 2, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)
+
+
+def to_continuous_exercise(rights: Tally) -> Limit:
+    """The value itself, from those with a right on every date, on every second and on every fourth.
+
+    The gain is of first order where u meets the obstacle smoothly, and of order √dt at a step or a concave kink.
+    """
+    loss, bend = rights.mean(1, -1, 0), rights.mean(2, -3, 1)
+    if (bend.value + bend.margin <= 0).all():
+        return Limit((1 + _RULE_FACTOR, -_RULE_FACTOR, 0.0), 0.0, _RULE_DOUBT * _RULE_FACTOR * np.abs(loss.value))
+    root_term = _ROOT * bend.value.clip(min=0)
+    linear_term = loss.value - root_term / 2**0.5
+    error = _RULE_DOUBT * np.abs(linear_term) + _FURTHER_TERMS * root_term
+    return Limit((2 + 2 * _ROOT, -1 - 3 * _ROOT, _ROOT), root_term - _ROOT * bend.value, error)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -15,31 +16,39 @@ from ..solvers.trajectory import Trajectory
 from .adjoint import linearise
 from .critic import Critic
 from .curvature import likely_errors, second_differences
+from .importance import likelihood_ratios, plan_importance, without_networks_after_rare_jumps
 from .steering import SteeringCost
 from .symptoms import Symptoms, examine
-from .tally import Tally
 
+# The most paths that the networks see in one call.
 _PATHS = 2048
-# So many batches are examined for symptoms, which takes about as long as the rest.
+# So many blocks of paths are examined for symptoms, and so many batches size the second-order terms.
 EXAMINED = 8
 # The calls on a date cost about as much as this many paths do.
 _CALL = 400
 # The bias of a mean field is measured with this many times the particles.
 MORE_PARTICLES = 4
+# Independent streams of noise.
+_SYMPTOMS, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES = 4, 1, 2, 3
+
+Batch = tuple[Tensor, float]
 
 
 class Sampler:
-    """Makes the tallies. Each batch's noise is named by the seed, the tally and the batch's number.
+    """Draws batches for the tallies: (paths, quantities and then controls, k), and their cost.
+
+    A batch's noise is named by the seed, the tally and the batch's number.
 
     Attributes:
-        symptoms: Those of the first batches on the trained grid.
         curvatures: For each grid, and its first batches: the size (k,) of the second-order terms.
+        ordered_batches: So many batches of each tally also feed those checks, and must be drawn in order.
+        least_room: Paths have room for at least this many jumps, so that models with other rates share their noise.
     """
 
-    def __init__(self, model: FittedModel, seed: int) -> None:
-        self._model, self._seed = model, seed
-        self.equation = self._with_followers(model.equation)
-        self.symptoms: list[Symptoms] = []
+    def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
+        self.model, self._seed, self._quick, self.least_room = model, seed, quick, 0
+        self.importance = plan_importance(model)
+        self.equation = self._prepared(model.equation)
         self.curvatures: dict[Grid, list[Tensor]] = {}
         self._y0 = None if self.equation.mean_field is None else model.first_continuation
         self.critic: Critic | None = None
@@ -47,120 +56,134 @@ class Sampler:
             plain = model.equation
             noise = draw_noise(plain, model.sizes.evaluation_batch(plain, 256), seed, 0, 0, ESTIMATE)
             self.critic = Critic(model, model.paths(plain, noise))
-        steered = model.dependence.forward_uses_z
+        steered = model.dependence.forward_uses_z and model.follows_paths
         self.steering = SteeringCost(model, self.critic) if self.critic is not None and steered else None
+        self.ordered_batches = 3 * EXAMINED if self.steering is not None else 2 if quick else EXAMINED
 
-    def _with_followers(self, equation: Equation, factor: int = 1) -> Equation:
+    def _prepared(self, equation: Equation, factor: int = 1) -> Equation:
         """Y0 is wanted at the initial state. If a population starts elsewhere, as many again follow from there."""
         if (group := equation.population) is None:
-            return equation
+            return equation.with_tilts(self.importance.tilts) if self.importance.active else equation
         players = group.counted * factor
         followed = equation.problem.initial_distribution is not None
         return equation.with_population(group._replace(size=players * (1 + followed), counted=players))
 
-    def noise(self, equation: Equation, batch: int, tally: int, number: int) -> Noise:
-        return draw_noise(equation, batch, self._seed, tally, number, ESTIMATE, fixed_start=True)
+    def noise(self, equation: Equation, batch: int, stream: int, number: int) -> Noise:
+        keys = (self._seed, stream, number, ESTIMATE)
+        return draw_noise(equation, batch, *keys, fixed_start=True, shared=True, least_room=self.least_room)
 
-    def _batches(self, equation: Equation, number: int) -> tuple[int, int]:
+    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
-        batch = self._model.sizes.evaluation_batch(equation, _PATHS)
-        most = 1 if number < EXAMINED else 4 if number < 3 * EXAMINED else 16
-        return batch, batch * self._model.sizes.rolled_together(equation, batch, most)
+        sizes = self.model.sizes
+        batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self._quick and number < 2 else _PATHS)
+        return batch, batch * sizes.rolled_together(equation, batch, min(2 ** (number // EXAMINED), 16))
 
     def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
-        rollout = self._model.tracer.roll(equation, noise)
+        rollout = self.model.tracer.roll(equation, noise)
         for first in range(0, len(noise.initial), batch):
-            yield self._model.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
+            yield self.model.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
 
-    def on_trained_grid(self) -> Tally:
-        """Its quantities are the value, and the value if every other exercise date were taken away."""
-        equation = self.equation
+    @cached_property
+    def symptoms(self) -> list[Symptoms]:
+        """Of paths like those of training, whose jumps are not tilted."""
+        equation = self.equation.with_tilts(())
+        block = self.model.sizes.evaluation_batch(equation, min(_PATHS, 128 if self._quick else 1024))
+        together, found = self.model.sizes.rolled_together(equation, block, EXAMINED), []
+        for number in range(-(-EXAMINED // together)):
+            noise = self.noise(equation, block * together, _SYMPTOMS, number)
+            found += [examine(self.model, path) for path in self._paths(equation, noise, block)]
+        return found
 
-        def draw(number: int) -> tuple[Tensor, float]:
-            (batch, paths), pieces = self._batches(equation, number), []
-            for path in self._paths(equation, self.noise(equation, paths, 1, number), batch):
-                if number < EXAMINED:
-                    self.symptoms.append(examine(self._model, path))
-                if self.steering is not None and number < 3 * EXAMINED:
-                    self.steering.add(path)
-                pieces.append(torch.stack(self._corrected(path, halved=True), 1))
-            return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
+    def on_trained_grid(self, number: int) -> Batch:
+        """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
+        equation, pieces = self.equation, []
+        batch, paths = self._sizes(equation, number)
+        for path in self._paths(equation, self.noise(equation, paths, _TRAINED_GRID, number), batch):
+            if self.steering is not None and number < self.ordered_batches:
+                self.steering.add(path)
+            pieces.append(self.corrected(path, (2, 4), number < self.ordered_batches))
+        return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
-        return Tally(draw, 2)
+    def finer(self, factor: int) -> Equation:
+        finer = copy.copy(self._prepared(self.model.on(self.model.grid.refined(factor))))
+        # The stopping rule is known for the trained dates only.
+        finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
+        return finer
 
-    def on_three_grids(self) -> Tally:
-        """Its quantities are the values on the trained grid, and with two and four times its steps, on shared noise."""
-        levels = [self.equation]
-        for factor in (2, 4):
-            finer = copy.copy(self._with_followers(self._model.on(self.equation.grid.refined(factor))))
-            # The stopping rule is known for the trained dates only.
-            finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
-            levels.append(finer)
+    @cached_property
+    def _three_grids(self) -> list[Equation]:
+        return [self.equation, self.finer(2), self.finer(4)]
 
-        def draw(number: int) -> tuple[Tensor, float]:
-            batch, paths = self._batches(levels[2], number)
-            noises = [self.noise(levels[2], paths, 2, number)]
-            for level in (levels[1], levels[0]):
-                noises.insert(0, coarsened(level, noises[0]))
-            values = [self._values(level, noise, batch) for level, noise in zip(levels, noises, strict=True)]
-            return _columns(values), 7 * self.equation.steps * (paths + _CALL)
+    def on_three_grids(self, number: int) -> Batch:
+        """The quantities are the values on the trained grid, and with two and four times its steps, on shared noise."""
+        levels = self._three_grids
+        batch, paths = self._sizes(levels[2], number, first_look=512)
+        noises = [self.noise(levels[2], paths, _THREE_GRIDS, number)]
+        for level in (levels[1], levels[0]):
+            noises.insert(0, coarsened(level, noises[0]))
+        checked = number < self.ordered_batches
+        values = [self.values(level, noise, batch, checked) for level, noise in zip(levels, noises, strict=True)]
+        return _columns(values), 7 * self.equation.steps * (paths + _CALL)
 
-        return Tally(draw, 3)
-
-    def with_more_particles(self) -> Tally:
-        """Its quantities are the values in groups of the problem's size, and when several such groups are one."""
-        few, many = self.equation, self._with_followers(self._model.equation, MORE_PARTICLES)
+    def with_more_particles(self, number: int) -> Batch:
+        """The quantities are the values in groups of the problem's size, and when several such groups are one."""
+        few, many = self.equation, self._prepared(self.model.equation, MORE_PARTICLES)
         assert few.population is not None
         players, kinds = few.population.counted, few.population.size // few.population.counted
+        batch, paths = self._sizes(many, number)
+        # Each small group takes its share of the large group's players, and of its followers.
+        order = torch.arange(paths, device=few.start.device).view(-1, kinds, MORE_PARTICLES, players)
+        noise, order = self.noise(many, paths, _PARTICLES, number), order.transpose(1, 2).flatten()
+        split = replace(noise.mapped(lambda field: field[:, order]), initial=noise.initial[order])
+        small = self.values(few, split, batch).unflatten(0, (-1, MORE_PARTICLES)).mean(1)
+        return _columns([small, self.values(many, noise, batch)]), 2 * few.steps * (paths + _CALL)
 
-        def draw(number: int) -> tuple[Tensor, float]:
-            batch, paths = self._batches(many, number)
-            # Each small group takes its share of the large group's players, and of its followers.
-            order = torch.arange(paths, device=few.start.device).view(-1, kinds, MORE_PARTICLES, players)
-            noise, order = self.noise(many, paths, 3, number), order.transpose(1, 2).flatten()
-            split = replace(noise.mapped(lambda field: field[:, order]), initial=noise.initial[order])
-            small = self._values(few, split, batch).unflatten(0, (-1, MORE_PARTICLES)).mean(1)
-            return _columns([small, self._values(many, noise, batch)]), 2 * few.steps * (paths + _CALL)
-
-        return Tally(draw, 2)
-
-    def _values(self, equation: Equation, noise: Noise, batch: int) -> Tensor:
-        pieces = [torch.stack(self._corrected(path), 1) for path in self._paths(equation, noise, batch)]
+    def values(self, equation: Equation, noise: Noise, batch: int, checked: bool = False) -> Tensor:
+        """(paths, 2, k): the corrected value and its control."""
+        pieces = [self.corrected(path, (), checked) for path in self._paths(equation, noise, batch)]
         return _by_group(equation, torch.cat(pieces))
 
-    def _corrected(self, path: Trajectory, halved: bool = False) -> list[Tensor]:
-        """Each path's corrected Y0, and a control of mean zero. `halved` adds the second quantity between them."""
-        model, dependence = self._model, self._model.dependence
+    def corrected(self, path: Trajectory, thinnings: tuple[int, ...], checked: bool) -> Tensor:
+        """(paths, 2 + thinnings, k): each path's corrected Y0, that with fewer rights, and a control variate."""
+        model = self.model
         if model.martingale is not None and not model.martingale.centred:
             # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
             path = replace(path, martingale=torch.zeros_like(path.martingale))
-        adjoint, second_order = linearise(model, path, self.critic), torch.zeros_like(path.y)
-        if dependence.nonlinear or dependence.coupled:
-            seen = torch.stack([symptoms.predictable for symptoms in self.symptoms]).mean(0).abs().amax(0)
-            errors, sizes = likely_errors(path, seen), self.curvatures.setdefault(path.equation.grid, [])
-            if dependence.forward_uses_z or (
-                dependence.nonlinear and (dependence.driver_uses_z or dependence.driver_uses_jump_term)
-            ):
-                second_order = second_differences(model, path, self.critic, errors, in_y=False)
-            if len(sizes) < 2 * EXAMINED:
-                whole = second_differences(model, path, self.critic, errors, in_y=True)
-                size = second_order.abs() + (whole - second_order).abs()
-                sizes.append(adjoint.carry_back(path, size, size)[0].mean(0).abs())
+        path, ratios = without_networks_after_rare_jumps(model, path), likelihood_ratios(path)
+        adjoint = linearise(model, path, self.critic).weighted(ratios)
+        second_order, size = self._second_order(path, checked)
+        if size is not None:
+            total = adjoint.carry_back(path, size, size if ratios is None else size * ratios)[0]
+            self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())
 
-        def corrected(path: Trajectory) -> tuple[Tensor, Tensor]:
+        def value_and_control(path: Trajectory) -> tuple[Tensor, Tensor]:
             residuals = path.following() - path.y + path.driver - path.martingale + second_order
-            change, control = adjoint.carry_back(path, residuals, path.martingale)
+            change, control = adjoint.carry_back(path, residuals, path.martingale * (1 if ratios is None else ratios))
             # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
             return (path.y[0] if self._y0 is None else self._y0) + change, control
 
-        value, control = corrected(path)
-        if not halved:
-            return [value, control]
-        calendar = path.equation.calendar
-        if path.arrival is None or not calendar.always_offered:
-            return [value, value, control]
-        fewer = path.settled(path.arrival.with_rights_on(calendar.every_nth_date(2)), model.tracer.floor)
-        return [value, corrected(fewer)[0], control]
+        (value, control), calendar = value_and_control(path), path.equation.calendar
+        thinned = [value] * len(thinnings)
+        if path.arrival is not None and calendar.always_offered:
+            fewer = (path.arrival.with_rights_on(calendar.every_nth_date(count)) for count in thinnings)
+            thinned = [value_and_control(path.settled(arrival, model.tracer.floor))[0] for arrival in fewer]
+        return torch.stack([value, *thinned, control], 1)
+
+    def _second_order(self, path: Trajectory, checked: bool) -> tuple[Tensor | float, Tensor | None]:
+        """The second-order terms whose sign is known, and if `checked` the size of all of them."""
+        dependence = self.model.dependence
+        reads_slopes = dependence.driver_uses_z or dependence.driver_uses_jump_term
+        signed = dependence.forward_uses_z or (dependence.nonlinear and reads_slopes)
+        if not (dependence.nonlinear or dependence.coupled) or not (signed or checked):
+            return 0.0, None
+        predictable = torch.stack([symptoms.predictable for symptoms in self.symptoms]).mean(0).abs().amax(0)
+        errors, known = likely_errors(path, predictable), torch.zeros_like(path.y)
+        if signed:
+            known = second_differences(self.model, path, self.critic, errors, in_y=False)
+        if not checked:
+            return known, None
+        whole = second_differences(self.model, path, self.critic, errors, in_y=True)
+        return known, known.abs() + (whole - known).abs()
 
 
 def _by_group(equation: Equation, values: Tensor) -> Tensor:

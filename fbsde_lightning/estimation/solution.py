@@ -74,7 +74,9 @@ class Solution:
         run = f"{type(self.solver).__name__} on {type(self.problem).__name__}, y0={self.y0}"
         if self.result is None or "parts" not in self.result["estimate"]:
             return f"Solution({run})"
-        verdict = "converged" if self.result["converged"] else "NOT CONVERGED"
+        verdict = (
+            "converged" if self.result["converged"] else f"NOT CONVERGED: {self.result['estimate']['warnings'][0]}"
+        )
         return f"Solution({', '.join(headline(self.result['estimate']))}; {verdict}; {run})"
 
     @property

@@ -8,6 +8,10 @@ from torch import Tensor
 
 from ..core.statistics import Array, margin
 
+# Until a tally has this many batches, each is cut into blocks to measure the margin. Blocks of one stratified batch
+# vary more than their mean does, so that errs on the safe side.
+_ENOUGH_BATCHES, _BLOCKS = 6, 16
+
 
 class Mean(NamedTuple):
     """Each field is (k,)."""
@@ -28,7 +32,9 @@ class Tally:
         self._draw, self._quantities, self.work = draw, quantities, 0.0
         self._sizes: list[int] = []
         self._means: list[Array] = []
+        self._blocks: list[tuple[Array, int]] = []
         self._extremes: list[Array] = []
+        self._known: dict[tuple[float, ...], Mean] = {}
         self._products: Array | float = 0.0
 
     def __len__(self) -> int:
@@ -39,9 +45,18 @@ class Tally:
         for drawn, cost in list(apply(self._draw, range(len(self), len(self) + batches))):
             self._record(drawn, cost)
 
+    def filled(self, batches: int) -> "Tally":
+        self.add(batches)
+        while len(self) < _ENOUGH_BATCHES and len(self._blocks) < _BLOCKS:
+            self.add()
+        return self
+
     def _record(self, drawn: Tensor, cost: float) -> None:
         values, self.work = drawn.cpu().double().numpy(), self.work + cost
         self._means.append(values.mean(0))
+        self._known.clear()
+        if len(self) < _ENOUGH_BATCHES:
+            self._blocks += [(block.mean(0), len(block)) for block in np.array_split(values, min(_BLOCKS, len(values)))]
         with np.errstate(all="ignore"):
             centred = values - self._means[-1]
             self._products = self._products + np.einsum("nak,nbk->kab", centred, centred)
@@ -63,12 +78,16 @@ class Tally:
 
     def mean(self, *weights: float) -> Mean:
         """Of the weighted sum of the quantities. The margin allows for a tail that the sample has barely reached."""
+        if weights in self._known:
+            return self._known[weights]
+        means, counts = (self._means, self._sizes) if len(self) >= _ENOUGH_BATCHES else zip(*self._blocks, strict=True)
         with np.errstate(all="ignore"):
-            series = (np.array(self._means) * self._coefficients(weights)).sum(1)
-            mean, sizes = np.average(series, 0, self._sizes), np.array(self._sizes)[:, None]
+            series = (np.array(means) * self._coefficients(weights)).sum(1)
+            mean, sizes = np.average(series, 0, counts), np.array(counts)[:, None]
             # Scaled to a batch of the mean size, as if its variance fell as 1 / size. It falls at least that fast.
             scaled = (series - mean) * np.sqrt(sizes / sizes.mean())
-            return Mean(mean, margin(scaled) + self.one_path(*weights))
+            self._known[weights] = Mean(mean, margin(scaled) + self.one_path(*weights))
+        return self._known[weights]
 
     def one_path(self, *weights: float) -> Array:
         """How far the most extreme path alone moves that mean."""

@@ -1,7 +1,7 @@
 """An estimate, and whether it is good enough. No reference is read."""
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,48 @@ USUAL_TOLERANCE = 0.01
 _ZERO_SHARE = 0.1
 
 ADVICE = {
-    "sampling": "more paths reduce it, and a tolerance takes them",
-    "grid": "more time_steps reduce it",
-    "truncation": "a lower threshold reduces it",
-    "training": "more max_steps reduce it",
-    "particles": "more particles reduce it",
+    "sampling": "pass a tolerance to use more paths",
+    "grid": "raise time_steps",
+    "truncation": "a lower threshold reduces it, unless the marks' tail is too heavy",
+    "training": "raise max_steps",
+    "particles": "raise the mean field's particles",
 }
+
+
+class Answer(NamedTuple):
+    """Each array is (k,)."""
+
+    value: Array
+    parts: dict[str, Array]
+    size: Array
+    """What relative errors are measured against."""
+
+    @property
+    def half_width(self) -> Array:
+        return np.sum(list(self.parts.values()), 0)
+
+    @property
+    def scale(self) -> Array:
+        """The same, but never zero."""
+        return np.maximum(self.size, self.half_width).clip(min=1e-300)
+
+    def share(self, *names: str) -> float:
+        """The relative error that these parts make up, or all of them."""
+        return relative(np.sum([self.parts[name] for name in names or self.parts], 0), self.size)
+
+    @property
+    def bias(self) -> float:
+        """The relative error that more paths cannot reduce."""
+        return self.share(*(name for name in self.parts if name != "sampling"))
+
+    @property
+    def largest(self) -> str:
+        return max(self.parts, key=lambda name: float(np.nan_to_num(self.parts[name] / self.scale, nan=np.inf).max()))
+
+    def is_sharp(self, share: float) -> bool:
+        """Whether the sampling error is under this share, or more paths would be wasted beside the rest."""
+        sampling = self.share("sampling")
+        return bool(not np.isfinite(self.half_width).all() or sampling <= share or sampling < self.bias / 4 < np.inf)
 
 
 @dataclass
@@ -36,10 +72,11 @@ class Estimate:
     paths: int
     warnings: list[str]
     notes: list[str]
-    bounds: dict[str, Any] = field(default_factory=dict)
+    further: dict[str, Any] = field(default_factory=dict)
+    """Entries that only some runs have, such as bounds."""
 
     def as_dict(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if name != "bounds"} | self.bounds
+        return {name: value for name, value in asdict(self).items() if name != "further"} | self.further
 
 
 def yardstick(value: Array, half_width: Array, paid: Array) -> Array:
@@ -67,7 +104,8 @@ def headline(estimate: dict[str, Any]) -> tuple[str, str]:
     values, intervals = estimate["corrected_y0"], estimate["interval"]
     answers = [_with_error(value, high) for value, (_, high) in zip(values[:4], intervals, strict=False)]
     largest = estimate["largest_part"]
-    return ", ".join(answers) + ", ..." * (len(values) > 4), f"largest error: {largest} ({ADVICE[largest]})"
+    grid = "" if estimate["continuous_time"] else " on its grid only"
+    return ", ".join(answers) + ", ..." * (len(values) > 4) + grid, f"largest error: {largest} ({ADVICE[largest]})"
 
 
 def _with_error(value: float | None, high: float | None) -> str:

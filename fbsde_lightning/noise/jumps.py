@@ -1,5 +1,6 @@
 """What every kind of jump noise provides."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -98,6 +99,10 @@ class Jumps(Part):
     def truncation(self, maturity: float) -> float:
         """A bound on the error that sampling's shortcuts cause in a mean, in standard deviations of the quantity."""
         return 0.0
+
+    def rarest_rate(self) -> float:
+        """Of jumps that cannot be counted in a step: how many of the rarest kind come in a unit of time."""
+        return math.inf
 
     def listed_rate(self) -> float:
         """How many jumps in a unit of time are drawn one by one."""

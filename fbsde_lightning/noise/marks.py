@@ -17,10 +17,14 @@ from .source import Source
 Array = NDArray[np.float64]
 
 _ATOMS = 8192
-# Uniforms have 23 bits, so no draw lies beyond this many standard deviations.
+# Uniforms have 23 bits, so no plain draw lies beyond this many standard deviations.
 _LARGEST_SCORE = 5.4
+# Fewer atoms go on to tails of 1e-15, the last that float64 can tell from 1. A tilted law draws them.
+_FARTHEST_SCORE, _FAR_ATOMS = 7.9, 250
 _BIN_EDGES = special.ndtr(np.linspace(-4.2, 4.2, 15))
 _VECTOR_NODES = 256
+# Its square is still a float32.
+_LARGEST_MARK = 1e18
 _CPU = torch.device("cpu")
 
 
@@ -28,6 +32,14 @@ def normal_scores(count: int) -> tuple[Array, Array]:
     """An even grid for a standard normal, with its probabilities."""
     scores = np.linspace(-_LARGEST_SCORE, _LARGEST_SCORE, count)
     density = np.exp(-(scores**2) / 2)
+    return scores, density / density.sum()
+
+
+def scores_with_tails(count: int) -> tuple[Array, Array]:
+    """The same, with the far tails."""
+    far = np.linspace(_LARGEST_SCORE, _FARTHEST_SCORE, _FAR_ATOMS + 1)[1:]
+    scores = np.r_[-far[::-1], normal_scores(count)[0], far]
+    density = np.exp(-(scores**2) / 2) * np.gradient(scores)
     return scores, density / density.sum()
 
 
@@ -49,8 +61,10 @@ class ScalarMarks(Part):
         """Marks (..., 1) at the quantiles `uniforms`."""
         return self._values[torch.searchsorted(self._cumulative, uniforms.contiguous())].unsqueeze(-1)
 
-    def moment(self, power: int) -> float:
-        return float(self.masses @ self.atoms**power)
+    def usual_square(self) -> float:
+        """The mean square of the marks that are drawn without a tilt."""
+        tail = np.minimum(np.cumsum(self.masses), np.cumsum(self.masses[::-1])[::-1])
+        return float((self.masses * (tail > special.ndtr(-_LARGEST_SCORE))) @ self.atoms**2)
 
     def fine_quadrature(self) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(self.atoms)[:, None], torch.from_numpy(self.masses)
@@ -121,8 +135,9 @@ def mark_law(marks: Distribution | ScalarMarks | float) -> ScalarMarks | VectorM
     if (marks.batch_shape + marks.event_shape).numel() > 1:
         return VectorMarks(marks)
     try:
-        scores, masses = normal_scores(_ATOMS)
-        return ScalarMarks(marks.icdf(torch.from_numpy(special.ndtr(scores))).double().numpy().ravel(), masses)
+        scores, masses = scores_with_tails(_ATOMS)
+        atoms = marks.icdf(torch.from_numpy(special.ndtr(scores))).double().numpy().ravel()
+        return ScalarMarks(atoms, np.where(np.abs(atoms) < _LARGEST_MARK, masses, 0))
     except NotImplementedError:
         return _from_density(marks)
 
@@ -147,4 +162,24 @@ def _from_density(marks: Distribution) -> ScalarMarks:
         return ScalarMarks(atoms, observed)
     # A cell across a gap or a pole of the density is weighed better by its count.
     plausible = np.abs(masses - observed) <= 6 * np.sqrt(observed / len(sample))
-    return ScalarMarks(atoms, np.where(plausible, masses, observed))
+    masses = np.where(plausible, masses, observed)
+    for end in () if discrete else (sample[0], sample[-1]):
+        far_atoms, far_masses = _tail_by_density(marks, float(np.median(sample)), float(end))
+        atoms, masses = np.r_[atoms, far_atoms], np.r_[masses, far_masses]
+    return ScalarMarks(atoms, masses)
+
+
+def _tail_by_density(marks: Distribution, centre: float, end: float) -> tuple[Array, Array]:
+    """Cells beyond the sample's end, which grow geometrically, as far as the density has any mass."""
+    edges = centre + (end - centre) * np.geomspace(1, 1e8, 8 * _FAR_ATOMS)
+    atoms = (edges[1:] + edges[:-1]) / 2
+    points = torch.from_numpy(atoms).reshape(-1, *marks.batch_shape, *marks.event_shape)
+    try:
+        possible = marks.support.check(points).reshape(len(atoms), -1).all(1)  # type: ignore[union-attr]
+        density = marks.log_prob(points[possible]).double().exp().numpy().ravel()
+    except (NotImplementedError, ValueError, AttributeError):
+        return atoms[:0], atoms[:0]
+    masses = np.nan_to_num(density) * np.abs(np.diff(edges))[possible.numpy()]
+    # The sample had nothing here, so a mass that it could not have missed is an artefact of a bounded law.
+    kept = (np.cumsum(masses[::-1])[::-1] > special.ndtr(-_FARTHEST_SCORE)) & (masses.sum() < 1e-5)
+    return atoms[possible.numpy()][kept], masses[kept]

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from .source import Source
 
 # Rows of marks shared by the draws of one compensator estimate.
 _POOL = 1024
+_CLOCK_TICKS = 24
 
 
 @lru_cache(maxsize=64)
@@ -45,12 +47,12 @@ class _CountedJumps(Jumps):
 
     def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float) -> None:
         self._intensity = intensity
-        self._law = mark_law(marks)
-        self.mark_dim = self._law.dim
-        self.has_exponent = isinstance(self._law, ScalarMarks) and len(self._law.atoms) > 1
-        self._constant_mark = isinstance(self._law, ScalarMarks) and not self.has_exponent
-        self._nodes, self._masses = self._law.quadrature
-        self.fine_error = 0.0 if isinstance(self._law, ScalarMarks) else self._law.fine_nodes**-0.5
+        self.mark_law = mark_law(marks)
+        self.mark_dim = self.mark_law.dim
+        self.has_exponent = isinstance(self.mark_law, ScalarMarks) and len(self.mark_law.atoms) > 1
+        self._constant_mark = isinstance(self.mark_law, ScalarMarks) and not self.has_exponent
+        self._nodes, self._masses = self.mark_law.quadrature
+        self.fine_error = 0.0 if isinstance(self.mark_law, ScalarMarks) else self.mark_law.fine_nodes**-0.5
 
     def given_a_jump(self, source: Source, expected: Tensor, dt: float) -> tuple[JumpStep, Tensor]:
         chance = -torch.expm1(-expected)
@@ -59,27 +61,27 @@ class _CountedJumps(Jumps):
         count = 1 + source.poisson(remaining)
         quantiles = source.uniform(_POOL, self.slots(dt))
         quantiles[:, 0] = (torch.arange(_POOL, device=source.device) + quantiles[:, 0]) / _POOL
-        marks = self._law.sample(source, quantiles).index_select(0, source.integers(_POOL, len(count)))
+        marks = self.mark_law.sample(source, quantiles).index_select(0, source.integers(_POOL, len(count)))
         return _fill_slots(marks, count, expected), chance
 
     def exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:
-        assert isinstance(self._law, ScalarMarks)
-        return self._intensity * (np.expm1(z[:, None] * self._law.atoms) @ self._law.masses)
+        assert isinstance(self.mark_law, ScalarMarks)
+        return self._intensity * (np.expm1(z[:, None] * self.mark_law.atoms) @ self.mark_law.masses)
 
     def typical_size(self, dt: float) -> float:
-        assert isinstance(self._law, ScalarMarks)
-        return math.sqrt(self._law.moment(2) * (1 + self._intensity * dt))
+        assert isinstance(self.mark_law, ScalarMarks)
+        return math.sqrt(self.mark_law.usual_square() * (1 + self._intensity * dt))
 
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return self._nodes, self._intensity * self._masses
 
     def random_rule(self, source: Source, count: int, rows: int) -> tuple[Tensor, Tensor]:
         strata = torch.arange(count, device=source.device)[:, None]
-        marks = self._law.sample(source, (strata + source.uniform(count, rows)) / count)
+        marks = self.mark_law.sample(source, (strata + source.uniform(count, rows)) / count)
         return marks, marks.new_full((count,), self._intensity / count)
 
     def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
-        nodes, masses = self._law.fine_quadrature()
+        nodes, masses = self.mark_law.fine_quadrature()
         return nodes, self._intensity * masses
 
 
@@ -97,13 +99,17 @@ class CompoundPoisson(_CountedJumps):
     def listed_rate(self) -> float:
         return self._intensity
 
+    def room(self, horizon: float) -> int:
+        """How many jumps a path may hold."""
+        return _capacity(self._intensity * horizon)
+
     def slots(self, dt: float) -> int:
         return _capacity(self._intensity * dt)
 
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         # A path's count and first marks decide most of where it ends, so they are drawn first, and then dated.
         cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
-        room, slots = len(cdf), self.slots(dt)
+        room, slots = max(len(cdf), source.least_room), self.slots(dt)
         quantiles = source.spread(batch, 1 + room)
         order = torch.arange(room, device=source.device)
         happens = order < torch.searchsorted(cdf, quantiles[:, :1].contiguous())
@@ -111,7 +117,7 @@ class CompoundPoisson(_CountedJumps):
         slot = (order - torch.searchsorted(dates, dates)).clamp(max=slots - 1)
         path = torch.arange(batch, device=source.device)[:, None]
         # Most of the room is empty, and one quantile for all of it is looked up far sooner.
-        drawn = self._law.sample(source, torch.where(dates < steps, quantiles[:, 1:].gather(1, shuffle), 0.5))
+        drawn = self.mark_law.sample(source, torch.where(dates < steps, quantiles[:, 1:].gather(1, shuffle), 0.5))
 
         # Jumps that do not happen land on a spare last date.
         marks = self._nodes[len(self._nodes) // 2].repeat(steps + 1, batch, slots, 1)
@@ -131,6 +137,29 @@ class CompoundPoisson(_CountedJumps):
         marks = torch.cat([first.marks, second.marks], -2).take_along_dim(origin[..., None], -2)
         sums = (one + other for one, other in zip(first[:3], second[:3], strict=True))
         return JumpStep(*sums, marks, weights.gather(-1, origin)), origin  # type: ignore[call-arg]
+
+
+class Clock(NamedTuple):
+    """A Poisson process of rate 1, which Cox jumps follow on the clock ∫ intensity dt.
+
+    Paths on other grids, or at another intensity, then jump at nearly the same times and with the same marks.
+    """
+
+    levels: Tensor
+    """(batch, ticks): where it jumps."""
+    marks: Tensor
+    """(batch, ticks, q)"""
+    elapsed: Tensor
+    """(batch, 1)"""
+
+    def advanced(self, drawn: JumpStep, source: Source, expected: Tensor) -> tuple[JumpStep, "Clock"]:
+        """One step's jumps. Beyond the last tick, they come from `source` and `drawn`."""
+        ticks, later = self.levels.shape[1], self.elapsed + expected.nan_to_num(0.0, 0.0, 0.0)
+        first, end = (torch.searchsorted(self.levels, time, right=True) for time in (self.elapsed, later))
+        count = end - first + source.poisson(later - torch.maximum(self.elapsed, self.levels[:, -1:]))
+        places = (first + torch.arange(drawn.marks.shape[1], device=first.device))[..., None]
+        marks = torch.where(places < ticks, self.marks.take_along_dim(places.clamp(max=ticks - 1), 1), drawn.marks)
+        return _fill_slots(marks, count, expected), self._replace(elapsed=later)
 
 
 class Cox(_CountedJumps):
@@ -154,9 +183,13 @@ class Cox(_CountedJumps):
         if self._constant_mark:
             marks = self._nodes.expand(steps, batch, 1, 1)
         else:
-            marks = self._law.sample(source, source.uniform(steps, batch, self._room))
+            marks = self.mark_law.sample(source, source.uniform(steps, batch, self._room))
         pending = marks.new_zeros(1).expand(steps, batch, 1)
         return JumpStep(pending, pending, pending, marks, pending)
+
+    def clock(self, source: Source, batch: int) -> "Clock":
+        levels = -torch.log1p(-source.spread(batch, _CLOCK_TICKS)).cumsum(1)
+        return Clock(levels, self.mark_law.sample(source, source.uniform(batch, _CLOCK_TICKS)), levels[:, :1] * 0)
 
     def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:
         # The counts are drawn as the state becomes known, so only the spare marks carry over.

@@ -26,7 +26,11 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
     parts = {name: max(filter(None, part), default=0) for name, part in estimate["parts"].items()}
     largest = estimate["largest_part"]
     lines = [
-        ("Answer", headline(estimate)[0] + (" in continuous time" if estimate["continuous_time"] else " on its grid")),
+        (
+            "Answer",
+            headline(estimate)[0]
+            + (" in continuous time" if estimate["continuous_time"] else f", of {result['time_steps']} steps"),
+        ),
         ("95% interval", intervals),
         ("Parts of the error", ", ".join(f"{name} {size:.1e}" for name, size in parts.items() if size) or "none"),
         ("Largest", f"{largest}: {ADVICE[largest]}"),

@@ -12,6 +12,7 @@ from ..equation.equation import Equation
 from ..equation.sources import JumpSource
 from ..equation.stepping import timed
 from ..noise.jumps import JumpStep, map_jumps
+from ..noise.poisson import Clock, Cox
 from ..noise.source import Source, brownian_increments, derive_seed
 
 MAX_SEED = 2**32 - 1
@@ -41,6 +42,8 @@ class Noise:
     """The larger batch that this one was cut from, that batch's number, and the paths that were cut."""
     rollout: Any = None
     """The paths, if they have been rolled out already."""
+    clocks: tuple[Clock | None, ...] = ()
+    """For each Cox source, where this noise is to be shared with other grids or other models."""
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Noise":
         """With a change to each tensor that leads with (steps, batch)."""
@@ -65,17 +68,26 @@ class Noise:
         return StepNoise(flat.brownian, jumps, self.seed + 1 + steps.start)
 
 
-def draw_noise(equation: Equation, batch: int, *keys: int, stratified: bool = True, fixed_start: bool = False) -> Noise:
+def draw_noise(
+    equation: Equation,
+    batch: int,
+    *keys: int,
+    stratified: bool = True,
+    fixed_start: bool = False,
+    shared: bool = False,
+    least_room: int = 0,
+) -> Noise:
     """The noise that the keys name, on the equation's device and in its precision."""
     start, group = equation.start, equation.population
     # Players' own noise stays independent: an even spread would let a group's means tell of a player's future.
     source = Source(derive_seed(*keys), start.device, start.dtype, stratified and group is None)
     brownian = _brownian(equation, source, batch)
-    shared = source
+    common_source = source
+    source.least_room = least_room
     if group is not None:
-        shared = Source(derive_seed(source.seed, 2), start.device, start.dtype, stratified)
+        common_source = Source(derive_seed(source.seed, 2), start.device, start.dtype, stratified)
         common = list(group.brownian)
-        brownian[..., common] = group.to_all(_brownian(equation, shared, batch // group.size, len(common)), 1)
+        brownian[..., common] = group.to_all(_brownian(equation, common_source, batch // group.size, len(common)), 1)
     if equation.mixing is not None:
         brownian = brownian @ equation.mixing
 
@@ -85,7 +97,7 @@ def draw_noise(equation: Equation, batch: int, *keys: int, stratified: bool = Tr
             if group is None or kind.index not in group.jumps:
                 drawn.append(draw(kind, source, batch))
             else:
-                drawn.append([group.to_all(field, 1) for field in draw(kind, shared, batch // group.size)])
+                drawn.append([group.to_all(field, 1) for field in draw(kind, common_source, batch // group.size)])
         return drawn
 
     jumps = tuple(map(JumpStep._make, for_each_source(lambda kind, own, n: _jumps(equation, kind, own, n))))
@@ -96,8 +108,19 @@ def draw_noise(equation: Equation, batch: int, *keys: int, stratified: bool = Tr
         initial = torch.where(group.followers(batch, start.device)[:, None], start, drawn) if group else drawn
     arrivals = []
     if equation.timed:
-        arrivals = for_each_source(lambda kind, own, n: [own.uniform(equation.steps, n, kind.event_slots())])
-    return Noise(initial, brownian, jumps, derive_seed(source.seed, 1), tuple(times for (times,) in arrivals))
+        # A tilted law may have more slots than the source's own.
+        slots = [kind.event_slots(step.weights.shape[2]) for kind, step in zip(equation.sources, jumps, strict=True)]
+        arrivals = for_each_source(lambda kind, own, n: [own.uniform(equation.steps, n, slots[kind.index])])
+    noise = Noise(initial, brownian, jumps, derive_seed(source.seed, 1), tuple(times for (times,) in arrivals))
+    if shared and group is None:
+        laws = (drawn_law(equation, kind) for kind in equation.sources)
+        noise.clocks = tuple(law.clock(source, batch) if isinstance(law, Cox) else None for law in laws)
+    return noise
+
+
+def drawn_law(equation: Equation, kind: JumpSource) -> Any:
+    tilt = equation.tilts[kind.index] if equation.tilts else None
+    return kind.law if tilt is None else tilt.law
 
 
 def _brownian(equation: Equation, source: Source, batch: int, dim: int | None = None) -> Tensor:
@@ -110,7 +133,12 @@ def _brownian(equation: Equation, source: Source, batch: int, dim: int | None = 
 
 
 def _jumps(equation: Equation, kind: JumpSource, source: Source, batch: int) -> JumpStep:
-    pieces = [kind.law.sample(source, steps.stop - steps.start, batch, view.dt) for steps, view in equation.segments]
+    pieces, tilt = [], equation.tilts[kind.index] if equation.tilts else None
+    for steps, view in equation.segments:
+        # Jumps come at another rate if they are drawn for a longer step.
+        rate = 1 if tilt is None or kind.law.state_dependent else tilt.rate(kind.law.listed_rate() * view.dt, view.dt)
+        piece = drawn_law(equation, kind).sample(source, steps.stop - steps.start, batch, view.dt * rate)
+        pieces.append(piece if rate == 1 else piece._replace(expected=piece.expected / rate))
     if len(pieces) == 1:
         return pieces[0]
     slots = max(piece.weights.shape[2] for piece in pieces)
@@ -143,4 +171,4 @@ def coarsened(equation: Equation, noise: Noise) -> Noise:
         # A stiff component remembers the later half best. Any such mix has the same law, and this one the same paths.
         kept = (rates * equation.dt / 2).exp()
         brownian = (kept * first.brownian + second.brownian) * (2 / (1 + kept**2)).sqrt()
-    return Noise(noise.initial, brownian, tuple(jumps), noise.seed, tuple(arrivals))
+    return Noise(noise.initial, brownian, tuple(jumps), noise.seed, tuple(arrivals), clocks=noise.clocks)

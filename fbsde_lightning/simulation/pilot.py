@@ -23,7 +23,7 @@ from ..equation.stepping import diffuse, z_from_gradient
 from ..noise.source import Source
 from .batches import PILOT, Noise, StepNoise, draw_noise
 from .memory import check_memory, numbers_per_path
-from .rollout import Control, States, roll_forward
+from .rollout import Control, States, over_dates, roll_forward
 
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
@@ -58,6 +58,8 @@ class Pilot:
     """(d,): the standard deviation that the noise gives each component of X over the horizon."""
     jumping_steps: list[float]
     """For each source, the mean number of steps in which a path jumps."""
+    jump_counts: list[float]
+    """For each source, the mean number of jumps on a path."""
     gradient_known: bool
     """Whether the diffusion has full rank, so that Z determines the gradient."""
     girsanov_energy: float
@@ -93,7 +95,9 @@ def run_pilot(problem: Problem) -> Pilot:
     _require_finite(problem, "the integral of the driver", targets[0].square())
     chosen, few = _choose_rows(equation, reach), _whole_groups(equation, _PROBED_ROWS)
     t_rows = equation.dates(paths)[:-1].flatten(0, 1)[chosen]
-    dependence = find_dependence(equation, t_rows[:few], x[:-1].flatten(0, 1)[chosen[:few]])
+    dependence = find_dependence(
+        equation, t_rows[:few], x[:-1].flatten(0, 1)[chosen[:few]], spread(targets.flatten(0, 1))
+    )
     if dependence.forward_uses_y:
         trial_paths = _whole_groups(equation, min(paths, _CONSISTENCY_PATHS))
         offsets = _consistent_offsets(equation, draw_noise(equation, trial_paths, PILOT))
@@ -101,6 +105,8 @@ def run_pilot(problem: Problem) -> Pilot:
     shares = _consistent_slopes(equation, noise, offsets) if dependence.forward_uses_z else None
     if shares is not None:
         (x, counted, arrived), targets, _ = _trial(equation, noise, offsets, shares)
+    if dependence.nonlinear:
+        targets = _with_spread_of_y(equation, x, targets)
     x_rows, mean_value = x[:-1].flatten(0, 1)[chosen], targets.mean(1)
     before_dates = torch.cat([noise.initial[None], arrived])
     decisions, value_scale = find_decisions(equation, before_dates, targets), spread(targets.flatten(0, 1))
@@ -127,6 +133,7 @@ def run_pilot(problem: Problem) -> Pilot:
         (targets.amin((0, 1)), targets.amax((0, 1))),
         _move_scale(equation, x, mean_value, counted),
         [_jumping_steps(equation, kind.index, counted) for kind in equation.sources],
+        [_jump_count(equation, kind.index, counted) for kind in equation.sources],
         _has_full_rank(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
         _girsanov_energy(equation, sample, value_scale, dependence),
         _floor(equation, t_rows, x_rows, targets[-1]) if decisions.increasing else -math.inf,
@@ -202,6 +209,23 @@ def _trial(
         insides.append(inside)
     reach = torch.stack([torch.ones_like(t[0]), *insides[:0:-1]]).cumprod(0)
     return _Trial(states, torch.stack(targets[::-1]), reach)
+
+
+def _with_spread_of_y(equation: Equation, x: Tensor, targets: Tensor) -> Tensor:
+    """The trial's driver saw the mean of Y alone. Where a component lives on the spread of Y, it gets that part too."""
+    t, at_mean = equation.dates(x.shape[1]), targets[:-1].mean(1, keepdim=True).expand_as(targets[:-1])
+    terminal = equation.terminal(x[:-1].flatten(0, 1)).view_as(at_mean)
+
+    def gained(view: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
+        return view.driver(t, x, y, view.zero_z(x), view.zero_jump_term(x)) * view.dt
+
+    stand_ins = at_mean + terminal - terminal.mean(1, keepdim=True), at_mean
+    with_spread, without = (over_dates(equation, gained, t, x, y) for y in stand_ins)
+    more = torch.cat([(with_spread - without).flip(0).cumsum(0).flip(0), torch.zeros_like(targets[:1])])
+    # A component with a spread of its own is left alone, since a steep driver would blow this guess up.
+    size = more.flatten(0, 1).std(0)
+    lives_on_it = size.isfinite() & (size > 3 * targets.flatten(0, 1).std(0)) & (terminal.flatten(0, 1).std(0) == 0)
+    return torch.where(lives_on_it, targets + more, targets)
 
 
 def _period_ends(equation: Equation, x: Tensor, values: Tensor) -> list[int]:
@@ -298,6 +322,11 @@ def _move_scale(equation: Equation, x: Tensor, mean_value: Tensor, noise: Noise)
         # A component that reverts holds only the noise of its recent past.
         variance = variance / (-2 * rates * equation.maturity).clamp(min=1)
     return torch.where(variance > 0, variance.sqrt(), 1.0)
+
+
+def _jump_count(equation: Equation, index: int, noise: Noise) -> float:
+    law = equation.sources[index].law
+    return float(noise.jumps[index].expected.sum(0).mean()) if law.counted else law.rarest_rate() * equation.maturity
 
 
 def _jumping_steps(equation: Equation, index: int, noise: Noise) -> float:

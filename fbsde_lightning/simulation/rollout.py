@@ -12,6 +12,7 @@ from ..equation.boundary import Passage
 from ..equation.equation import Equation
 from ..equation.stepping import TimedJumps, timed
 from ..noise.jumps import JumpStep, map_jumps
+from ..noise.poisson import Clock
 from ..noise.source import Source, derive_seed
 from .batches import Noise, StepNoise
 
@@ -44,12 +45,12 @@ def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = N
     x = calendar.state_after(0, noise.initial)
     control = Control(x.new_zeros(len(x), equation.value_dim), equation.zero_z(x))
     cox = any(kind.law.state_dependent for kind in equation.sources)
-    streams = cox_streams(equation, noise.seed)
+    streams, clocks = cox_streams(equation, noise.seed), list(noise.clocks)
     states, arrivals, counted = [x], [], []
     steps = zip(equation.by_step(), equation.dates(len(x))[:-1].unbind(), noise.by_date(), strict=True)
     for date, (view, t, step) in enumerate(steps):
         if cox:
-            step = with_counts(view, t, x, step, streams)
+            step = with_counts(view, t, x, step, streams, clocks)
             counted.append(step.jumps)
         if feedback is not None:
             control = feedback(date, view, t, x, step)
@@ -86,8 +87,15 @@ def cox_streams(equation: Equation, seed: int) -> list[Source]:
     return [Source(own, equation.start.device, equation.start.dtype) for own in seeds]
 
 
-def with_counts(view: Equation, t: Tensor, x: Tensor, step: StepNoise, streams: list[Source]) -> StepNoise:
-    """The step's noise, with the counts of its Cox sources drawn at the intensity that x gives."""
+def with_counts(
+    view: Equation,
+    t: Tensor,
+    x: Tensor,
+    step: StepNoise,
+    streams: list[Source],
+    clocks: list[Clock | None] | None = None,
+) -> StepNoise:
+    """The step's noise, with the counts of its Cox sources drawn at the intensity that x gives. `clocks` move on."""
     jumps, group = list(step.jumps), view.population
     for kind, drawn, stream in zip(view.sources, step.jumps, streams, strict=True):
         if not kind.law.state_dependent:
@@ -98,7 +106,13 @@ def with_counts(view: Equation, t: Tensor, x: Tensor, step: StepNoise, streams: 
             first = kind.law.at_intensity(map_jumps(lambda field: field[leaders], drawn), stream, expected)  # noqa: B023
             counted = map_jumps(group.to_all, first)
         else:
-            counted = kind.law.at_intensity(drawn, stream, kind.intensity(t, x) * view.dt)
+            expected, tilt = kind.intensity(t, x) * view.dt, view.tilts[kind.index] if view.tilts else None
+            drawn_mean = expected if tilt is None else expected * tilt.rate(expected, view.dt)
+            if clocks and (clock := clocks[kind.index]) is not None:
+                counted, clocks[kind.index] = clock.advanced(drawn, stream, drawn_mean)
+            else:
+                counted = kind.law.at_intensity(drawn, stream, drawn_mean)
+            counted = counted._replace(expected=expected)
         jumps[kind.index] = timed(counted, drawn.arrivals) if isinstance(drawn, TimedJumps) else counted
     return step._replace(jumps=tuple(jumps))
 

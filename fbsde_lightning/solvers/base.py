@@ -48,6 +48,8 @@ _LARGEST_SHIFT = 1.5
 _BATCHES_TOGETHER, _RETURNS_WITH_LAG = 8, 2
 # The tracer makes up for a lag to first order only, so the lag times the carried feedback stays under this.
 _LAGGED_FEEDBACK = 64.0
+# The share of the default steps with which a tolerance of 1% starts. Errors fall about as the square of the steps.
+_SHORTEST_START = 1 / 8
 
 
 class Solver(Part, pl.LightningModule):
@@ -182,11 +184,13 @@ class Solver(Part, pl.LightningModule):
         return self.equation_on(self.stage.grid)
 
     def equation_on(self, grid: Grid) -> Equation:
-        return self.equations.on(grid, self.scale.device, self.scale.dtype)
+        return self.equations.on(grid, self.scale.device, self.scale.dtype, self.stage.start)
 
     def fitted(self) -> FittedModel:
         """The present weights on the present grid, for the estimate and for predictions."""
-        return FittedModel(self.tracer, self.equations, self.stage.grid, self.sizes, self.evaluating, self.slips)
+        return FittedModel(
+            self.tracer, self.equations, self.stage.grid, self.sizes, self.evaluating, self.slips, self.stage.start
+        )
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -210,6 +214,13 @@ class Solver(Part, pl.LightningModule):
         return self._steps * (
             3 if self.pilot.decisions.present else 2 if self.pilot.equation.calendar.changes_value else 1
         )
+
+    def first_round_steps(self, tolerance: float | None) -> int:
+        """A tolerance starts with short training, since the estimate's correction often makes that enough."""
+        if tolerance is None or self.optimising.scheduler is not None:
+            return self.default_steps()
+        share = min(max(_SHORTEST_START * (0.01 / tolerance) ** 0.5, _SHORTEST_START), 1.0)
+        return math.ceil(share * self.default_steps())
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         """The measure of work, by which an estimate's is kept in proportion to the training's."""
@@ -242,6 +253,11 @@ class Solver(Part, pl.LightningModule):
 
     # Lightning
 
+    def configure_callbacks(self) -> Any:
+        # This comes before the callbacks' own setup, in which EarlyStopping reads the validation interval.
+        plain_trainer.prepare(self.trainer, self.trainer.state.fn, self.default_steps())
+        return []
+
     def setup(self, stage: str) -> None:
         plain_trainer.prepare(self.trainer, stage, self.default_steps())
 
@@ -260,7 +276,9 @@ class Solver(Part, pl.LightningModule):
         self._set_rate()
 
     def _set_rate(self) -> None:
-        self.optimising.set_rate(self.trainer, self.learning_rate * 0.5 ** min(self.recovery.returns, 5))
+        self.optimising.set_rate(
+            self.trainer, self.learning_rate * 0.5 ** min(self.recovery.returns, 5), self.stage.later_round
+        )
 
     def training_step(self, batch: Noise) -> Tensor:
         # Dropout in a user's network must fall the same way after a resume.
@@ -292,6 +310,8 @@ class Solver(Part, pl.LightningModule):
         return float(self.trainer.strategy.reduce(self._latest_loss))
 
     def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        if self.stage.later_round:
+            return
         if isinstance(scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
             scheduler.step(self._training_loss() if metric is None else metric)
         else:
@@ -332,6 +352,8 @@ class Solver(Part, pl.LightningModule):
         )
         if "stage" in entry and entry["stage"]["knots"][-1] == self.problem.maturity:
             self.stage = Stage.restored(entry["stage"])
+            # Now, since the checks behind a finer grid cannot run while torch.export traces.
+            self.equation_on(self.stage.grid)
         self.first_format = entry.get("first_format", FORMAT)
         self.recovery.load_state_dict(entry.get("recovery", {}))
         self._lookahead.load_state_dict(entry.get("lookahead", {}))

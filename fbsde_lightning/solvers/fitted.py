@@ -17,7 +17,7 @@ from ..equation.sources import JumpSource
 from ..networks.martingale import Martingale
 from ..simulation.batches import Noise
 from .assembly import ValueOfState
-from .grids import Equations
+from .grids import Equations, Start
 from .sizes import Sizes
 from .tracing import Tracer
 from .trajectory import Trajectory
@@ -34,6 +34,8 @@ class FittedModel:
     sizes: Sizes
     evaluating: Callable[[], AbstractContextManager[None]]
     slips: list[str]
+    start: Start | None = None
+    """Where paths begin, if not at time 0 and the initial state. The grid must contain that time."""
 
     # The equation
 
@@ -42,7 +44,7 @@ class FittedModel:
         return self.on(self.grid)
 
     def on(self, grid: Grid) -> Equation:
-        return self.equations.on(grid, self.spread.device, self.spread.dtype)
+        return self.equations.on(grid, self.spread.device, self.spread.dtype, self.start)
 
     @property
     def exact_equation(self) -> Equation:
@@ -65,6 +67,16 @@ class FittedModel:
     def probe(self) -> tuple[Equation, Sample]:
         """The equation on the CPU, and rows on which its terms can be tried."""
         return self.equations.pilot.equation, self.equations.pilot.sample
+
+    @property
+    def jumps_on_a_path(self) -> list[float]:
+        """The mean number, for each source. It is infinite for a process with infinitely many."""
+        return self.equations.pilot.jump_counts
+
+    @property
+    def follows_paths(self) -> bool:
+        """Whether the residuals are those of the scheme along paths, and not those of the equation for u."""
+        return self.martingale is None or self.martingale.learned
 
     # Values
 

@@ -1,7 +1,7 @@
 """A solver's problem on each grid, device and precision that it is asked for."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,19 +13,34 @@ from ..equation.refinement import Refiner
 from ..simulation.pilot import Pilot
 
 
+class Start(NamedTuple):
+    time: float
+    state: tuple[float, ...]
+
+
 @dataclass(frozen=True)
 class Stage:
     """How a solver trains at present. Only a run to a tolerance changes it."""
 
     grid: Grid
     batch_factor: int = 1
+    later_round: bool = False
+    start: Start | None = None
+    """For a copy that is trained further for one point of `value_at`. It is never stored."""
 
     def described(self) -> dict[str, Any]:
-        return {"knots": list(self.grid.knots), "counts": list(self.grid.counts), "batch_factor": self.batch_factor}
+        return {
+            "knots": list(self.grid.knots),
+            "counts": list(self.grid.counts),
+            "batch_factor": self.batch_factor,
+            "later_round": self.later_round,
+        }
 
     @classmethod
     def restored(cls, entry: dict[str, Any]) -> "Stage":
-        return cls(Grid(tuple(entry["knots"]), tuple(entry["counts"])), entry["batch_factor"])
+        return cls(
+            Grid(tuple(entry["knots"]), tuple(entry["counts"])), entry["batch_factor"], entry.get("later_round", False)
+        )
 
 
 class Equations:
@@ -34,7 +49,9 @@ class Equations:
         self.pilot = pilot
         self._held: dict[tuple[Grid, torch.device, torch.dtype], Equation] = {}
 
-    def on(self, grid: Grid, device: torch.device, dtype: torch.dtype) -> Equation:
+    def on(self, grid: Grid, device: torch.device, dtype: torch.dtype, start: Start | None = None) -> Equation:
+        if start is not None:
+            return self.on(grid, device, dtype).started_at(grid.index(start.time), start.state)
         if (grid, device, dtype) in self._held:
             return self._held[grid, device, dtype]
         if grid != self.pilot.equation.grid and (reason := self.refiner.why_not):

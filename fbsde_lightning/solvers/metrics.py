@@ -15,6 +15,7 @@ def publish(trainer: Any, metrics: dict[str, float], step: int | None) -> None:
     trainer.progress_bar_metrics.update({name: value for name, value in metrics.items() if name != "learning_rate"})
     for logger in trainer.loggers if step is not None else ():
         logger.log_metrics(metrics, step)
+        logger.save()
 
 
 def is_logged(trainer: Any, step: int) -> bool:

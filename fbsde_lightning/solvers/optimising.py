@@ -68,8 +68,8 @@ class Optimising:
             self.cycle = (step, last)
         return opens
 
-    def set_rate(self, trainer: Any, rate: float) -> None:
-        """Before each step. `rate` is the peak."""
+    def set_rate(self, trainer: Any, rate: float, later_round: bool) -> None:
+        """Before each step. `rate` is the peak. A scheduler knows the first round only, so later ones follow ours."""
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
         factor, self.rate_in_use = rate / (self.rate_in_use or rate), rate
         for optimizer in trainer.optimizers:
@@ -77,6 +77,8 @@ class Optimising:
             for group in optimizer.param_groups:
                 if ours and self.cycle is not None:
                     group.update(schedule(rate, trainer.global_step, *self.cycle))
+                elif later_round and schedulers and self.cycle is not None:
+                    group["lr"] = schedule(rate, trainer.global_step, *self.cycle)["lr"]
                 elif factor != 1:
                     group.update({key: group[key] * factor for key in _RATES if key in group})
         for scheduler in schedulers if factor != 1 else ():

@@ -14,7 +14,7 @@ VALIDATE_EVERY = 100
 NO_MPS = "Apple's mps device lacks float64 and the samplers that the noise needs; use accelerator cpu"
 
 
-def prepare(trainer: Any, stage: str, default_steps: int) -> None:
+def prepare(trainer: Any, stage: str | None, default_steps: int) -> None:
     if trainer.strategy.root_device.type == "mps":
         raise InputError(NO_MPS)
     loop = trainer.fit_loop

@@ -10,7 +10,9 @@ from torch import Tensor
 from ..core.parts import in_float32
 from ..equation.calling import overrides, takes
 from ..equation.problem import Problem
+from ..equation.roughness import has_steps
 from ..equation.slips import find_slips
+from ..estimation.importance import plan_importance
 from ..noise.source import Source
 from ..simulation.batches import PILOT, draw_noise
 from ..simulation.data import NoiseDataModule
@@ -70,7 +72,11 @@ def _collocation_trial(problem: Problem) -> float:
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         solver = Collocation(problem)
-        if _has_a_kink(solver):
+        if (
+            _has_a_kink(solver)
+            or has_steps(solver.pilot.equation, solver.pilot.sample)
+            or plan_importance(solver.fitted()).active
+        ):
             return math.inf
         before = _mismatch(solver)
         train_briefly(solver, NoiseDataModule(problem, seed=0), _TRIAL_STEPS)

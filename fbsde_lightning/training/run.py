@@ -48,7 +48,7 @@ def complete_config(
         **({} if tolerance is None else {"tolerance": tolerance}),
         "model": describe(solver),
         "data": {"batch_size": data.batch_size or solver.sizes.default_batch, "stratified": data.stratified},
-        "trainer": {"max_steps": solver.default_steps()} | describe(kept),
+        "trainer": {"max_steps": solver.first_round_steps(tolerance)} | describe(kept),
     }
 
 
@@ -101,7 +101,6 @@ class Run:
                 raise InputError("a tolerance needs checkpoints, to pass from one round to the next")
             self._control = ToleranceControl(
                 tolerance,
-                self._options["max_steps"],
                 self._batch,
                 _deadline(self._options.get("max_time"), started),
                 verbose=options.get("enable_progress_bar") is not False,
@@ -196,7 +195,7 @@ class Run:
 def _judged(solver: Solver, seed: int, ranks: Ranks, control: ToleranceControl | None, step: int) -> Estimate | Round:
     if control is None:
         return estimate(solver.fitted(), seed, solver.training_work(), ranks)
-    return control.judge(solver, Estimator(solver.fitted(), seed, ranks), step)
+    return control.judge(solver, Estimator(solver.fitted(), seed, ranks, control.tolerance), step)
 
 
 def _deadline(max_time: Any, started: float) -> float | None:
@@ -214,7 +213,7 @@ def validate(
     check_trainer_options(options)
     control, deadline = None, _deadline(options.get("max_time"), time.monotonic())
     if tolerance is not None:
-        control = ToleranceControl(tolerance, steps, solver.sizes.default_batch, deadline, verbose=True)
+        control = ToleranceControl(tolerance, solver.sizes.default_batch, deadline, verbose=True)
         control.may_train = False
     options = options | {"enable_progress_bar": False, "inference_mode": False}
     with quiet():

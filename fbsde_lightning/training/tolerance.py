@@ -14,8 +14,8 @@ import pytorch_lightning as pl
 
 from ..core.ranks import ALONE
 from ..equation.grid import MAX_TIME_STEPS, Grid
-from ..estimation.estimate import Answer, Estimator
-from ..estimation.verdict import ADVICE, Estimate, percent
+from ..estimation.estimate import Estimator
+from ..estimation.verdict import ADVICE, Answer, Estimate, percent
 from ..simulation.memory import MAX_BATCH_BYTES, step_bytes
 from ..solvers.base import Solver
 from ..solvers.grids import Stage
@@ -28,12 +28,14 @@ _BIAS = 0.6
 _TRAINING_COST = 2.5
 # In points of an estimate: an hour or so on one core.
 _MOST_WORK = 8e9
-_MOST_ROUNDS = 12
+_MOST_ROUNDS, _MOST_LOOKS = 16, 16
 # A remedy has stalled if two rounds of it have not cut its part of the error by this factor.
 _PROGRESS = 1.25
+# Doubling the training about halves the variance, so it pays once the paths would cost this many times as much.
+_WORTH_TRAINING = 3.0
 _SECONDS_BETWEEN_LINES = 10
 # Under max_time, a round starts only if this many times its training still fits, since it needs an estimate too.
-_ROOM = 1.5
+_ROOM = 2.0
 _TRAINING_SHARE = 0.75
 
 
@@ -48,8 +50,8 @@ class Round(NamedTuple):
 class ToleranceControl(pl.Callback):
     """Follows a tolerance from round to round. As a callback, it keeps its record in the checkpoints."""
 
-    def __init__(self, tolerance: float, first_steps: int, batch: int, deadline: float | None, verbose: bool) -> None:
-        self.tolerance, self._first_steps, self._batch = tolerance, first_steps, batch
+    def __init__(self, tolerance: float, batch: int, deadline: float | None, verbose: bool) -> None:
+        self.tolerance, self._batch = tolerance, batch
         self._deadline, self._verbose, self._spoke = deadline, verbose, time.monotonic()
         self._rounds: list[tuple[str, float]] = []
         self._next_round: Round | None = None
@@ -111,11 +113,12 @@ class ToleranceControl(pl.Callback):
         if not (solver.slips or estimator.diagnosis.fatal):
             # A little first, since the other parts of the error are measured with noise too.
             spent = self._work(solver, solver.stage, cycle[1] - cycle[0])
-            estimator.sharpen(_AIM * self.tolerance / 2, spent / 4, self._keep_going)
+            estimator.sharpen(_AIM * self.tolerance / 2, estimator.work + spent / 4, self._keep_going)
             reason = self._decide(solver, estimator)
         if self._next_round is not None:
             return self._next_round
-        estimate = estimator.report(self.tolerance)
+        estimator.confirm()
+        estimate = estimator.report()
         if estimate.warnings and (reason := "max_time ran out" if self._out_of_time() else reason):
             estimate.warnings.append(f"it did not reach the tolerance of {percent(self.tolerance)}, since {reason}")
         return estimate
@@ -125,19 +128,22 @@ class ToleranceControl(pl.Callback):
 
     def _decide(self, solver: Solver, estimator: Estimator) -> str | None:
         """Plan a round or take the paths that are missing. Returns why the tolerance is out of reach, if it is."""
-        reason = None
-        for _ in range(4):
+        reason, confirmed = None, False
+        for _ in range(_MOST_LOOKS):
             answer = estimator.answer()
-            bias = answer.share("grid", "training", "truncation", "particles")
-            remedy = self._remedy(estimator, answer, bias)
+            remedy, bias = self._remedy(estimator, answer), answer.bias
             margin = max(_AIM * self.tolerance - bias, (self.tolerance - bias) / 2, self.tolerance / 8)
+            good_enough = answer.share() <= max(_AIM * self.tolerance, min(bias + margin, self.tolerance))
+            if good_enough and (remedy is None or remedy[0] in answer.parts) and not self._faults(estimator):
+                if confirmed:
+                    return None
+                estimator.confirm()
+                confirmed = True
+                continue
             needed = estimator.work_for(margin)
-            if remedy is None and answer.share() <= max(_AIM * self.tolerance, bias + margin):
-                return None
             planned = self._plan(solver, estimator, *(remedy or ("sampling", needed)))
             if isinstance(planned, Round):
-                dates = planned.stage.grid.steps
-                self._next_round = planned
+                self._next_round, dates = planned, planned.stage.grid.steps
                 self._say(answer, f"Training on {dates} time steps, up to step {planned.last_step}.")
                 return None
             reason = planned if remedy else None
@@ -145,24 +151,33 @@ class ToleranceControl(pl.Callback):
                 # The answer is likely to be better than its error bar, so it is worth some paths all the same.
                 spent = self._work(solver, solver.stage, (solver.optimising.cycle or (0, 0))[1])
                 estimator.sharpen(_AIM * self.tolerance, estimator.work + spent, self._keep_going)
-                return reason
-            if needed > _MOST_WORK:
+                if estimator.answer().bias >= self.tolerance:
+                    return reason
+                continue
+            if needed > _MOST_WORK and self._deadline is None:
                 return f"that would take about {needed / estimator.work:,.0f} times the paths"
-            estimator.sharpen(margin, min(_MOST_WORK, 4 * needed), self._keep_going)
-            if self._out_of_time():
+            # In stages, since the other parts of the error become clearer as paths are added.
+            estimator.sharpen(margin, min(_MOST_WORK, 4 * estimator.work), self._keep_going)
+            if self._out_of_time() or (good_enough and remedy):
                 break
         return reason or "more paths did not bring the error down"
 
-    def _remedy(self, estimator: Estimator, answer: Answer, bias: float) -> tuple[str, float] | None:
+    def _faults(self, estimator: Estimator) -> bool:
+        """Whether the grid has a fault that no interval shows."""
+        diagnosis = estimator.diagnosis
+        return diagnosis.too_stiff or diagnosis.crowded or diagnosis.misses_an_event
+
+    def _remedy(self, estimator: Estimator, answer: Answer) -> tuple[str, float] | None:
         """The fault that more paths cannot cure, with its size."""
         diagnosis = estimator.diagnosis
         if diagnosis.unseen.breaks and diagnosis.unseen.share > self.tolerance / 10:
             return "dates", diagnosis.unseen.share
-        if diagnosis.too_stiff or diagnosis.crowded or diagnosis.misses_an_event:
+        if self._faults(estimator):
             return "grid", 1 / estimator.equation.steps
-        if diagnosis.short_training(estimator.newton_step()):
-            return "fit", 1 / (len(self._rounds) + 2) ** 0.5
-        if bias <= _BIAS * self.tolerance:
+        if estimator.too_short():
+            # It has no size to watch. This one shrinks ever more slowly, so that the rounds soon count as stalled.
+            return "fit", (len(self._rounds) + 2) ** -0.5
+        if answer.bias <= _BIAS * self.tolerance:
             return None
         name = max(("grid", "training", "truncation", "particles"), key=answer.share)
         # Training on a finer grid is training too.
@@ -190,18 +205,25 @@ class ToleranceControl(pl.Callback):
             return f"only the problem can change that part: {ADVICE[remedy]}"
         if not self.may_train or self._out_of_time():
             return "it would need more training"
+        usual, stage = solver.default_steps(), replace(stage, later_round=True)
+        trained_fully = step >= usual
         if remedy in ("grid", "dates"):
             stage = replace(stage, grid=self._finer_grid(estimator, remedy, size))
-            steps = max(self._first_steps, 100)
+            steps = min(step, usual)
         else:
-            steps = max(min(step, 4 * self._first_steps), 200)
-            if any(done not in ("grid", "dates") for done, _ in self._rounds):
+            far = remedy == "training" and size > 2 * self.tolerance
+            steps = min(step, 4 * usual) if trained_fully else (3 if far else 2) * step
+            if step >= 2 * usual:
                 stage = replace(stage, batch_factor=2 * stage.batch_factor)
         earlier = [before for done, before in self._rounds if done == remedy]
         work = self._work(solver, stage, steps)
-        if remedy == "sampling" and (size < 4 * work or (earlier and earlier[-1] - size < work)):
-            return "more paths cost less"
-        if len(self._rounds) >= _MOST_ROUNDS or (len(earlier) > 1 and earlier[-2] < _PROGRESS * size):
+        if remedy == "sampling":
+            # The paths that have been drawn are lost with a further round.
+            cost = work + estimator.work
+            if size < _WORTH_TRAINING * cost or (trained_fully and earlier and earlier[-1] - size < cost):
+                return "more paths cost less"
+        stalled = (trained_fully or remedy == "grid") and len(earlier) > 1 and earlier[-2] < _PROGRESS * size
+        if len(self._rounds) >= _MOST_ROUNDS or stalled:
             return f"{'finer grids' if remedy == 'grid' else 'more rounds of training'} no longer reduced the error"
         if 8 * stage.grid.steps > MAX_TIME_STEPS or not (
             estimator.diagnosis.refinable or stage.grid == solver.stage.grid
@@ -210,6 +232,9 @@ class ToleranceControl(pl.Callback):
         needed = step_bytes(solver.problem, self._batch * stage.batch_factor, solver.sizes.network_numbers)
         if needed * stage.grid.steps / solver.problem.time_steps > MAX_BATCH_BYTES:
             return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
-        if self._out_of_time(_ROOM * self._seconds_per_work * work):
-            return "max_time leaves no room for a further round"
+        planned = steps
+        while self._out_of_time(_ROOM * self._seconds_per_work * self._work(solver, stage, steps)):
+            steps = steps * 2 // 3
+            if steps <= planned // 4:
+                return "max_time leaves no room for a further round"
         return Round(stage, step + steps, remedy, size) if work < _MOST_WORK else "a further round would take hours"

@@ -12,6 +12,7 @@ from torch.distributions import Uniform
 
 from ...core.errors import InputError, real, shown
 from ...equation.boundary import stays_inside
+from ...equation.calling import overrides
 from ...equation.grid import SAME_DATE, scheduled_dates
 from ...equation.problem import Problem
 from ...noise.jumps import Jumps, JumpStep
@@ -74,6 +75,8 @@ class OptionEquation(Problem):
         if count_assets(assets, dividend=dividend, volatility=volatility) != assets:
             raise InputError("this model has one asset, so dividend and volatility must each be a number or a curve")
         self._read_dates()
+        if terms.knock_in and not self._knock_in_dates and not overrides(self, "step"):
+            raise InputError("with coefficients of your own, a knock-in barrier needs barrier_dates")
         bookkeeping = [1.0] * bool(terms.knock_in) + [0.0] * bool(self._asian)
         start = torch.cat([spots, spots.new_tensor([*factors, *bookkeeping])])
         self._knock_in_column = assets + len(factors)

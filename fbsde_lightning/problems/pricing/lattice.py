@@ -48,9 +48,10 @@ class Lattice:
         watched, exercised = (bool(kind and kind.continuous) for kind in (self.watch, self.exercise))
         if not (watched or exercised):
             return self._on_dates(0)
-        if not watched:
+        if not (watched or self.diffuses):
             return self._limit(_DATES[1:], (1, 1.5))
         if self.diffuses:
+            # A barrier leaves an error of order √dt, and so does a right at a step or a concave kink of the payoff.
             return self._limit(_DATES, (0.5, 1, 1.5))
         # Without a diffusion the order depends on the small jumps, so Aitken's rule measures it.
         first, second, third = map(self._on_dates, _DATES[1:])

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...core.errors import InputError, real
 from ...noise.levy import TruncatedLevy
-from ...noise.marks import ScalarMarks, normal_scores
+from ...noise.marks import ScalarMarks, scores_with_tails
 from ...noise.poisson import CompoundPoisson
 from ...noise.variance_gamma import VarianceGammaJumps
 from .dynamics import hint_at_percent
@@ -109,7 +109,7 @@ class Kou(Option):
         self.up_probability = up = real("up_probability", up_probability, least=0, most=1)
         self.up_decay = real("up_decay", up_decay, above=1)
         self.down_decay = real("down_decay", down_decay, above=0)
-        scores, masses = normal_scores(4096)
+        scores, masses = scores_with_tails(4096)
         unit = -special.log_ndtr(scores)
         marks = ScalarMarks(np.r_[unit / up_decay, -unit / down_decay], np.r_[up * masses, (1 - up) * masses])
         super().__init__(

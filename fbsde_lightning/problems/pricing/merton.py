@@ -53,6 +53,9 @@ class _AssetJumps(Jumps):
     def __init__(self, dim: int, own: float, common: float, mean: float, std: float) -> None:
         self.mark_dim, self._own, self._common, self._mean, self._std = dim, own, common, mean, std
 
+    def rarest_rate(self) -> float:
+        return min(rate for rate in (self._own * self.mark_dim, self._common) if rate)
+
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         def sums(intensity: float, columns: int) -> Tensor:
             shape = (steps, batch, columns)

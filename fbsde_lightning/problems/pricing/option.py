@@ -105,7 +105,7 @@ class Option(OptionEquation):
         if type(self.payoff) is DigitalCall and self._terms.plain:
             return [self._digital(self.payoff.strike)]
         if self.dim == 1 + self._terms.knock_in:
-            return None if self._terms.plain or type(self).driver is not Option.driver else [self._lattice().price()]
+            return None if self._terms.plain else [self._lattice().price()]
         geometric = type(self.payoff) is AsianCall and self.payoff.geometric
         if geometric and self.dim == 2 and self._terms.plain and not self._curves:
             return [self._geometric_asian(vars(self.payoff)["strike"])]

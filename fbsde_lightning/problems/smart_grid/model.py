@@ -11,6 +11,7 @@ from torch import Tensor
 from ...core.errors import InputError, real, whole
 from ...equation.declarations import CommonNoise, MeanField
 from ...equation.grid import MAX_TIME_STEPS
+from ...equation.stepping import diffuse
 from ...files.meters.days import Choices
 from ...noise.jumps import JumpStep
 from ...noise.poisson import Cox
@@ -74,6 +75,8 @@ class SmartGrid(Economy):
         profile_date: The day to take from a long file, as 2030-01-31. By default, the mean day.
         standard_profile_column: The column of `standard_profile`.
     """
+
+    step_follows = ("drift", "diffusion", "jump", "after_jumps", "jump_compensator")
 
     def __init__(
         self,
@@ -288,7 +291,7 @@ class SmartGrid(Economy):
         # A subclass's drift need not take the mean.
         drift = self.drift(t, x, y) if mean is None else self.drift(t, x, y, mean)
         moved = self.after_jumps(t, x, jumps).add(drift, alpha=self.dt)
-        return torch.addmm(moved, brownian, self._volatility.T)
+        return moved + diffuse(self.diffusion(t, x, y), brownian)
 
     def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
         return self.slope_of("cost_of_storage", x @ self._storages[:, : self.value_dim])

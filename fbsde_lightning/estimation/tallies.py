@@ -1,0 +1,131 @@
+"""The tallies that make up a value in continuous time, and the sharing of work among them."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from ..core.ranks import Ranks
+from ..core.statistics import Array
+from ..equation.equation import Equation
+from .extrapolation import Limit, to_continuous_exercise, to_continuous_time
+from .sampling import EXAMINED, MORE_PARTICLES, Batch
+from .tally import Mean, Tally
+from .verdict import ADVICE, relative
+
+# The bias is about c / particles, and what is left of it may be this share.
+_PARTICLE_DOUBT = 0.25
+_USUAL_FIRST_BATCHES = 6
+
+
+class Batches(Protocol):
+    """A `Sampler`, or a combination of several."""
+
+    equation: Equation
+    ordered_batches: int
+
+    def on_trained_grid(self, number: int) -> Batch: ...
+    def on_three_grids(self, number: int) -> Batch: ...
+    def with_more_particles(self, number: int) -> Batch: ...
+
+
+class Term(NamedTuple):
+    tally: Tally
+    limit: Limit
+    part: str
+    """Of the error, to which that of the limit belongs."""
+    margin_weights: tuple[float, ...] | None = None
+
+    @property
+    def margin(self) -> Array:
+        return self.tally.mean(*(self.margin_weights or self.limit.weights)).margin
+
+
+class Tallies:
+    """The value on the trained grid, and its changes with finer grids and more particles.
+
+    Attributes:
+        further: More terms, each as a function of nothing, so that it follows its tally.
+    """
+
+    def __init__(self, batches: Batches, refinable: bool, first_order: bool, quick: bool, ranks: Ranks) -> None:
+        self._batches, self._first_order, self._ranks = batches, first_order, ranks
+        self._american = batches.equation.calendar.always_offered and refinable
+        self.base = Tally(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
+        first = 1 if quick else _USUAL_FIRST_BATCHES
+        self.grids = Tally(batches.on_three_grids, 3).filled(first) if refinable else None
+        crowd = batches.equation.mean_field is not None
+        self._particles = Tally(batches.with_more_particles, 2).filled(first) if crowd else None
+        self.further: list[Callable[[], Term]] = []
+
+    def terms(self) -> list[Term]:
+        on_grid = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
+        terms = [Term(self.base, to_continuous_exercise(self.base) if self._american else on_grid, "grid")]
+        if self.grids is not None:
+            terms.append(Term(self.grids, to_continuous_time(self.grids, self._first_order), "grid"))
+        if self._particles is not None:
+            weight, bias = MORE_PARTICLES / (MORE_PARTICLES - 1), self._particles.mean(-1, 1)
+            error = _PARTICLE_DOUBT * (np.abs(bias.value) - bias.margin / 2).clip(min=0)
+            terms.append(Term(self._particles, Limit((-weight, weight), 0.0, error), "particles"))
+        return [*terms, *(term() for term in self.further)]
+
+    def total(self) -> tuple[Array, dict[str, Array]]:
+        """The value, and the parts of its error that the tallies show."""
+        terms = self.terms()
+        value = np.sum([term.tally.mean(*term.limit.weights).value + term.limit.extra for term in terms], 0)
+        parts = {name: np.zeros_like(value) for name in ADVICE}
+        parts["sampling"] = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
+        for term in terms:
+            parts[term.part] = parts[term.part] + term.limit.error
+        return value, parts
+
+    def on_trained_dates(self) -> Mean:
+        """In continuous time, but with a continuous right cut down to the trained grid's dates."""
+        own = self.base.mean(1, 0, 0)
+        if self.grids is None:
+            return own
+        limit = to_continuous_time(self.grids, self._first_order)
+        change = self.grids.mean(*limit.weights)
+        return Mean(own.value + change.value + limit.extra, np.hypot(own.margin, change.margin) + limit.error)
+
+    @property
+    def work(self) -> float:
+        return sum(term.tally.work for term in self.terms())
+
+    @property
+    def paths(self) -> int:
+        group = self._batches.equation.population
+        return sum(term.tally.paths for term in self.terms()) * (1 if group is None else group.size)
+
+    def work_for(self, share: float, size: Array) -> float:
+        """About how much work in all would bring the sampling error down to this share of `size`."""
+        return float(sum(relative(term.margin, size) * term.tally.work**0.5 for term in self.terms()) / share) ** 2
+
+    def add_where_best(self, size: Array, apply: Any) -> None:
+        """More batches for the tally whose variance falls most for the work."""
+        terms = self.terms()
+        gains = [relative(term.margin, size) ** 2 / term.tally.work for term in terms]
+        self.add_to(terms[self._ranks.agree(int(np.argmax(gains)))].tally, apply)
+
+    def add_to(self, tally: Tally, apply: Any) -> None:
+        if len(tally) < self._batches.ordered_batches:
+            tally.add()
+        else:
+            tally.add(max(2, self._ranks.count), apply)
+
+    @contextmanager
+    def workers(self) -> Iterator[Any]:
+        """A map over the ranks, or else over two threads, since torch's own gain nothing on arrays this small."""
+        spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
+        if self._ranks.count > 1:
+            yield self._ranks.map
+        elif not spare or not self._batches.equation.start.is_cpu:
+            yield map
+        else:
+            # Whether gradients are recorded is set for each thread.
+            with ThreadPoolExecutor(2, initializer=torch.set_grad_enabled, initargs=(False,)) as pool:
+                yield pool.map
