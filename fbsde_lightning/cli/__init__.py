@@ -14,6 +14,7 @@ _MODULES = {
     "fit": "fit",
     "validate": "fit",
     "predict": "predict",
+    "sensitivities": "sensitivities",
     "report": "report",
     "compare": "compare",
     "price-of-anarchy": "anarchy",

@@ -67,7 +67,7 @@ def fit(arguments: list[str]) -> int:
             finished = f"the run has finished its {resume.step} steps; a larger --trainer.max_steps extends it"
             print(f"note: {finished}.", file=sys.stderr)
 
-    config = run.complete_config(solver, data, settings.trainer, settings.tolerance)
+    config = run.complete_config(solver, data, settings.trainer, settings.tolerance, settings.predict_tolerance)
     trainer_options = settings.trainer_options()
     if options.print_config:
         print(dump_config(config), end="")

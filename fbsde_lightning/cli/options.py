@@ -42,3 +42,8 @@ def output_folder(given: str) -> Path:
     if any(place.exists() and not place.is_dir() for place in (path, *path.parents)):
         raise argparse.ArgumentTypeError(f"{path} is not a folder")
     return path
+
+
+def output_file(path: Path, *inputs: Path) -> None:
+    if path.resolve() in [given.resolve() for given in inputs] or path.is_dir():
+        raise InputError(f"--out {path} is a folder or one of the inputs; name another file")

@@ -6,13 +6,16 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ..core.errors import InputError, shown
-from ..estimation.solution import PointError
+from ..estimation.queries import Query
+from ..estimation.solution import PointError, Solution
+from ..estimation.verdict import checked_tolerance
 from ..files.table import Table, read_table, write_table
 from .checkpoints import add_checkpoint_options, open_solution
-from .options import Options
+from .options import Options, output_file
 
 
 def _point_columns(table: Table, dim: int) -> dict[int, str]:
@@ -36,14 +39,30 @@ def _names(stem: str, shape: torch.Size) -> list[str]:
     return [stem + "_".join(map(str, index)) for index in product(*(range(1, size + 1) for size in shape if size > 1))]
 
 
+def _corrected(solution: Solution, points: torch.Tensor, tolerance: float, seed: int) -> dict[str, list[Any]]:
+    findings = Query(solution.solver, tolerance, seed, None, True, False).values(points[:, :1], points[:, 1:])
+    values, widths = (np.array([getattr(item.answer, name) for item in findings]) for name in ("value", "half_width"))
+    columns: dict[str, list[Any]] = {}
+    for stem, numbers in (("corrected_y", values), ("low", values - widths), ("high", values + widths)):
+        columns |= zip(_names(stem, torch.Size(values.shape[1:])), numbers.T.tolist(), strict=True)
+    if failed := [item for item in findings if item.warnings]:
+        print(
+            f"warning: points that have not converged: {len(failed)}; at the first, {failed[0].warnings[0]}.",
+            file=sys.stderr,
+        )
+    return columns | {"converged": [int(not item.warnings) for item in findings]}
+
+
 def predict(arguments: list[str]) -> int:
     parser = Options()
     add_checkpoint_options(parser)
     parser.add_argument("--points", type=Path)
     parser.add_argument("--out", type=Path)
+    parser.add_argument("--tolerance", type=float)
+    parser.add_argument("--seed", type=int, default=0)
     options, _ = parser.read(arguments, "ckpt_path", "points", "out")
-    if options.out.resolve() in (options.points.resolve(), Path(options.ckpt_path).resolve()) or options.out.is_dir():
-        raise InputError(f"--out {options.out} is a folder or one of the inputs; name another file")
+    output_file(options.out, options.points, Path(options.ckpt_path))
+    tolerance = checked_tolerance(options.tolerance)
     table, solution = read_table(options.points), open_solution(options)
     located = _point_columns(table, solution.problem.dim)
     numbers = {column: table.numbers(column) for column in located}
@@ -60,6 +79,8 @@ def predict(arguments: list[str]) -> int:
             added |= zip(_names(stem, values.shape[1:]), map(list, values.flatten(1).T.numpy()), strict=True)
     if prediction.exercise is not None:
         added["exercise"] = prediction.exercise.int().tolist()
+    if tolerance is not None:
+        added |= _corrected(solution, points, tolerance, options.seed)
     added["outside_training_region"] = prediction.outside.int().tolist()
 
     assert table.header is not None and table.names is not None

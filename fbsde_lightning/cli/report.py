@@ -7,8 +7,10 @@ import torch
 
 from ..core.errors import whole
 from ..estimation.slopes import sample_paths
+from ..files.table import write_table
 from ..problems.energy import SpotContract
 from ..problems.smart_grid.model import SmartGrid
+from ..reports import exposure
 from ..reports.dispatch import draw_dispatch
 from ..reports.exercise import draw_exercise
 from ..reports.figures import save
@@ -18,6 +20,8 @@ from ..reports.solution import draw_solution
 from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_folder
+
+_EXPOSURE_PATHS, _EXPOSURE_NUMBERS = 10_000, 2**25
 
 
 @torch.no_grad()
@@ -39,10 +43,15 @@ def report(arguments: list[str]) -> int:
         figures["exercise.png"] = draw_exercise(solution, seed)
     if isinstance(solver.problem, SpotContract):
         figures["decisions.png"] = draw_dispatch(solution, seed)
+    count = min(_EXPOSURE_PATHS, max(_EXPOSURE_NUMBERS // solver.sizes.numbers(solver.equation), 256))
+    profile = exposure.exposure_rows(solution.simulate(count, seed))
+    figures["exposure.png"] = exposure.draw_exposure(solver.equation.name, profile)
     if warnings := (solution.estimate(seed) if solution.result is None else solution.result["estimate"])["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
     for name, figure in figures.items():
         if warnings:
             figure.suptitle(f"{figure.get_suptitle()} (NOT CONVERGED)", color="C3")
         print(f"Wrote {save(figure, Path(options.out, name))}")
+    write_table(options.out / "exposure.csv", exposure.COLUMNS, profile)
+    print(f"Wrote {options.out / 'exposure.csv'}")
     return 0

@@ -83,7 +83,7 @@ def plan(settings: Settings, out: Path, name: str) -> Fit:
     if settings.ckpt_path is not None:
         raise InputError("--ckpt_path does not apply here; run the same command again to continue")
     check_trainer_options(settings.trainer_options())
-    config = complete_config(*settings.build(), settings.trainer, settings.tolerance)
+    config = complete_config(*settings.build(), settings.trainer, settings.tolerance, settings.predict_tolerance)
     if UNSTORED in repr(describe(config)):
         raise InputError("each fit starts from a written config, so the problem's arguments must be plain data")
     trainer = {key: value for key, value in sorted(config["trainer"].items()) if key not in _COSMETIC}

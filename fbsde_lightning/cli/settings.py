@@ -16,6 +16,7 @@ import pytorch_lightning as pl
 
 from ..core.errors import InputError, shown, unknown, whole
 from ..core.parts import Part, class_path, describe
+from ..estimation.verdict import checked_tolerance
 from ..files.config import parse_yaml, read_config
 from ..simulation.batches import MAX_SEED
 from ..simulation.data import NoiseDataModule
@@ -25,11 +26,10 @@ from ..storage.building import build, construct, find_class, is_spec, parameters
 from ..storage.recipes import KINDS
 from ..training.choice import choose_solver
 from ..training.resuming import Setup
-from ..training.run import checked_tolerance
 from ..training.trainer import OTHER_LIGHTNING, as_list
 from .values import convert, members
 
-_SECTIONS = ("model", "data", "trainer", "seed_everything", "tolerance", "ckpt_path")
+_SECTIONS = ("model", "data", "trainer", "seed_everything", "tolerance", "predict_tolerance", "ckpt_path")
 # What the Trainer, its callbacks and its loggers call their folders.
 _FOLDER_KEYS = ("default_root_dir", "dirpath", "save_dir")
 # LightningCLI's names for what is an argument of the solver here.
@@ -186,6 +186,7 @@ class Settings(Setup):
     trainer: dict[str, Any] = field(default_factory=dict)
     seed: int = 0
     tolerance: float | None = None
+    predict_tolerance: float | None = None
     ckpt_path: str | None = None
     solver_named: bool = False
 
@@ -204,6 +205,8 @@ class Settings(Setup):
             self.solver_named |= isinstance(content, str) or "class_path" in content
         elif section == "tolerance":
             self.tolerance = checked_tolerance(content)
+        elif section == "predict_tolerance":
+            self.predict_tolerance = checked_tolerance(content, section)
         elif section == "seed_everything":
             if content is not False:
                 chosen = secrets.randbits(32) if content is True else content
@@ -253,7 +256,7 @@ class Settings(Setup):
         cls = (
             find_class(self.model["class_path"], Solver)
             if self.solver_named
-            else choose_solver(problem, self.tolerance, self.model["init_args"])
+            else choose_solver(problem, self.tolerance, self.model["init_args"], self.predict_tolerance is not None)
         )
         solver: Solver = construct(cls, self.model["init_args"], problem=problem)
         return solver, NoiseDataModule(solver.problem, seed=self.seed, **self.data)

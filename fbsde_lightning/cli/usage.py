@@ -13,7 +13,8 @@ Commands:
   fit               train a solver, or resume a run
   validate          score a checkpoint
   predict           values, deltas and Z at the points of a CSV file
-  report            draw a checkpoint's solution
+  sensitivities     Greeks and other derivatives of Y0, with error bars
+  report            draw a checkpoint's solution, its decisions and its exposure
   compare           run several solvers and seeds on one problem
   price-of-anarchy  the smart grid's game against its planner
   households        the smart grid's strategy among a finite number of households
@@ -25,6 +26,7 @@ _SETTINGS = """\
 Settings, in which a later one overrides an earlier one:
   --config FILE              a YAML file with any of the keys below
   --tolerance X              the relative error to reach, such as 1e-3; the run does what that takes
+  --predict_tolerance X      with --tolerance: also train until predict is typically this close
   --model SOLVER             Global, SumLocal1, SumLocal2, SumMultiStep1, SumMultiStep2, SumLocalReg,
                              SumMultiStepReg, Collocation, or your own as module.Class; by default, one that suits
   --model.NAME VALUE         an argument of the solver; '--model.help SOLVER' lists them
@@ -68,12 +70,30 @@ Adds y, the gradient (delta), Z, whether to exercise, and a flag for extrapolati
 
 {_CHECKPOINT}
   --points FILE              a CSV file with the columns t and x (or x1 ... xd)
-  --out FILE                 the CSV file to write""",
+  --out FILE                 the CSV file to write
+  --tolerance X              also add each point's corrected value, with a 95% interval within this relative error
+  --seed N                   the seed of the paths that correct it (default 0)""",
+    "sensitivities": f"""\
+Examples:
+  fbsde-lightning sensitivities --ckpt_path last
+  fbsde-lightning sensitivities --ckpt_path last --of spot volatility payoff.strike --out greeks.csv
+
+Prints derivatives of Y0 in the problem's arguments, each with its 95% interval.
+
+{_CHECKPOINT}
+  --of NAME ...              arguments of the problem, or initial_state; for a shipped option, by default the Greeks
+  --order N                  1 or 2, for the names in --of (default 1)
+  --tolerance X              the relative error to reach (default 0.01, or 0.05 for a second derivative)
+  --max_time SECONDS         for each name
+  --out FILE                 also write the table as CSV
+  --seed N                   the seed of the paths (default 0)
+  --trainer.devices N        share the paths among processes; --trainer.strategy and accelerator apply too""",
     "report": f"""\
 Example:
   fbsde-lightning report --ckpt_path last --out figures
 
-Draws learned against exact values and hedges, where to exercise, and for the smart grid a scenario.
+Draws the learned values and hedges, the exposure profile, and any exercise or trading decisions.
+For the smart grid it draws a scenario, and writes the mean schedule.
 
 {_CHECKPOINT}
   --out DIR                  the folder for the figures

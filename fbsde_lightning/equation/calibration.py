@@ -50,6 +50,12 @@ class Calibration:
             self._rules[key] = tuple(self._fit_rules(source) for source in sources_of(probe))
         return self._scheme._replace(rules=self._rules[key])
 
+    def for_another_problem(self) -> "Calibration":
+        """The same scheme, so that close problems share their noise, but with quadratures of their own."""
+        other = copy.copy(self)
+        vars(other).update(_rules={})
+        return other
+
     def _fit_rules(self, source: JumpSource) -> Rules:
         problem, t, x = source.problem, self._given.t, self._x
         moves = terms = Rule(*source.law.quadrature(problem.dt))
@@ -63,6 +69,9 @@ class Calibration:
             values = jump(nodes, rows)
             return torch.cat([values, torch.ones_like(values[:, :1])], 1) * source.weight(nodes)
 
+        if (few := source.law.smooth_quadrature()) and not overrides(problem, "jump_integrand"):
+            smooth = Rule(*few)
+            terms = smooth if _fitted(smooth, source, weighed) is smooth else terms
         if overrides(problem, "jump_weight"):
             terms = _fitted(terms, source, weighed)
         if not overrides(problem, "jump_compensator"):

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -51,7 +52,7 @@ class Equation:
         with torch.inference_mode(False):
             self.times = self.grid.tensor(device, dtype)
             self.calendar = Calendar(self.problem, self.grid, self.times)
-        self.population = None
+        self.initial_law, self.population = problem.initial_distribution, None
         self.tilts: tuple[Tilt | None, ...] = ()
         if (field := self.mean_field) is not None:
             self.population = Population(field.particles, field.particles, field.common_brownian, field.common_jumps)
@@ -93,11 +94,21 @@ class Equation:
     def with_tilts(self, tilts: tuple[Tilt | None, ...]) -> "Equation":
         return self._changed(tilts=tilts)
 
+    @cached_property
+    def in_float64(self) -> "Equation":
+        """The terms of one run of equal steps, in double precision."""
+        other = copy.copy(self)
+        other.problem = placed(self.problem, self.start.device, torch.float64)
+        other.sources, other.mixing = sources_of(other.problem), other.problem.declarations.mixing
+        return other
+
     def started_at(self, date: int, state: Sequence[float]) -> "Equation":
         """The same equation from a later date and another state on. Times keep their meaning."""
         grid, times = self.grid.from_date(date), self.times[date:]
         calendar, start = Calendar(self.problem, grid, times), self.start.new_tensor(state)
         other = self._changed(grid=grid, times=times, steps=grid.steps, calendar=calendar, start=start)
+        # A population keeps its law, wherever one of its players starts.
+        other.initial_law = None if self.population is None else self.initial_law
         other.segments = [
             (slice(max(steps.start - date, 0), steps.stop - date), view)
             for steps, view in other.segments

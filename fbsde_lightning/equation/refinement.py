@@ -68,6 +68,9 @@ class Refiner:
         """How far one step of the grid without noise is from two half steps, as a share of the move."""
         return self._defect(self.on(grid), self.on(grid.refined(2)), noisy=False, drifting_only=True)
 
+    def has_same_terms(self, other: Problem) -> bool:
+        return all(map(_alike, self._terms(self._problem), self._terms(other)))
+
     def _equation(self, problem: Problem) -> Equation:
         return Equation(problem, calibrate=self._calibration)
 
@@ -79,7 +82,7 @@ class Refiner:
         ways: list[tuple[Any, str | None]] = [(_rebuilt, None), *((partial(_rebuilt, count=n), n) for n in counts)]
         for way, name in (*ways, (_copied, None)):
             try:
-                same = way is _copied or all(map(_alike, self._terms(problem), self._terms(way(problem, grid))))
+                same = way is _copied or self.has_same_terms(way(problem, grid))
                 if same and self._is_sound(way):
                     self.step_count_argument = name
                     yield way

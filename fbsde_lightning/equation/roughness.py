@@ -17,6 +17,8 @@ from .stepping import diffuse
 # Halving an interval this often shrinks a continuous change some hundredfold, and leaves a step as it is.
 _HALVINGS = 9
 _LEFT_AT_A_STEP = 0.05
+# In standard deviations of X's noise. Some hundred of the pilot's points then lie this near a kink of g.
+_NEAR = 0.01
 # The step's noise may differ from the diffusion's by this share, on half of the rows.
 _AGREEMENT = 0.2
 
@@ -88,6 +90,23 @@ def _is_discontinuous(function: Callable[[Tensor], Tensor], first: Tensor, secon
         first, low = torch.where(lower, first, middle), torch.where(lower, low, value)
         second, high = torch.where(lower, middle, second), torch.where(lower, value, high)
     return bool(((high - low).abs() > _LEFT_AT_A_STEP * scale).any())
+
+
+def is_smooth(equation: Equation, x: Tensor, move_scale: Tensor, value_scale: Tensor) -> bool:
+    """Whether g has no kink and the features do not change in time, so that a network of both is smooth.
+
+    Over a quarter of the distance, the mean square of g's second derivative is the same, or four times at a kink.
+    """
+    move, t = Source(0, x.device, x.dtype).normal(*x.shape) * move_scale, torch.zeros_like(x[:, :1])
+
+    def bend(size: float) -> Tensor:
+        second = equation.terminal(x + size * move) - 2 * equation.terminal(x) + equation.terminal(x - size * move)
+        return (second / size**2 / value_scale).square().nanmean(0)
+
+    features = equation.problem.features
+    timeless = torch.equal(features(t, x), features(torch.linspace(0, equation.maturity, len(x))[:, None], x))
+    # A kink that matters gives some tens, and rounding far under the margin.
+    return timeless and not (bend(_NEAR) > 2 * bend(4 * _NEAR) + 0.01).any()
 
 
 def step_ignores_diffusion(fine: Equation, sample: Sample) -> bool:

@@ -1,6 +1,7 @@
 """The corrected Y0 of the continuous-time equation, with each part of its error."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,24 @@ from .bounds import duality_gaps
 from .diagnosis import Diagnosis
 from .extrapolation import Limit
 from .first_date import FirstDate
-from .sampling import EXAMINED, Sampler
+from .function_error import function_error
+from .sampling import Sampler
 from .tallies import Tallies, Term
 from .tally import Mean
 from .verdict import ADVICE, USUAL_TOLERANCE, Answer, Estimate, percent, relative, yardstick
 
 # The answer lies this share of the way from the value of the learned decisions to the dual's. The first is the
 # tighter, since its error is of second order in the network's, and the dual's of first. The interval reaches both.
-_GAP_SHARE = 0.15
+GAP_SHARE = 0.15
 # The adjoint comes from learned slopes, so this share of the Newton step may itself be wrong.
-_ADJOINT_DOUBT = 0.25
-# The second-order terms are sized from a mean error, which may be larger just where the equation bends most.
-_CURVATURE_DOUBT = 1.25
+ADJOINT_DOUBT = 0.25
 # Without a tolerance: (the relative margin to aim at, the most work to spend on it), in units of the training's points.
 _EFFORT = ((2e-5, 1.5), (2e-3, 5.0))
 _EFFORT_WITH_STOPS = ((2e-5, 1.5), (5e-4, 10.0))
 # The noise of the dual's inner draws along a whole path is kept under this share of the value, or of a tolerance.
 _INNER_NOISE, _INNER_NOISE_SHARE = 1e-3, 0.5
+# The error of predict is measured with at most this share of the work that the answer took.
+_FUNCTION_EFFORT = 0.15
 # With fewer jumps than this in the whole sample, their mean effect is not known to within a fifth.
 _FEWEST_JUMPS = 100
 
@@ -38,8 +40,10 @@ class Estimator:
     """Building one takes a first look, which is brief if there is a tolerance. `sharpen` then spends more paths."""
 
     def __init__(self, model: FittedModel, seed: int, ranks: Ranks = ALONE, tolerance: float | None = None) -> None:
-        self.model, self.ranks, self._tolerance = model, ranks, tolerance
-        quick = tolerance is not None and model.equation.mean_field is None and not model.dependence.forward_uses_z
+        self.model, self.ranks, self._tolerance, self._seed = model, ranks, tolerance, seed
+        # Only whole groups of a mean field are independent, and a regression for the error in Z needs many paths.
+        steered = model.dependence.forward_uses_z and model.follows_paths
+        quick = tolerance is not None and model.equation.mean_field is None and not steered
         with model.evaluating():
             self.sampler = sampler = Sampler(model, seed, quick)
             self.equation, self.diagnosis = sampler.equation, Diagnosis(model, sampler.symptoms, sampler.importance)
@@ -49,14 +53,14 @@ class Estimator:
             if model.decisions.present:
                 size = max(float(np.abs(self.tallies.base.mean(1, 0, 0).value).max()), 1e-30)
                 noise = _INNER_NOISE if tolerance is None else _INNER_NOISE_SHARE * tolerance
-                draws = (self.diagnosis.mismatch.max() / size / noise) ** 2
-                self._gaps = duality_gaps(model, sampler.critic, seed, draws).filled(1 if quick else 6)
+                self.inner_draws = (self.diagnosis.mismatch.max() / size / noise) ** 2
+                self._gaps = duality_gaps(model, sampler.critic, seed, self.inner_draws).filled(1 if quick else 6)
                 self.tallies.further.append(self._gap_term)
 
     def _gap_term(self) -> Term:
         assert self._gaps is not None
-        upward, downward = self._gaps.mean(1 - _GAP_SHARE, _GAP_SHARE), self._gaps.mean(_GAP_SHARE, 1 - _GAP_SHARE)
-        limit = Limit((_GAP_SHARE, -_GAP_SHARE), 0.0, np.maximum(upward.value, downward.value))
+        upward, downward = self._gaps.mean(1 - GAP_SHARE, GAP_SHARE), self._gaps.mean(GAP_SHARE, 1 - GAP_SHARE)
+        limit = Limit((GAP_SHARE, -GAP_SHARE), 0.0, np.maximum(upward.value, downward.value))
         return Term(self._gaps, limit, "training", margin_weights=(0.5, 0.5))
 
     @property
@@ -75,14 +79,30 @@ class Estimator:
                 self.tallies.add_where_best(answer.scale, apply)
 
     def confirm(self) -> None:
-        """Before a verdict: a brief look could miss paths that are rare, but pay much."""
         with self.model.evaluating(), self.tallies.workers() as apply:
-            while len(self.tallies.base) < EXAMINED:
-                self.tallies.add_to(self.tallies.base, apply)
+            self.tallies.confirm(apply)
+
+    @cached_property
+    def function_error(self) -> dict[str, Any] | None:
+        work = self.work * _FUNCTION_EFFORT
+        return function_error(self.sampler, self.diagnosis.refinable, self._seed, work)
+
+    @property
+    def relative_function_error(self) -> float | None:
+        found = self.function_error
+        return (
+            None
+            if found is None
+            else relative(np.array(found["y"]), np.array(found["size"]).clip(min=self._least_size))
+        )
+
+    @property
+    def _least_size(self) -> Array:
+        return self.diagnosis.paid / 10
 
     def answer(self) -> Answer:
         value, parts = self.tallies.total()
-        on_own_grid, on_finer_grids = self._second_order()
+        on_own_grid, on_finer_grids = self.sampler.second_order()
         parts["truncation"] = self.diagnosis.truncation
         parts["training"] = parts["training"] + on_own_grid + self._training_error()
         parts["grid"] = parts["grid"] + on_finer_grids + self.diagnosis.unseen.share * np.abs(value)
@@ -91,25 +111,10 @@ class Estimator:
         value, parts = self._first_date.with_errors(value, parts)
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnosis.paid))
 
-    def _second_order(self) -> tuple[Array, Array]:
-        """The size of the second-order terms: as far as they are on the trained grid too, and what finer grids add."""
-        curvatures, zero = self.sampler.curvatures, np.zeros(self.equation.value_dim)
-        sizes = [
-            torch.stack(curvatures[grid]).mean(0).cpu().numpy() for grid in sorted(curvatures, key=lambda g: g.steps)
-        ]
-        if len(sizes) < 3:
-            return _CURVATURE_DOUBT * sum(sizes, zero), zero
-        # What no network could hedge vanishes with the step, and is no error at all.
-        limit = ((sizes[0] - 6 * sizes[1] + 8 * sizes[2]) / 3).clip(sizes[2] / 4, sizes[2])
-        return _CURVATURE_DOUBT * np.minimum(limit, sizes[0]), _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
-
     def _training_error(self) -> Array:
         error, dependence = self.diagnosis.unmeasured.copy(), self.model.dependence
-        if self.sampler.steering is not None:
-            error += _CURVATURE_DOUBT * self.sampler.steering.size().cpu().numpy()
         if dependence.coupled or dependence.nonlinear:
-            step = self.newton_step()
-            error += _ADJOINT_DOUBT * (np.abs(step.value) - step.margin / 2).clip(min=0)
+            error += ADJOINT_DOUBT * self.newton_step().beyond_noise
         return error
 
     def newton_step(self) -> Mean:
@@ -155,7 +160,13 @@ class Estimator:
     def report(self) -> Estimate:
         answer, warnings, notes = self.answer(), self.causes(), self.diagnosis.notes()
         own = relative(np.abs(self._own_y0 - answer.value) - answer.half_width, answer.size)
-        if own > USUAL_TOLERANCE and np.isfinite(own):
+        rough = self.relative_function_error or 0.0
+        if self._tolerance is not None and rough > max(self._tolerance, USUAL_TOLERANCE):
+            notes.append(
+                f"the tolerance is for Y0 alone, and predict is typically {percent(rough)} off; "
+                "pass predict_tolerance for a good function too"
+            )
+        elif own > USUAL_TOLERANCE and np.isfinite(own):
             notes.append(f"the solver's own values, which predict gives, are {percent(own)} from the answer at time 0")
         tolerance, share = self._tolerance or USUAL_TOLERANCE, answer.share()
         if share > tolerance:
@@ -179,7 +190,7 @@ class Estimator:
             paths=self.tallies.paths,
             warnings=warnings,
             notes=notes,
-            further=self._bounds(),
+            further={"predict_error": self.function_error} | self._bounds(),
         )
 
     def in_proportion_to(self, training_work: float) -> None:

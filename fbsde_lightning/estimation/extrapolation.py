@@ -64,15 +64,22 @@ def to_continuous_time(grids: Tally, first_order: bool) -> Limit:
     return Limit(weights, middle - by_a_root / 2, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)
 
 
-def to_continuous_exercise(rights: Tally) -> Limit:
+def has_root_term(rights: Tally) -> bool:
+    """Whether the values with ever fewer rights leave room for a term in √dt."""
+    bend = rights.mean(2, -3, 1)
+    return bool((bend.value + bend.margin > 0).any())
+
+
+def to_continuous_exercise(rights: Tally, root_term: bool | None = None) -> Limit:
     """The value itself, from those with a right on every date, on every second and on every fourth.
 
     The gain is of first order where u meets the obstacle smoothly, and of order √dt at a step or a concave kink.
+    For a derivative, `root_term` says which holds for the value.
     """
     loss, bend = rights.mean(1, -1, 0), rights.mean(2, -3, 1)
-    if (bend.value + bend.margin <= 0).all():
+    if not (has_root_term(rights) if root_term is None else root_term):
         return Limit((1 + _RULE_FACTOR, -_RULE_FACTOR, 0.0), 0.0, _RULE_DOUBT * _RULE_FACTOR * np.abs(loss.value))
-    root_term = _ROOT * bend.value.clip(min=0)
-    linear_term = loss.value - root_term / 2**0.5
-    error = _RULE_DOUBT * np.abs(linear_term) + _FURTHER_TERMS * root_term
-    return Limit((2 + 2 * _ROOT, -1 - 3 * _ROOT, _ROOT), root_term - _ROOT * bend.value, error)
+    # More rights never lower a value, but they may lower its derivative.
+    of_root = _ROOT * (bend.value.clip(min=0) if root_term is None else bend.value)
+    error = _RULE_DOUBT * np.abs(loss.value - of_root / 2**0.5) + _FURTHER_TERMS * np.abs(of_root)
+    return Limit((2 + 2 * _ROOT, -1 - 3 * _ROOT, _ROOT), of_root - _ROOT * bend.value, error)

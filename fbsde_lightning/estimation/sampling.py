@@ -4,12 +4,16 @@ import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import zip_longest
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.statistics import Array
 from ..equation.equation import Equation
 from ..equation.grid import Grid
+from ..noise.poisson import capacity
 from ..simulation.batches import ESTIMATE, Noise, coarsened, draw_noise
 from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
@@ -29,7 +33,9 @@ _CALL = 400
 # The bias of a mean field is measured with this many times the particles.
 MORE_PARTICLES = 4
 # Independent streams of noise.
-_SYMPTOMS, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES = 4, 1, 2, 3
+_FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _SYMPTOMS = range(5)
+# The second-order terms are sized from a mean error, which may be larger just where the equation bends most.
+_CURVATURE_DOUBT = 1.25
 
 Batch = tuple[Tensor, float]
 
@@ -46,7 +52,7 @@ class Sampler:
     """
 
     def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
-        self.model, self._seed, self._quick, self.least_room = model, seed, quick, 0
+        self.model, self._seed, self.quick, self.least_room = model, seed, quick, 0
         self.importance = plan_importance(model)
         self.equation = self._prepared(model.equation)
         self.curvatures: dict[Grid, list[Tensor]] = {}
@@ -68,14 +74,16 @@ class Sampler:
         followed = equation.problem.initial_distribution is not None
         return equation.with_population(group._replace(size=players * (1 + followed), counted=players))
 
-    def noise(self, equation: Equation, batch: int, stream: int, number: int) -> Noise:
+    def noise(self, equation: Equation, batch: int, stream: int, number: int, stratified: bool = True) -> Noise:
         keys = (self._seed, stream, number, ESTIMATE)
-        return draw_noise(equation, batch, *keys, fixed_start=True, shared=True, least_room=self.least_room)
+        return draw_noise(
+            equation, batch, *keys, stratified=stratified, fixed_start=True, shared=True, least_room=self.least_room
+        )
 
     def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
         sizes = self.model.sizes
-        batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self._quick and number < 2 else _PATHS)
+        batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self.quick and number < 2 else _PATHS)
         return batch, batch * sizes.rolled_together(equation, batch, min(2 ** (number // EXAMINED), 16))
 
     def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
@@ -87,21 +95,24 @@ class Sampler:
     def symptoms(self) -> list[Symptoms]:
         """Of paths like those of training, whose jumps are not tilted."""
         equation = self.equation.with_tilts(())
-        block = self.model.sizes.evaluation_batch(equation, min(_PATHS, 128 if self._quick else 1024))
+        block = self.model.sizes.evaluation_batch(equation, min(_PATHS, 128 if self.quick else 1024))
         together, found = self.model.sizes.rolled_together(equation, block, EXAMINED), []
         for number in range(-(-EXAMINED // together)):
             noise = self.noise(equation, block * together, _SYMPTOMS, number)
             found += [examine(self.model, path) for path in self._paths(equation, noise, block)]
         return found
 
-    def on_trained_grid(self, number: int) -> Batch:
+    def on_trained_grid(self, number: int, fresh: bool = False) -> Batch:
         """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
         equation, pieces = self.equation, []
         batch, paths = self._sizes(equation, number)
-        for path in self._paths(equation, self.noise(equation, paths, _TRAINED_GRID, number), batch):
-            if self.steering is not None and number < self.ordered_batches:
+        checked = number < self.ordered_batches and not fresh
+        for path in self._paths(
+            equation, self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number), batch
+        ):
+            if self.steering is not None and checked:
                 self.steering.add(path)
-            pieces.append(self.corrected(path, (2, 4), number < self.ordered_batches))
+            pieces.append(self.corrected(path, (2, 4), checked))
         return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
     def finer(self, factor: int) -> Equation:
@@ -151,7 +162,7 @@ class Sampler:
             path = replace(path, martingale=torch.zeros_like(path.martingale))
         path, ratios = without_networks_after_rare_jumps(model, path), likelihood_ratios(path)
         adjoint = linearise(model, path, self.critic).weighted(ratios)
-        second_order, size = self._second_order(path, checked)
+        second_order, size = self._second_order_terms(path, checked)
         if size is not None:
             total = adjoint.carry_back(path, size, size if ratios is None else size * ratios)[0]
             self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())
@@ -169,7 +180,26 @@ class Sampler:
             thinned = [value_and_control(path.settled(arrival, model.tracer.floor))[0] for arrival in fewer]
         return torch.stack([value, *thinned, control], 1)
 
-    def _second_order(self, path: Trajectory, checked: bool) -> tuple[Tensor | float, Tensor | None]:
+    def second_order(self) -> tuple[Array, Array]:
+        """The size of the second-order terms: as far as they are on the trained grid too, and what finer grids add."""
+        grids, zero = sorted(self.curvatures, key=lambda grid: grid.steps), np.zeros(self.equation.value_dim)
+        sizes = [torch.stack(self.curvatures[grid]).mean(0).cpu().numpy() for grid in grids]
+        steering = zero if self.steering is None else self.steering.size().cpu().numpy()
+        if len(sizes) < 3:
+            return _CURVATURE_DOUBT * (sum(sizes, zero) + steering), zero
+        # What no network could hedge vanishes with the step, and is no error at all.
+        limit = ((sizes[0] - 6 * sizes[1] + 8 * sizes[2]) / 3).clip(sizes[2] / 4, sizes[2])
+        on_own_grid = np.minimum(limit, sizes[0]) + steering
+        return _CURVATURE_DOUBT * on_own_grid, _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
+
+    @property
+    def room(self) -> int:
+        """The most jumps of a Poisson source that a path may hold."""
+        rates = [source.law.listed_rate() for source in self.equation.sources]
+        rates = [rate * (tilt.rate(0.0, 1.0) if tilt else 1) for rate, tilt in zip_longest(rates, self.equation.tilts)]
+        return max((capacity(rate * self.equation.maturity) for rate in rates), default=0)
+
+    def _second_order_terms(self, path: Trajectory, checked: bool) -> tuple[Tensor | float, Tensor | None]:
         """The second-order terms whose sign is known, and if `checked` the size of all of them."""
         dependence = self.model.dependence
         reads_slopes = dependence.driver_uses_z or dependence.driver_uses_jump_term

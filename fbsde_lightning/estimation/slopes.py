@@ -13,9 +13,12 @@ from ..solvers.trajectory import Trajectory
 
 
 def learned_slopes(
-    model: FittedModel, equation: Equation, t: Tensor, x: Tensor, y: Tensor
+    model: FittedModel, equation: Equation, t: Tensor, x: Tensor, y: Tensor, *, partly: bool = False
 ) -> tuple[Tensor | None, Tensor | None]:
-    """The gradient (n, k, d) and Z (n, k, m) that the martingale network holds. Either may be None."""
+    """The gradient (n, k, d) and Z (n, k, m) that the martingale network holds. Either may be None.
+
+    With `partly`, the gradient is given even if only some of its components mean anything.
+    """
     martingale = model.martingale
     if martingale is None or not equation.brownian_dim:
         return None, None
@@ -25,7 +28,9 @@ def learned_slopes(
     [jacobian] = slopes(lambda value: equation.driver(t, x, value, z, equation.zero_jump_term(x)), y)
     lengths = equation.times.diff()[(t >= equation.times[1:-1]).sum(1), None]
     discount = 1 / (1 - lengths * jacobian.diagonal(dim1=1, dim2=2)).unsqueeze(2)
-    return gradient * discount if gradient is not None and model.hedges_with_gradient else None, z * discount
+    return gradient * discount if gradient is not None and (
+        partly or model.hedges_with_gradient
+    ) else None, z * discount
 
 
 class PathSample(NamedTuple):

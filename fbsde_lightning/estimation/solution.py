@@ -23,8 +23,10 @@ from ..solvers.trajectory import Trajectory
 from ..solvers.values import bracket, continuation, first_players, should_exercise, value_on_date
 from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
+from .arguments import entries
 from .critic import holding_means
 from .estimate import estimate
+from .queries import Query, as_result
 from .region import Region
 from .simulated import Paths, simulated
 from .slopes import learned_slopes
@@ -89,6 +91,43 @@ class Solution:
         seed = whole("seed", seed, least=0, most=MAX_SEED)
         return estimate(self.solver.fitted(), seed, self.solver.training_work()).as_dict()
 
+    def sensitivity(
+        self, name: str, order: int = 1, tolerance: float | None = None, *,
+        seed: int = 0, max_time: float | None = None, progress: bool = False, distributed: bool = False,
+    ) -> dict[str, Any]:  # fmt: skip
+        """The derivative of the continuous-time Y0 in a real argument of the problem's constructor.
+
+        Args:
+            name: The argument. A dotted name reaches into a part, as in "payoff.strike". "initial_state" always works.
+            order: 1 or 2.
+            tolerance: The relative error to reach. By default it works about as long as one default fit, or longer
+                to reach 1%, which for a second derivative is 5%.
+            seed: Of the paths.
+            max_time: In seconds. A first estimate is always completed.
+            progress: Show a progress bar.
+            distributed: Share the paths among the processes of a `ddp` run. All of them must make the call.
+
+        Returns:
+            `value`, k numbers; `interval`, their 95% intervals; and `converged`. For an argument that is a list, the
+            first two have one item for each of its entries.
+        """
+        query = Query(self.solver, tolerance, seed, max_time, progress, distributed)
+        return as_result(query.derivatives(name, order), listed=entries(self.problem, name)[0].index is not None)
+
+    def value_at(
+        self, t: Any, x: Any, tolerance: float | None = None, *,
+        seed: int = 0, max_time: float | None = None, progress: bool = False, distributed: bool = False,
+    ) -> dict[str, Any]:  # fmt: skip
+        """u at n points, each corrected as Y0 is. The points may lie outside the region that training saw.
+
+        `t` and `x` are as for `predict`, and the other arguments as for `sensitivity`.
+
+        Returns:
+            `value`, (n, k); `interval`, (n, k, 2); and `converged`, which holds if it does at every point.
+        """
+        query = Query(self.solver, tolerance, seed, max_time, progress, distributed)
+        return as_result(query.values(*self._points(t, x, anywhere=True)), listed=True)
+
     def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
         """Paths of X, with the solver's Y and Z along them. In a mean field they come in groups of `particles`."""
         check_memory(self.problem, whole("paths", paths))
@@ -134,7 +173,7 @@ class Solution:
             raise InputError(f"{name} must have the shape (n, {d}), got {tuple(states.shape)}")
         return states
 
-    def _points(self, t: Any, x: Any) -> tuple[Tensor, Tensor]:
+    def _points(self, t: Any, x: Any, anywhere: bool = False) -> tuple[Tensor, Tensor]:
         equation, states = self.solver.equation, self._states(x, "x")
         times = torch.as_tensor(t, dtype=states.dtype, device=states.device).detach().reshape(-1, 1)
         if len(times) != len(states) and 1 not in (len(times), len(states)):
@@ -149,7 +188,7 @@ class Solution:
         in_time = (times[:, 0] >= 0) & (times[:, 0] <= equation.maturity * (1 + 1e-6))
         require(in_time, f"t must be from 0 to the maturity, {equation.maturity:g}")
         require(states.isfinite().all(1), "x must be finite")
-        if not self.solver.has_value_network:
+        if not (self.solver.has_value_network or anywhere):
             fixed = equation.problem.initial_distribution is None
             at_start = (times[:, 0] == 0) & (torch.isclose(states, equation.start, atol=0).all(1) | (not fixed))
             others = ", ".join(cls.__name__ for cls in paper_solvers() if cls.has_value_network)
@@ -196,13 +235,17 @@ class Solution:
         solver, last = self.solver, date.clamp(max=equation.steps - 1)
         on_date, t = None if now is None else now[:, None], equation.times[last, None]
         y = value_on_date(solver.tracer, equation, date, x, on_date)
-        gradient, z = learned_slopes(solver.fitted(), equation, t, x, y)
-        has_dates = not equation.calendar.is_empty
-        if solver.value.network is not None and (gradient is None or has_dates):
+        model = solver.fitted()
+        gradient, z = learned_slopes(model, equation, t, x, y, partly=solver.has_value_network)
+        if solver.value.network is not None and not (model.hedges_with_gradient and equation.calendar.is_empty):
             own = differentiate(lambda state: value_on_date(solver.tracer, equation, last, state, on_date), x)[1]
             # The hedge is that of the continuation value, and is no slope of what a date makes of that value.
             stopped = (y != continuation(solver.tracer, equation, date, x)).unsqueeze(2)
-            gradient = own if gradient is None or own is None else torch.where(stopped, own, gradient)
+            if gradient is not None and own is not None:
+                # A value network knows no slope along a component that its points hardly spread over. The hedge does.
+                gradient = torch.where(stopped | ~model.hedged_components, own, gradient)
+            elif not model.hedges_with_gradient:
+                gradient = own
             if z is not None and own is not None:
                 z = torch.where(stopped, z_from_gradient(equation.diffusion(t, x, y, z), own), z)
         today = (date == 0) & torch.isclose(x, equation.start, atol=0).all(1)

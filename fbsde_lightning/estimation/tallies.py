@@ -50,6 +50,7 @@ class Tallies:
 
     Attributes:
         further: More terms, each as a function of nothing, so that it follows its tally.
+        root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
     def __init__(self, batches: Batches, refinable: bool, first_order: bool, quick: bool, ranks: Ranks) -> None:
@@ -60,16 +61,19 @@ class Tallies:
         self.grids = Tally(batches.on_three_grids, 3).filled(first) if refinable else None
         crowd = batches.equation.mean_field is not None
         self._particles = Tally(batches.with_more_particles, 2).filled(first) if crowd else None
+        self.root_term: bool | None = None
         self.further: list[Callable[[], Term]] = []
 
     def terms(self) -> list[Term]:
         on_grid = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
-        terms = [Term(self.base, to_continuous_exercise(self.base) if self._american else on_grid, "grid")]
+        terms = [
+            Term(self.base, to_continuous_exercise(self.base, self.root_term) if self._american else on_grid, "grid")
+        ]
         if self.grids is not None:
             terms.append(Term(self.grids, to_continuous_time(self.grids, self._first_order), "grid"))
         if self._particles is not None:
             weight, bias = MORE_PARTICLES / (MORE_PARTICLES - 1), self._particles.mean(-1, 1)
-            error = _PARTICLE_DOUBT * (np.abs(bias.value) - bias.margin / 2).clip(min=0)
+            error = _PARTICLE_DOUBT * bias.beyond_noise
             terms.append(Term(self._particles, Limit((-weight, weight), 0.0, error), "particles"))
         return [*terms, *(term() for term in self.further)]
 
@@ -80,7 +84,7 @@ class Tallies:
         parts = {name: np.zeros_like(value) for name in ADVICE}
         parts["sampling"] = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
         for term in terms:
-            parts[term.part] = parts[term.part] + term.limit.error
+            parts[term.part] = parts.get(term.part, 0) + term.limit.error
         return value, parts
 
     def on_trained_dates(self) -> Mean:
@@ -110,6 +114,11 @@ class Tallies:
         terms = self.terms()
         gains = [relative(term.margin, size) ** 2 / term.tally.work for term in terms]
         self.add_to(terms[self._ranks.agree(int(np.argmax(gains)))].tally, apply)
+
+    def confirm(self, apply: Any) -> None:
+        """Before a verdict: a brief look could miss paths that are rare, but pay much."""
+        while len(self.base) < EXAMINED:
+            self.add_to(self.base, apply)
 
     def add_to(self, tally: Tally, apply: Any) -> None:
         if len(tally) < self._batches.ordered_batches:

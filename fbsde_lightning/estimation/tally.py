@@ -20,6 +20,11 @@ class Mean(NamedTuple):
     margin: Array
     """Half the width of its 95% interval."""
 
+    @property
+    def beyond_noise(self) -> Array:
+        """The value's size, less one standard error."""
+        return np.asarray((np.abs(self.value) - self.margin / 2).clip(min=0))
+
 
 class Tally:
     """`draw(number)` gives a batch's (paths, quantities + controls, k), and its cost. The controls have mean zero.
@@ -29,7 +34,7 @@ class Tally:
     """
 
     def __init__(self, draw: Callable[[int], tuple[Tensor, float]], quantities: int) -> None:
-        self._draw, self._quantities, self.work = draw, quantities, 0.0
+        self.draw, self._quantities, self.work = draw, quantities, 0.0
         self._sizes: list[int] = []
         self._means: list[Array] = []
         self._blocks: list[tuple[Array, int]] = []
@@ -42,7 +47,7 @@ class Tally:
 
     def add(self, batches: int = 1, apply: Any = map) -> None:
         """`apply` may be a pool's map. The batches are named by their numbers, so that changes no result."""
-        for drawn, cost in list(apply(self._draw, range(len(self), len(self) + batches))):
+        for drawn, cost in list(apply(self.draw, range(len(self), len(self) + batches))):
             self._record(drawn, cost)
 
     def filled(self, batches: int) -> "Tally":

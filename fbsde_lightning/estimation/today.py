@@ -27,7 +27,7 @@ def slope_today(solver: Solver) -> Tensor | None:
     if not solver.has_value_network or solver.first_format == 1 or spread_out or rough or equation.mean_field:
         return None
     date = int(_AHEAD * equation.steps)
-    hedged = solver.martingale is not None and pilot.gradient_known
+    hedged = solver.fitted().hedges_with_gradient
     # A fit of the equation for u looks on both sides of the initial state.
     if solver.martingale is not None and not solver.martingale.learned:
         return None

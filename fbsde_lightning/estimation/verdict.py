@@ -5,10 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.errors import real
 from ..core.statistics import Array
 
 # `converged` means this, unless the user asks for a tolerance.
 USUAL_TOLERANCE = 0.01
+# The interval is a 95% one, so aiming this far inside a tolerance makes a miss rare.
+AIM = 0.75
+# The share of a tolerance that the errors which more paths cannot reduce may take.
+BIAS_SHARE = 0.6
 # A value that cannot be told from zero is measured against this share of what a path pays, up or down.
 _ZERO_SHARE = 0.1
 
@@ -79,6 +84,10 @@ class Estimate:
         return {name: value for name, value in asdict(self).items() if name != "further"} | self.further
 
 
+def checked_tolerance(tolerance: Any, name: str = "tolerance") -> float | None:
+    return None if tolerance is None else real(f"{name}, a relative error,", tolerance, least=1e-7, below=1)
+
+
 def yardstick(value: Array, half_width: Array, paid: Array) -> Array:
     """(k,): what each component's error is measured against.
 
@@ -102,13 +111,13 @@ def percent(share: float) -> str:
 def headline(estimate: dict[str, Any]) -> tuple[str, str]:
     """From the entry `estimate` of a result: the answer with its error bar, and the largest part of that error."""
     values, intervals = estimate["corrected_y0"], estimate["interval"]
-    answers = [_with_error(value, high) for value, (_, high) in zip(values[:4], intervals, strict=False)]
+    answers = [with_error(value, high) for value, (_, high) in zip(values[:4], intervals, strict=False)]
     largest = estimate["largest_part"]
     grid = "" if estimate["continuous_time"] else " on its grid only"
     return ", ".join(answers) + ", ..." * (len(values) > 4) + grid, f"largest error: {largest} ({ADVICE[largest]})"
 
 
-def _with_error(value: float | None, high: float | None) -> str:
+def with_error(value: float | None, high: float | None) -> str:
     """With the digits that the error leaves meaningful."""
     if value is None or high is None or not np.isfinite([value, high]).all():
         return "not finite"

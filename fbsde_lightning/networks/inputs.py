@@ -86,12 +86,16 @@ class Inputs(nn.Module):
         """(n, size). In a mean field, `others` are the states whose means count, if not x's own."""
         return torch.addcmul(self.shift, self._raw(equation, t, x, others), self.gain)
 
+    def ignore_root_of_time(self) -> None:
+        """It helps at a kink of g, but its slope is infinite at maturity, which the generator would feel."""
+        self.gain[1] = self.shift[1] = 0
+
     def time_and_terminal(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """t and g(x), as they were before scaling."""
         assert self._terminal is not None
-        end = self._terminal.stop
-        raw = (inputs[:, :end] - self.shift[:end]) / self.gain[:end]
-        return raw[:, :1], raw[:, self._terminal]
+        columns = (slice(1), self._terminal)
+        t, terminal = ((inputs[:, chosen] - self.shift[chosen]) / self.gain[chosen] for chosen in columns)
+        return t, terminal
 
     def network(
         self, value_dim: int, each: int, shape: Architecture, extra: Tensor | None = None, own: Recipe | None = None

@@ -57,6 +57,9 @@ class Instrument(nn.Module):
         """(n, size)"""
         raise NotImplementedError
 
+    def follow(self, equation: Equation) -> None:
+        """Take any stored means from this equation."""
+
     def holds_move_of(self, source: int) -> bool:
         """Whether a jump of this source adds its move of X to the columns."""
         return False
@@ -147,8 +150,13 @@ class Squares(Instrument):
     def __init__(self, equation: Equation, brownian: Tensor) -> None:
         pairs = torch.triu_indices(equation.brownian_dim, equation.brownian_dim)
         super().__init__(brownian[pairs].all(0), 0.5 / equation.maturity)
+        self.register_buffer("correlation", torch.zeros(self.size), persistent=False)
+        self.follow(equation)
+
+    def follow(self, equation: Equation) -> None:
+        rows, columns = torch.triu_indices(equation.brownian_dim, equation.brownian_dim)
         mixing = torch.eye(equation.brownian_dim) if equation.mixing is None else equation.mixing
-        self.register_buffer("correlation", (mixing @ mixing)[pairs[0], pairs[1]].float(), persistent=False)
+        self.correlation.copy_((mixing @ mixing)[rows, columns])
 
     def forward(self, step: Step) -> Tensor:
         products = [column * step.brownian[:, index:] for index, column in enumerate(step.brownian.split(1, 1))]

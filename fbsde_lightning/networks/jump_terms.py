@@ -70,6 +70,9 @@ class JumpTerm(nn.Module):
     def forward(self, step: Occurrence) -> JumpPart:
         raise NotImplementedError
 
+    def follow(self, source: JumpSource) -> None:
+        """Take any stored means from the law of this source."""
+
     def shapes(self, jumps: JumpStep, dt: float) -> Tensor:
         """Instruments without units, (n, size), which need the noise alone."""
         return jumps.count[:, :0]
@@ -107,6 +110,11 @@ class Basis(JumpTerm):
 
     def forward(self, step: Occurrence) -> JumpPart:
         return JumpPart(compensated_move(step.source, step.given, step.x, step.jumps))
+
+    def follow(self, source: JumpSource) -> None:
+        if self._waves:
+            exponent = source.law.exponent(1j * self.frequencies.cpu().double().numpy())
+            self.exponent.copy_(torch.tensor(np.stack([exponent.real, exponent.imag])))
 
     def shapes(self, jumps: JumpStep, dt: float) -> Tensor:
         shapes = [jumps.count[:, :0]]

@@ -10,8 +10,9 @@ from ..core.columns import joined
 from ..core.derivatives import differentiate
 from ..core.roots import fixed_point
 from ..core.statistics import spread
+from ..equation.dependence import Dependence
 from ..equation.equation import Equation
-from ..equation.sources import JumpSource
+from ..equation.sources import JumpSource, Rule
 from ..equation.stepping import Given, z_from_gradient
 from ..noise.jumps import single_jumps
 from ..noise.source import derive_seed
@@ -166,6 +167,14 @@ class Martingale(nn.Module):
         state[name] = torch.cat([layer[..., :known], zeros, layer[..., known:]], 2).flatten(1)
         return name
 
+    def follow(self, equation: Equation, dependence: Dependence) -> None:
+        """Serve a slightly different equation. Every instrument must have mean zero under that one's laws."""
+        self._dependence = dependence
+        for term, source in zip(self._terms, equation.sources, strict=True):
+            term.follow(source)
+        for instrument in self._listed:
+            instrument.follow(equation)
+
     def named(self, weights: Tensor) -> dict[str, Tensor]:
         return dict(zip(self.instruments, weights.split(self._sizes, 2), strict=True)) if self._sizes else {}
 
@@ -271,9 +280,9 @@ class Martingale(nn.Module):
         return source.per_unit_time(t, x, total)
 
 
-def integral(source: JumpSource, t: Tensor, x: Tensor, jumps_in_y: Tensor) -> Tensor:
-    """∫ h(t, x, e, U(e)) nu(de), (n, r), from U (Q, n, k) at the nodes of the source's rule."""
-    nodes, masses = source.rules.terms
+def integral(source: JumpSource, t: Tensor, x: Tensor, jumps_in_y: Tensor, rule: Rule | None = None) -> Tensor:
+    """∫ h(t, x, e, U(e)) nu(de), (n, r), from U (Q, n, k) at the nodes of a rule, by default the source's."""
+    nodes, masses = rule or source.rules.terms
     marks, count = nodes.repeat_interleave(len(x), 0), len(nodes)
     values = source.integrand(t.repeat(count, 1), x.repeat(count, 1), marks, jumps_in_y.flatten(0, 1))
     return source.per_unit_time(t, x, (masses @ values.reshape(count, -1)).view(len(x), -1))

@@ -58,6 +58,25 @@ class Perceptron(nn.Module):
                 allowed = torch.cat([source, source.new_ones(1)])[:, None] | ~target
                 self.register_buffer(f"mask{index}", allowed.float())
         self._held: list[tuple[Tensor, Tensor]] | None = None
+        self._calls: list[list[tuple[Tensor, Tensor]]] | None = None
+
+    @contextmanager
+    def recording(self) -> Iterator[list[list[tuple[Tensor, Tensor]]]]:
+        """For each call, each layer's inputs and its outputs before the activation. Gradients reach those outputs."""
+        self._calls = []
+        try:
+            yield self._calls
+        finally:
+            self._calls = None
+
+    def _recorded(self, weights: list[tuple[Tensor, Tensor]], values: Tensor) -> Tensor:
+        assert self._calls is not None
+        self._calls.append([])
+        for index, (weight, bias) in enumerate(weights):
+            inputs = self._activation(values) if index else values
+            values = torch.addmm(bias.detach(), inputs, weight.detach()).requires_grad_()
+            self._calls[-1].append((inputs.detach(), values))
+        return values
 
     def hold(self, held: bool) -> None:
         self._held = self._weights() if held else None
@@ -70,6 +89,10 @@ class Perceptron(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         weights = self._held or self._weights()
+        if inputs.dtype != weights[0][0].dtype:
+            weights = [(weight.to(inputs.dtype), bias.to(inputs.dtype)) for weight, bias in weights]
+        if self._calls is not None and torch.is_grad_enabled():
+            return self._recorded(weights, inputs)
         if (
             torch.is_grad_enabled()
             or torch.compiler.is_compiling()

@@ -83,6 +83,10 @@ class Jumps(Part):
         nodes = self.sample(Source(0, torch.device("cpu"), torch.float64), 1, _SAMPLED_NODES, dt).total[0]
         return nodes, nodes.new_full((_SAMPLED_NODES,), 1 / (_SAMPLED_NODES * dt))
 
+    def smooth_quadrature(self) -> tuple[Tensor, Tensor] | None:
+        """The same with fewer nodes, if there is such a rule for integrands that are smooth."""
+        return None
+
     def fine_quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         """The same with so many nodes that the integrand need not be smooth, in float64 on the CPU."""
         nodes, weights = self.quadrature(dt)

@@ -2,13 +2,14 @@
 
 import math
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..core.errors import InputError, shown
 from ..core.parts import Part
@@ -103,6 +104,22 @@ class VectorMarks(Part):
     @cached_property
     def quadrature(self) -> tuple[Tensor, Tensor]:
         return self._sampled_rule(max(_VECTOR_NODES, 4 * self.dim))
+
+    def cubature(self) -> tuple[Tensor, Tensor] | None:
+        """For normal marks in few dimensions: far fewer nodes, which are exact to degree five or more."""
+        law = self.distribution.base_dist if isinstance(self.distribution, Independent) else self.distribution
+        if not isinstance(law, Normal | MultivariateNormal) or self.dim > 4 or (law.batch_shape and law.event_shape):
+            return None
+        root = law.scale_tril.double() if isinstance(law, MultivariateNormal) else law.scale.double().flatten().diag()
+        if self.dim == 4:
+            # The vertices of the 24-cell, and its centre.
+            corners = [point for point in product((-1, 0, 1), repeat=4) if np.abs(point).sum() == 2]
+            scores, masses = np.array([(0,) * 4, *corners]) * 3**0.5, np.array([1 / 3, *[1 / 36] * 24])
+        else:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(7 if self.dim == 2 else 4)
+            scores = np.array(list(product(nodes, repeat=self.dim)))
+            masses = np.array(list(product(weights / weights.sum(), repeat=self.dim))).prod(1)
+        return law.mean.double().flatten() + torch.from_numpy(scores) @ root.T, torch.from_numpy(masses)
 
     def fine_quadrature(self) -> tuple[Tensor, Tensor]:
         return self._sampled_rule(self.fine_nodes)

@@ -22,7 +22,7 @@ _CLOCK_TICKS = 24
 
 
 @lru_cache(maxsize=64)
-def _capacity(mean: float) -> int:
+def capacity(mean: float) -> int:
     """A count that a Poisson variable exceeds with a chance under 1e-9. Fixed shapes need no host sync."""
     counts = int(mean) + np.arange(1, int(8 * math.sqrt(mean)) + 16)
     return int(counts[np.argmax(special.pdtrc(counts, mean) < 1e-9)])
@@ -30,7 +30,7 @@ def _capacity(mean: float) -> int:
 
 @lru_cache(maxsize=16)
 def _poisson_cdf(mean: float, device: torch.device, dtype: torch.dtype) -> Tensor:
-    return torch.from_numpy(special.pdtr(np.arange(_capacity(mean)), mean)).to(device, dtype)
+    return torch.from_numpy(special.pdtr(np.arange(capacity(mean)), mean)).to(device, dtype)
 
 
 def _fill_slots(marks: Tensor, count: Tensor, expected: Tensor) -> JumpStep:
@@ -75,6 +75,10 @@ class _CountedJumps(Jumps):
     def quadrature(self, dt: float) -> tuple[Tensor, Tensor]:
         return self._nodes, self._intensity * self._masses
 
+    def smooth_quadrature(self) -> tuple[Tensor, Tensor] | None:
+        rule = None if isinstance(self.mark_law, ScalarMarks) else self.mark_law.cubature()
+        return rule and (rule[0].to(self._nodes), self._intensity * rule[1].to(self._masses))
+
     def random_rule(self, source: Source, count: int, rows: int) -> tuple[Tensor, Tensor]:
         strata = torch.arange(count, device=source.device)[:, None]
         marks = self.mark_law.sample(source, (strata + source.uniform(count, rows)) / count)
@@ -99,12 +103,8 @@ class CompoundPoisson(_CountedJumps):
     def listed_rate(self) -> float:
         return self._intensity
 
-    def room(self, horizon: float) -> int:
-        """How many jumps a path may hold."""
-        return _capacity(self._intensity * horizon)
-
     def slots(self, dt: float) -> int:
-        return _capacity(self._intensity * dt)
+        return capacity(self._intensity * dt)
 
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         # A path's count and first marks decide most of where it ends, so they are drawn first, and then dated.

@@ -51,9 +51,12 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
     if gap := result.get("nash_gap"):
         saving = f"{number(gap['saving'], '.2g')} ± {number(gap['margin'], '.1g')}"
         lines.append(("Nash gap", f"{saving}, of a cost of {number(gap['cost'], '.4g')}"))
+    if found := estimate.get("predict_error"):
+        of_z = f", Z {numbers(found['z'], '.1e')}" if found["z"] else ""
+        lines.append(("Error of predict", f"Y {numbers(found['y'], '.1e')}{of_z}, typically, along paths"))
     along = [f"{name} {result[key]:.1e}" for name, key in (("Y", "path_error_y"), ("Z", "path_error_z")) if result[key]]
     if along:
-        lines.append(("Path error (RMS)", ", ".join(along)))
+        lines.append(("Error along paths", ", ".join(along) + ", against the reference"))
     lines += [("Terminal mismatch", numbers(estimate["terminal_mismatch"], ".1e")), *further]
     text = f"{result['solver']} on {result['problem']}\n" + "\n".join(f"  {name:<20}{value}" for name, value in lines)
     text += "".join(f"\nNote: {note}." for note in estimate["notes"])

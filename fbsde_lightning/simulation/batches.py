@@ -102,7 +102,7 @@ def draw_noise(
 
     jumps = tuple(map(JumpStep._make, for_each_source(lambda kind, own, n: _jumps(equation, kind, own, n))))
     initial = start.expand(batch, -1)
-    if (law := equation.problem.initial_distribution) is not None and (not fixed_start or group is not None):
+    if (law := equation.initial_law) is not None and (not fixed_start or group is not None):
         drawn = source.draw(law, batch).reshape(batch, -1).expand(-1, equation.dim)
         # A population keeps its law. Its followers are the ones who start at the initial state.
         initial = torch.where(group.followers(batch, start.device)[:, None], start, drawn) if group else drawn

@@ -60,8 +60,8 @@ class Pilot:
     """For each source, the mean number of steps in which a path jumps."""
     jump_counts: list[float]
     """For each source, the mean number of jumps on a path."""
-    gradient_known: bool
-    """Whether the diffusion has full rank, so that Z determines the gradient."""
+    slopes_known: Tensor
+    """(d,): the components of ∇u that Z determines. They all are if the diffusion has full rank."""
     girsanov_energy: float
     """∫ |∂f/∂z|² dt at a typical Z: how far the driver moves the paths that decide the solution."""
     floor: float
@@ -134,7 +134,7 @@ def run_pilot(problem: Problem) -> Pilot:
         _move_scale(equation, x, mean_value, counted),
         [_jumping_steps(equation, kind.index, counted) for kind in equation.sources],
         [_jump_count(equation, kind.index, counted) for kind in equation.sources],
-        _has_full_rank(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
+        _determined_slopes(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
         _girsanov_energy(equation, sample, value_scale, dependence),
         _floor(equation, t_rows, x_rows, targets[-1]) if decisions.increasing else -math.inf,
         shares,
@@ -385,8 +385,10 @@ def _require_finite(problem: Problem, what: str, values: Tensor) -> None:
         )
 
 
-def _has_full_rank(diffusion: Tensor) -> bool:
-    if diffusion.ndim == 2:
-        return bool((diffusion != 0).any(0).all())
-    dim, brownian_dim = diffusion.shape[1:]
-    return brownian_dim >= dim and bool((torch.linalg.matrix_rank(diffusion) == dim).any())
+def _determined_slopes(diffusion: Tensor) -> Tensor:
+    """A component's is, if its own axis lies in the range of the diffusion."""
+    if diffusion.ndim == 2 or not diffusion.shape[2]:
+        return (diffusion != 0).reshape(*diffusion.shape[:2], -1 if diffusion.numel() else 0).any(2).any(0)
+    rows = torch.nn.functional.normalize(diffusion.double().nan_to_num(0.0, 0.0, 0.0), dim=2, eps=1e-300)
+    projection = (rows * torch.linalg.pinv(rows, rtol=1e-6).mT).sum(2)
+    return (projection > 0.999).any(0)

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..core.derivatives import slopes
 from ..core.errors import InputError
 from ..equation.equation import Equation
+from ..equation.roughness import is_smooth
 from ..equation.sources import JumpSource
 from ..networks.anchored import AnchoredValue, SlopeMartingale, ValueDifference
 from ..networks.inputs import Inputs
@@ -17,7 +18,7 @@ from ..networks.perceptron import Architecture
 from ..networks.value import ValueNetwork
 from ..simulation.pilot import Pilot
 from ..storage.recipes import Recipe
-from .generator import GeneratorTracer
+from .generator import GeneratorTracer, works_in_float64
 from .suitability import UNUSED_BY_COLLOCATION, UnsuitableSolverError
 from .tracing import CarryTracer, Tracer, ValueTracer
 
@@ -49,6 +50,8 @@ class Blueprint:
     full_gradients: bool
     value_network: Recipe | None
     martingale_network: Recipe | None
+    precise: bool
+    """Whether the generator is to be worked out in float64, for an optimizer that can make use of that."""
 
     def build(self, pilot: Pilot) -> Tracer:
         equation = pilot.equation
@@ -74,11 +77,18 @@ class Blueprint:
         if name := next((name for name, given in zip(UNUSED_BY_COLLOCATION, unused, strict=True) if given), None):
             raise UnsuitableSolverError(f"Collocation has no use for {name}; leave it out, or use SumMultiStep2")
         inputs = Inputs(pilot, plain=False, anchored=True)
+        smooth = self.precise and is_smooth(pilot.equation, pilot.x, pilot.move_scale, pilot.value_scale)
+        if self.precise:
+            inputs.ignore_root_of_time()
         value = AnchoredValue(pilot, inputs, self.shape, self.value_network)
         of_state = ValueOfState(inputs, value)
         terms = [ValueDifference(of_state.after_jumps) for _ in pilot.equation.sources]
         martingale = SlopeMartingale(pilot, inputs, self.shape, value.scale, terms, None, of_state.gradient)
-        return GeneratorTracer(inputs, value, martingale, pilot.dependence, False, pilot.floor)
+        tracer = GeneratorTracer(inputs, value, martingale, pilot.dependence, False, pilot.floor)
+        tracer.in_float64 = self.precise and works_in_float64(pilot)
+        tracer.pointwise, tracer.move_scale = smooth and tracer.in_float64, pilot.move_scale
+        tracer.by_differences = self.precise
+        return tracer
 
     def _jump_term(self, pilot: Pilot, source: JumpSource, inputs: Inputs, value: ValueNetwork) -> JumpTerm:
         response: Response = ValueOfState(inputs, value).after_jumps

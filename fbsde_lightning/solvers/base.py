@@ -32,7 +32,7 @@ from .grids import Equations, Stage
 from .lookahead import Lookahead
 from .losses import mean_square
 from .metrics import is_logged, is_watched, publish
-from .optimising import Optimising
+from .optimising import GAUSS_NEWTON, Optimising
 from .recovery import Recovery
 from .sizes import Sizes
 from .suitability import refuse_unsuitable
@@ -63,7 +63,8 @@ class Solver(Part, pl.LightningModule):
         depth: Hidden layers.
         activation: The hidden layers' activation.
         learning_rate: The peak learning rate. By default, the solver's choice.
-        optimizer: soap, which is Adam in a rotated basis, or adam; or a torch optimizer's class.
+        optimizer: soap, which is Adam in a rotated basis, or adam; or a torch optimizer's class. Collocation also
+            has gauss_newton.
         schedule: For soap and adam: warm up and then decay to zero at the last step, or keep the rate constant.
         compensator: How the jump term is centred: with no bias at little cost (fast), by the paper's average over
             many draws (monte_carlo), or by a further network under a penalty (network).
@@ -109,6 +110,8 @@ class Solver(Part, pl.LightningModule):
         choice("activation", activation, ACTIVATIONS)
         choice("compensator", compensator, ("fast", "monte_carlo", "network"))
         width, depth = whole("width", width, most=2048), whole("depth", depth, most=32)
+        if optimizer == GAUSS_NEWTON and (self.treatment != "generator" or value_network is not None):
+            raise InputError("optimizer gauss_newton is for Collocation with its built-in network; use soap or adam")
         blueprint = Blueprint(
             Architecture(width, depth, activation, plain_networks),
             self.treatment,
@@ -118,6 +121,7 @@ class Solver(Part, pl.LightningModule):
             full_gradients,
             None if value_network is None else Recipe.of("value_network", value_network),
             None if martingale_network is None else Recipe.of("martingale_network", martingale_network),
+            precise=optimizer == GAUSS_NEWTON,
         )
         self.problem = problem
         self.learning_rate = self._rate if learning_rate is None else real("learning_rate", learning_rate, above=0)
@@ -284,10 +288,16 @@ class Solver(Part, pl.LightningModule):
         # Dropout in a user's network must fall the same way after a resume.
         with plain_trainer.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
             ahead = self.recovery.returns <= _RETURNS_WITH_LAG
-            loss = self.loss(self._lookahead.attach(self, self.tracer, self.equation, batch) if ahead else batch)
+            loss = self._loss_for_the_optimizer(
+                self._lookahead.attach(self, self.tracer, self.equation, batch) if ahead else batch
+            )
         self.recovery.note(loss)
         self._latest_loss, self._latest_batch = loss.detach(), batch
         return loss
+
+    def _loss_for_the_optimizer(self, noise: Noise) -> Tensor:
+        """`loss`, unless the optimizer needs more than its gradient."""
+        return self.loss(noise)
 
     def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
         self.recovery.before_step(self)

@@ -1,18 +1,31 @@
 """The solver that fits the equation for u itself, at points that the paths visit."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import torch
 from torch import Tensor
 
 from ..core.derivatives import outside_inference
 from ..equation.grid import Grid
-from ..noise.source import Source
+from ..equation.problem import Problem
+from ..networks.gauss_newton import GaussNewton, LeastSquares, linearise
+from ..networks.perceptron import Perceptron
+from ..noise.source import Source, derive_seed
 from ..simulation.batches import Noise
 from .base import Solver
 from .generator import GeneratorTracer
+from .optimising import GAUSS_NEWTON
 
 # A step of training looks at this many dates of each path, whatever the grid.
-_DATES = 16
+# Gauss-Newton fits the points at hand closely, so it takes them from more paths.
+_DATES, _GAUSS_NEWTON_DATES = 16, 4
 # The difference in time spans this share of a step, as it does on the estimate's finest grid.
 _SPAN = 0.25
+# A step of Gauss-Newton costs about the square of the number of weights, so it is taken only up to about this many.
+_MOST_WEIGHTS = 2500
+_GAUSS_NEWTON_WIDTH, _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH = 20, 120, 192
 
 
 class Collocation(Solver):
@@ -21,36 +34,104 @@ class Collocation(Solver):
     This is the deep Galerkin method (Sirignano and Spiliopoulos, 2018), on the equation's own paths, with u equal
     to g at maturity by construction. It has no error from the time grid, and is by far the most accurate where u is
     smooth. A kink in g defeats it, and a step costs more with each Brownian component.
+
+    Its optimizer is "gauss_newton" by default, with 20 tanh units in a layer. It is "soap", with the other solvers'
+    network, if you give a large network or one of your own, a learning rate, a schedule or a loss.
     """
 
     treatment = "generator"
     _steps, _batch, _rate = 1000, 32, 0.02
     _momentum = 0.9
 
+    def __init__(
+        self,
+        problem: Problem,
+        width: int | None = None,
+        depth: int = 2,
+        activation: Literal["silu", "tanh", "relu"] | None = None,
+        learning_rate: float | None = None,
+        optimizer: Any = None,
+        schedule: Literal["decay", "constant"] = "decay",
+        compensator: Literal["fast", "monte_carlo", "network"] = "fast",
+        compensator_draws: int = 5000,
+        full_gradients: bool = False,
+        plain_networks: bool = False,
+        value_network: Any = None,
+        martingale_network: Any = None,
+        scheduler: Any = None,
+    ) -> None:
+        if optimizer is None:
+            units = width or _GAUSS_NEWTON_WIDTH
+            weights = getattr(problem, "dim", 1) * units + (depth - 1) * units**2
+            by_gradients = learning_rate or scheduler or value_network or schedule != "decay" or activation == "relu"
+            own_loss = type(self).loss is not Collocation.loss
+            optimizer = "soap" if by_gradients or own_loss or weights > _MOST_WEIGHTS else GAUSS_NEWTON
+        self._gauss_newton = optimizer == GAUSS_NEWTON
+        self._dates = _GAUSS_NEWTON_DATES if self._gauss_newton else _DATES
+        if self._gauss_newton:
+            self._steps, self._batch = _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH
+        width = width if width is not None else _GAUSS_NEWTON_WIDTH if self._gauss_newton else 32
+        activation = activation or ("tanh" if self._gauss_newton else "silu")
+        if type(self).__init__ is Collocation.__init__:
+            self.resolved_arguments |= {"width": width, "activation": activation, "optimizer": optimizer}
+        super().__init__(
+            problem, width, depth, activation, learning_rate, optimizer, schedule, compensator, compensator_draws,
+            full_gradients, plain_networks, value_network, martingale_network, scheduler,
+        )  # fmt: skip
+
     def batches_together(self, batch: int) -> int:
-        # The paths only say where to look, so their lag does no harm.
-        return self.sizes.rolled_together(self.equation, batch, 32)
+        # The paths only say where to look, so their lag does no harm. But Gauss-Newton moves far in a few steps.
+        return self.sizes.rolled_together(self.equation, batch, 4 if self._gauss_newton else 32)
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
-        return _DATES * batch
+        return self._dates * batch
 
     def loss(self, noise: Noise) -> Tensor:
-        with self.evaluating():
-            states = (noise.rollout or self.tracer.roll(self.equation, noise)).x
+        """T ∫ E |R|² dt, in spreads of Y."""
         with outside_inference():
-            return self.squared_residual(states, len(noise.initial), noise.seed)
+            return (
+                torch.stack([residuals().square().sum() for residuals in self._residuals(noise)]).sum().to(self.scale)
+            )
 
-    def squared_residual(self, states: Tensor, batch: int, seed: int) -> Tensor:
-        """T ∫ E |R|² dt, in spreads of Y, from random points of the paths (steps + 1, any, d)."""
-        equation, tracer, count = self.equation, self.tracer, _DATES * batch
+    def _loss_for_the_optimizer(self, noise: Noise) -> Tensor:
+        if not self._gauss_newton:
+            return self.loss(noise)
+        [optimizer], network = self.trainer.optimizers, self.value.network
+        assert isinstance(optimizer, GaussNewton) and isinstance(network, Perceptron)
+        optimizer.gather, total = self._gathered, 0.0
+        for residuals in self._residuals(noise):
+            found, jacobian = linearise(network, residuals)
+            optimizer.problems.append(LeastSquares(found, jacobian, partial(_sum_of_squares, residuals)))
+            total += float(found.square().sum())
+        # Lightning runs a backward pass, which has nothing to do.
+        return total + 0 * torch.stack([weights.sum() for weights in self.parameters()]).sum()
+
+    def _gathered(self, rows: Tensor) -> Tensor:
+        return self.trainer.strategy.all_gather(rows).flatten(0, 1) if self.trainer.world_size > 1 else rows
+
+    def _residuals(self, noise: Noise) -> list[Callable[[], Tensor]]:
+        """For each run of equal steps, the weighted residuals at random points of the paths, as a function."""
+        equation, tracer = self.equation, self.tracer
         assert isinstance(tracer, GeneratorTracer)
-        source, total = Source(seed, states.device, states.dtype), states.new_zeros(())
+        with self.evaluating():
+            states = (noise.rollout or tracer.roll(equation, noise)).x
+        source, found = Source(noise.seed, states.device, states.dtype), []
+
+        def weighted(view: Any, t: Tensor, x: Tensor, weight: float) -> Tensor:
+            own = Source(derive_seed(noise.seed), x.device, x.dtype)
+            return tracer.residual(view, t, x, _SPAN * view.dt, own, unbiased=False) / self.scale * weight
+
         for steps, view in equation.segments:
+            share = (steps.stop - steps.start) / equation.steps
+            count = max(round(self._dates * len(noise.initial) * share), _DATES)
             dates = steps.start + source.integers(steps.stop - steps.start, count)
             # Any time in a step, or the network could satisfy the equation on the dates alone.
             t = equation.times[dates, None] + source.uniform(count, 1) * ((1 - _SPAN) * view.dt)
             x = states[dates, source.integers(states.shape[1], count)]
-            residuals = tracer.residual(view, t, x, _SPAN * view.dt, source, unbiased=False)
             length = (steps.stop - steps.start) * view.dt
-            total = total + (residuals / self.scale).square().sum(1).mean() * (length * equation.maturity)
-        return total
+            found.append(partial(weighted, view, t, x, (length * equation.maturity / count) ** 0.5))
+        return list(found)
+
+
+def _sum_of_squares(residuals: Callable[[], Tensor]) -> float:
+    return float(residuals().square().sum())

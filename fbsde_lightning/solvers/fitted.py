@@ -19,7 +19,7 @@ from ..simulation.batches import Noise
 from .assembly import ValueOfState
 from .grids import Equations, Start
 from .sizes import Sizes
-from .tracing import Tracer
+from .tracing import Tracer, ValueTracer
 from .trajectory import Trajectory
 from .values import initial_continuation, initial_value
 
@@ -84,6 +84,11 @@ class FittedModel:
         return self.tracer(equation, noise, shifted)
 
     @property
+    def has_function(self) -> bool:
+        """Whether there is a value after time 0."""
+        return isinstance(self.tracer, ValueTracer)
+
+    @property
     def spread(self) -> Tensor:
         """(k,): how far Y strays over paths and dates."""
         return self.tracer.value.spread
@@ -108,7 +113,13 @@ class FittedModel:
     @property
     def hedges_with_gradient(self) -> bool:
         """Whether the martingale's weights hold all of ∇u, which takes a diffusion of full rank."""
-        return self.martingale is not None and self.martingale.has_gradient and self.equations.pilot.gradient_known
+        return bool(self.hedged_components.all())
+
+    @property
+    def hedged_components(self) -> Tensor:
+        """(d,): the components of ∇u that those weights hold, which are the ones that Z determines."""
+        known = self.equations.pilot.slopes_known.to(self.spread.device)
+        return known & (self.martingale is not None and self.martingale.has_gradient)
 
     def hedge(self, view: Equation, t: Tensor, x: Tensor) -> Tensor:
         """The weights of the martingale's instruments, (n, k, columns)."""

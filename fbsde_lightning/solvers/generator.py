@@ -7,11 +7,13 @@ from torch import Tensor
 
 from ..core.derivatives import slopes
 from ..equation.equation import Equation
-from ..equation.sources import JumpSource
+from ..equation.sources import JumpSource, Rule
 from ..equation.stepping import Given, diffuse, flow
 from ..networks.martingale import integral
 from ..noise.jumps import single_jumps
+from ..noise.marks import ScalarMarks
 from ..noise.source import Source, derive_seed
+from ..simulation.pilot import Pilot
 from ..simulation.rollout import over_dates
 from .tracing import Rollout, ValueTracer
 from .trajectory import Trajectory
@@ -19,6 +21,11 @@ from .trajectory import Trajectory
 # The Brownian increments of the differences have about this share of a step's variance. Their error is then of
 # first order in dt, as the estimate's three grids expect, and still far above float32's rounding.
 _REACH = 1 / 32
+# In float64, and where u is smooth, all differences are this share of the usual ones. They are then derivatives.
+_POINTWISE = 1 / 32
+# There the estimate takes the fixed quadrature, which has no noise. On one row in so many, all the marks' atoms
+# correct it, so that it has no bias either.
+_CHECKED_ONE_IN = 512
 # Each axis brings its own rounding and holds less of u's bend, so beyond this many that share grows with their number.
 _FEW_AXES = 5
 # Random marks for each point, where the integral against nu must have no bias.
@@ -35,6 +42,9 @@ class GeneratorTracer(ValueTracer):
     A trajectory's residuals are R dt. The derivatives are differences, since autograd would miss a kink or a step in u.
     """
 
+    in_float64 = pointwise = by_differences = False
+    move_scale: Tensor
+
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         path, x = super().trace(equation, rollout), rollout.x
         source = Source(derive_seed(rollout.noise.seed), x.device, x.dtype)
@@ -43,7 +53,7 @@ class GeneratorTracer(ValueTracer):
 
     def _in_pieces(self, view: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
         pieces = zip(t.split(_ROWS), x.split(_ROWS), strict=True) if x.is_cpu else [(t, x)]
-        return torch.cat([self.residual(view, t, x, view.dt, source, unbiased=True) for t, x in pieces])
+        return torch.cat([self.residual(view, t, x, view.dt, source, unbiased=True).to(x) for t, x in pieces])
 
     def _values(self, view: Equation, t: Tensor, states: Tensor) -> Tensor:
         """u at states (count, n, d), for times (n, 1) or (count, n, 1)."""
@@ -52,41 +62,72 @@ class GeneratorTracer(ValueTracer):
 
     def residual(self, view: Equation, t: Tensor, x: Tensor, span: float, source: Source, unbiased: bool) -> Tensor:
         """R, (n, k), over the times from t to t + span. With `unbiased`, the jumps' marks are random."""
+        reach_share = _REACH
+        if self.in_float64:
+            view, t, x = view.in_float64, t.double(), x.double()
+        if self.pointwise:
+            t, span = t + source.uniform(len(x), 1) * (span * (1 - _POINTWISE)), span * _POINTWISE
+            reach_share *= _POINTWISE
         middle = t + span / 2
         y, diffusion = self._value_and_diffusion(view, middle, x)
         axes = torch.eye(view.brownian_dim).to(x) if view.mixing is None else view.mixing
         # A reach that was the same on every row would be rounded the same way too.
-        reach = (0.5 + source.uniform(len(x), 1)) * (_REACH * max(len(axes) / _FEW_AXES, 1) * view.dt) ** 0.5
+        reach = (0.5 + source.uniform(len(x), 1).to(x)) * (reach_share * max(len(axes) / _FEW_AXES, 1) * view.dt) ** 0.5
         moves = torch.stack([diffuse(diffusion, axis * reach) for axis in axes])
         up, down = self._values(view, middle, torch.cat([x + moves, x - moves])).chunk(2)
         z = ((up - down) / (2 * reach)).permute(1, 2, 0)
         z = z if view.mixing is None else z @ torch.linalg.pinv(view.mixing, rtol=1e-3)
         rate = (up - y + (down - y)).sum(0) / (2 * reach**2)
 
-        jump_term = view.zero_jump_term(x)
-        for kind in view.sources:
-            nodes, masses = kind.rules.terms
-            if not unbiased or self.dependence.driver_uses_jump_term:
-                changes = self._after(view, kind, middle, x, nodes[:, None]) - y
-            if self.dependence.driver_uses_jump_term:
-                jump_term = jump_term + integral(kind, middle, x, changes)
-            if unbiased:
-                marks, masses = kind.law.random_rule(source, min(len(nodes), _MARKS), len(x))
-                changes = self._after(view, kind, middle, x, marks) - y
-            rate = rate + kind.per_unit_time(middle, x, torch.tensordot(masses, changes, 1))
-
-        # This difference spans the whole time, so that a path's residuals leave no change of u uncounted.
+        # Unless u is known to be smooth this spans the whole time, so that no change of u is left uncounted.
         half = flow(view.problem, Given(middle, y, z), x) * (span / 2)
         later, earlier = self._values(view, torch.stack([t + span, t]), torch.stack([x + half, x - half]))
-        return rate + (later - earlier) / span + view.driver(middle, x, y, z, jump_term)
+        exact_marks = self.pointwise and all(isinstance(vars(s.law)["mark_law"], ScalarMarks) for s in view.sources)
+        rules = [kind.rules.terms for kind in view.sources]
+        rest = self._jumps_and_driver(view, middle, x, y, z, rules, source if unbiased and not exact_marks else None)
+        if unbiased and exact_marks and rules:
+            rest = rest + self._quadrature_error(view, (middle, x, y, z), rest, source)
+        return rate + (later - earlier) / span + rest
+
+    def _jumps_and_driver(
+        self, view: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, rules: list[Rule], source: Source | None
+    ) -> Tensor:
+        """∫ (u(t, x + jump) - u) dnu + f. With a source, the first takes random marks in the place of the rules."""
+        rate, jump_term = torch.zeros_like(y), view.zero_jump_term(x)
+        for kind, rule in zip(view.sources, rules, strict=True):
+            masses = rule.weights
+            if source is None or self.dependence.driver_uses_jump_term:
+                changes = self._after(view, kind, t, x, rule.nodes[:, None]) - y
+            if self.dependence.driver_uses_jump_term:
+                jump_term = jump_term + integral(kind, t, x, changes, rule)
+            if source is not None:
+                own = Source(int(source.integers(2**31, 1)), x.device, x.dtype) if self.in_float64 else source
+                marks, masses = kind.law.random_rule(own, min(len(rule.nodes), _MARKS), len(x))
+                changes = self._after(view, kind, t, x, marks) - y
+            rate = rate + kind.per_unit_time(t, x, torch.tensordot(masses, changes, 1))
+        return rate + view.driver(t, x, y, z, jump_term)
+
+    def _quadrature_error(self, view: Equation, point: tuple[Tensor, ...], rough: Tensor, source: Source) -> Tensor:
+        rows = source.integers(len(rough), -(-len(rough) // _CHECKED_ONE_IN))
+        rules = [Rule(*(field.to(rough) for field in kind.law.fine_quadrature(view.dt))) for kind in view.sources]
+        t, x, y, z = (field[rows] for field in point)
+        error = self._jumps_and_driver(view, t, x, y, z, rules, None) - rough[rows]
+        return torch.zeros_like(rough).index_add(0, rows, error * (len(rough) / len(rows)))
 
     def _value_and_diffusion(self, view: Equation, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         y, z = self._values(view, t, x[None])[0], view.zero_z(x)
         if self.dependence.diffusion_uses_z:
             assert self.martingale is not None
-            [gradient] = slopes(lambda state: self._values(view, t, state[None])[0], x, tracked=torch.is_grad_enabled())
-            z = self.martingale.z(view, t, x, y, gradient)
+            z = self.martingale.z(view, t, x, y, self._gradient(view, t, x))
         return y, view.diffusion(t, x, y, z)
+
+    def _gradient(self, view: Equation, t: Tensor, x: Tensor) -> Tensor:
+        # Gauss-Newton's Jacobian follows the network's values, but not its derivatives.
+        if not self.by_differences:
+            return slopes(lambda state: self._values(view, t, state[None])[0], x, tracked=torch.is_grad_enabled())[0]
+        widths = self.move_scale.to(x) * torch.finfo(x.dtype).eps ** (1 / 3)
+        up, down = self._values(view, t, torch.cat([x + widths.diag()[:, None], x - widths.diag()[:, None]])).chunk(2)
+        return (up - down).permute(1, 2, 0) / (2 * widths)
 
     def _after(self, view: Equation, kind: JumpSource, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
         """u after a lone jump, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
@@ -94,3 +135,18 @@ class GeneratorTracer(ValueTracer):
         return self._values(
             view, t, kind.after(t.repeat(count, 1), x.repeat(count, 1), jumps).unflatten(0, (count, -1))
         )
+
+
+def works_in_float64(pilot: Pilot) -> bool:
+    """A method that makes float32 tensors of its own may not."""
+    view, (t, x, y) = pilot.equation.in_float64, (field[:4].double() for field in pilot.sample)
+    z, jump_term = view.zero_z(x), view.zero_jump_term(x)
+    try:
+        found = [view.terminal(x), view.drift(t, x, y, z), view.diffusion(t, x, y, z), view.problem.features(t, x)]
+        found.append(view.driver(t, x, y, z, jump_term))
+        for kind in view.sources:
+            mark = kind.rules.terms.nodes[:1].expand(len(x), -1)
+            found += [kind.after(t, x, single_jumps(mark)), kind.compensator(t, x), kind.integrand(t, x, mark, y)]
+    except (RuntimeError, TypeError):
+        return False
+    return all(term.dtype == torch.float64 for term in found)

@@ -3,14 +3,15 @@
 from typing import Any
 
 import torch
-from torch import nn
 
-from ..core.errors import choice
+from ..core.errors import InputError, choice
 from ..networks.custom import OwnNetwork
+from ..networks.gauss_newton import GaussNewton, step_length
 from ..networks.optimizer import Soap, schedule
 from ..storage.recipes import Recipe
 
-BUILT_IN = ("soap", "adam")
+GAUSS_NEWTON = "gauss_newton"
+BUILT_IN = ("soap", "adam", GAUSS_NEWTON)
 _CALM_MOMENTUM = 0.5
 # What torch's schedulers keep in a group beside the rate itself.
 _RATES = ("lr", "initial_lr", "max_lr", "min_lr")
@@ -31,6 +32,8 @@ class Optimising:
             choice("optimizer", optimizer, BUILT_IN)
         self.optimizer = optimizer if optimizer in BUILT_IN else Recipe.of("optimizer", optimizer)
         self.scheduler = None if scheduler is None else Recipe.of("scheduler", scheduler)
+        if optimizer == GAUSS_NEWTON and scheduler is not None:
+            raise InputError("gauss_newton sets the length of its own steps, so it takes no scheduler")
         self._decays, self._momentum = kind == "decay", momentum
         self.cycle: tuple[int, int] | None = None
         # The rate that the optimizer's state stands for, which a resume may change.
@@ -40,7 +43,9 @@ class Optimising:
         """For a hedge that steers X, and so feeds back on its own target: momentum makes that swing."""
         self._momentum = min(self._momentum, _CALM_MOMENTUM)
 
-    def configure(self, solver: nn.Module, rate: float) -> Any:
+    def configure(self, solver: Any, rate: float) -> Any:
+        if self.optimizer == GAUSS_NEWTON:
+            return GaussNewton(solver.value.network)
         trained = [weights for weights in solver.parameters() if weights.requires_grad]
         if isinstance(self.optimizer, Recipe):
             optimizer = self.optimizer.make(trained, lr=rate)
@@ -75,7 +80,9 @@ class Optimising:
         for optimizer in trainer.optimizers:
             ours = self._decays and not schedulers and optimizer.defaults.get("built_in") and self.cycle is not None
             for group in optimizer.param_groups:
-                if ours and self.cycle is not None:
+                if isinstance(optimizer, GaussNewton) and self.cycle is not None:
+                    group["lr"] = step_length(trainer.global_step, *self.cycle)
+                elif ours and self.cycle is not None:
                     group.update(schedule(rate, trainer.global_step, *self.cycle))
                 elif later_round and schedulers and self.cycle is not None:
                     group["lr"] = schedule(rate, trainer.global_step, *self.cycle)["lr"]

@@ -1,17 +1,70 @@
 """What makes a plain Trainer behave as its users expect, although the one epoch never ends."""
 
+import logging
+import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from ..core.errors import InputError
 from ..core.parts import describe
 
 VALIDATE_EVERY = 100
 NO_MPS = "Apple's mps device lacks float64 and the samplers that the noise needs; use accelerator cpu"
+
+
+_LEVELS = {
+    "pytorch_lightning": logging.WARNING,
+    "lightning_fabric": logging.WARNING,
+    "pytorch_lightning.profilers": logging.INFO,
+}
+
+
+def _hush() -> None:
+    """Keep out Lightning's adverts and device lines, and the warnings that do not apply to a simulated data set."""
+    for pattern in (".*LeafSpec", "Be aware that when using `ckpt_path`", "You're resuming from a checkpoint"):
+        warnings.filterwarnings("ignore", pattern)
+    for name, level in _LEVELS.items():
+        logging.getLogger(name).setLevel(level)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    levels = {name: logging.getLogger(name).level for name in _LEVELS}
+    with warnings.catch_warnings():
+        try:
+            _hush()
+            yield
+        finally:
+            for name, level in levels.items():
+                logging.getLogger(name).setLevel(level)
+
+
+def train_briefly(solver: pl.LightningModule, data: pl.LightningDataModule, steps: int) -> None:
+    """In this process alone, and without a trace: no folder, log or checkpoint."""
+    precision: Any = "64-true" if solver.dtype == torch.float64 else "32-true"
+    silent: dict[str, Any] = dict.fromkeys(
+        ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
+    )
+    device = solver.device
+    with quiet(), torch.enable_grad(), tempfile.TemporaryDirectory() as root:
+        pl.Trainer(
+            accelerator=device.type,
+            devices=1 if device.index is None else [device.index],
+            precision=precision,
+            max_steps=steps,
+            limit_val_batches=0,
+            default_root_dir=root,
+            # Lightning would otherwise take a SLURM job's ranks and signals for this Trainer's own.
+            plugins=[LightningEnvironment()],
+            **silent,
+        ).fit(solver, datamodule=data)
 
 
 def prepare(trainer: Any, stage: str | None, default_steps: int) -> None:

@@ -5,36 +5,34 @@ from collections.abc import Collection
 from contextlib import suppress
 
 import torch
-from torch import Tensor
 
 from ..core.parts import in_float32
 from ..equation.calling import overrides, takes
 from ..equation.problem import Problem
-from ..equation.roughness import has_steps
+from ..equation.roughness import has_steps, is_smooth
 from ..equation.slips import find_slips
 from ..estimation.importance import plan_importance
-from ..noise.source import Source
 from ..simulation.batches import PILOT, draw_noise
 from ..simulation.data import NoiseDataModule
 from ..simulation.pilot import run_pilot
 from ..solvers.base import Solver
 from ..solvers.collocation import Collocation
+from ..solvers.plain_trainer import train_briefly
 from ..solvers.suitability import UNUSED_BY_COLLOCATION
 from ..solvers.terminal import Global
 from ..solvers.value import SumMultiStep2
-from .trainer import train_briefly
 
-_TRIAL_STEPS, _TRIAL_PATHS = 300, 256
+_TRIAL_STEPS, _TRIAL_PATHS = 12, 128
 # Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
 # The equations that it went on to solve left 0.001 to 0.035, and one with a boundary layer at maturity 0.18.
 _PROMISING = 0.05
-# In standard deviations of X's noise. Some hundred of the pilot's points then lie this near a kink of g.
-_NEAR = 0.01
 # Its cost grows with the number of Brownian components, and the other solvers' hardly does.
 _MOST_BROWNIAN = 32
 
 
-def choose_solver(problem: Problem, tolerance: float | None, arguments: Collection[str] = ()) -> type[Solver]:
+def choose_solver(
+    problem: Problem, tolerance: float | None, arguments: Collection[str] = (), needs_function: bool = False
+) -> type[Solver]:
     """Global is the quickest, but carries its errors forward, and a nonlinear or coupled equation feeds on them.
 
     `arguments` names those that the solver is to get.
@@ -54,7 +52,7 @@ def choose_solver(problem: Problem, tolerance: float | None, arguments: Collecti
     with in_float32():
         dependence = run_pilot(problem).dependence
         if not (dependence.coupled or dependence.nonlinear):
-            return Global
+            return SumMultiStep2 if needs_function else Global
         if problem.brownian_dim > _MOST_BROWNIAN or set(arguments) & set(UNUSED_BY_COLLOCATION) or find_slips(problem):
             return SumMultiStep2
         # It may refuse the problem, or ask the terms about states that they object to.
@@ -72,28 +70,13 @@ def _collocation_trial(problem: Problem) -> float:
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         solver = Collocation(problem)
-        if (
-            _has_a_kink(solver)
-            or has_steps(solver.pilot.equation, solver.pilot.sample)
-            or plan_importance(solver.fitted()).active
-        ):
+        pilot = solver.pilot
+        smooth = is_smooth(pilot.equation, pilot.x, pilot.move_scale, pilot.value_scale)
+        if not smooth or has_steps(pilot.equation, pilot.sample) or plan_importance(solver.fitted()).active:
             return math.inf
         before = _mismatch(solver)
         train_briefly(solver, NoiseDataModule(problem, seed=0), _TRIAL_STEPS)
     return _mismatch(solver) / max(before, 1.0)
-
-
-def _has_a_kink(solver: Solver) -> bool:
-    """Over a quarter of the distance, the mean square of g's second derivative is the same, or four times at a kink."""
-    x, terminal = solver.pilot.x, solver.equation.terminal
-    move = Source(0, x.device, x.dtype).normal(*x.shape) * solver.pilot.move_scale
-
-    def bend(size: float) -> Tensor:
-        second = terminal(x + size * move) - 2 * terminal(x) + terminal(x - size * move)
-        return (second / size**2 / solver.scale).square().nanmean(0)
-
-    # A kink that matters gives some tens, and rounding far under the margin.
-    return bool((bend(_NEAR) > 2 * bend(4 * _NEAR) + 0.01).any())
 
 
 def _mismatch(solver: Solver) -> float:

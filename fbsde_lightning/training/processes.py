@@ -18,12 +18,26 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from ..core.errors import DivergenceError, InputError
 from ..core.ranks import Ranks
+from ..simulation.data import NoiseDataModule
+from ..solvers.plain_trainer import quiet
 from .guard import Interrupted, handling_signals
-from .trainer import as_list, lightning_private, make_trainer, quiet
+from .trainer import as_list, lightning_private, make_trainer
 
 
 def ranks_of(trainer: pl.Trainer) -> Ranks:
     return Ranks(trainer.world_size, trainer.global_rank)
+
+
+def join_processes(solver: Any, options: dict[str, Any]) -> Ranks:
+    """For work on a trained solver: start the processes that the options ask for, and put the solver on its device."""
+    if not options:
+        return Ranks()
+    precision = "64-true" if solver.dtype == torch.float64 else "32-true"
+    with quiet():
+        trainer = make_trainer({"precision": precision} | options | {"enable_progress_bar": False}, [], [])
+        trainer.validate(solver, datamodule=NoiseDataModule(solver.problem), verbose=False)
+    solver.to(trainer.strategy.root_device)
+    return ranks_of(trainer)
 
 
 def on_all_processes(work: Callable[[dict[str, Any]], Any], options: dict[str, Any], solver: Any) -> Any:

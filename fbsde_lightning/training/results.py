@@ -13,7 +13,7 @@ from ..reports.equilibrium import GAP_TOLERANCE, gap_share, nash_gap
 from ..reports.policies import learned_policy
 from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
-from .machine import peak_memory_mb
+from ..solvers.machine import peak_memory_mb
 from .monitor import Monitor, largest_error
 
 RESULT_FORMAT = 2

@@ -35,6 +35,7 @@ class Setup:
     trainer: dict[str, Any]
     seed: int
     tolerance: float | None
+    predict_tolerance: float | None
 
 
 @dataclass
@@ -92,7 +93,7 @@ def stored_setup(checkpoint: dict[str, Any]) -> Setup:
     if entry["cycle"] is not None and (tolerance is None or "max_steps" not in trainer):
         trainer["max_steps"] = entry["cycle"][1]
     seed = data.pop("seed", 0)
-    return Setup(entry["model"], data, trainer, seed, tolerance)
+    return Setup(entry["model"], data, trainer, seed, tolerance, entry.get("settings", {}).get("predict_tolerance"))
 
 
 def resume_into(

@@ -12,7 +12,7 @@ from typing import Any
 from pytorch_lightning.callbacks import Timer
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from ..core.errors import DivergenceError, InputError, real
+from ..core.errors import DivergenceError, InputError
 from ..core.parts import describe, in_float32, unwrapped
 from ..core.ranks import Ranks
 from ..estimation.estimate import Estimator, estimate
@@ -23,29 +23,37 @@ from ..files.text import write_text
 from ..simulation.data import NoiseDataModule
 from ..simulation.memory import check_memory
 from ..solvers.base import Solver
+from ..solvers.machine import keeping_memory, threads
+from ..solvers.plain_trainer import quiet
 from ..storage.checkpoint import read_checkpoint
 from .guard import Guard, Interrupted, SavingGuard, Stop, handling_signals, stop_at_once
-from .machine import keeping_memory, threads
 from .monitor import Monitor
 from .processes import on_all_processes, ranks_of
 from .results import FinalScore, summarise, write_results
 from .resuming import Resume, mark_job, requeued_checkpoint, resume_into
 from .tolerance import Round, ToleranceControl
-from .trainer import RunTrainer, as_list, check_trainer_options, log_to, make_trainer, quiet
-
-
-def checked_tolerance(tolerance: Any) -> float | None:
-    return None if tolerance is None else real("tolerance, a relative error,", tolerance, least=1e-7, below=1)
+from .trainer import RunTrainer, as_list, check_trainer_options, log_to, make_trainer
 
 
 def complete_config(
-    solver: Solver, data: NoiseDataModule, trainer: dict[str, Any], tolerance: float | None
+    solver: Solver,
+    data: NoiseDataModule,
+    trainer: dict[str, Any],
+    tolerance: float | None,
+    predict_tolerance: float | None,
 ) -> dict[str, Any]:
     """A config that repeats a run, with the defaults filled in."""
+    if predict_tolerance is not None and tolerance is None:
+        raise InputError("predict_tolerance needs a tolerance for Y0 too")
+    if predict_tolerance is not None and not (solver.has_value_network and solver.equation.mean_field is None):
+        raise InputError(
+            "predict_tolerance needs a solver with a value network, such as SumMultiStep2, and no mean field"
+        )
+    tolerances = {"tolerance": tolerance, "predict_tolerance": predict_tolerance}
     kept = {name: value for name, value in trainer.items() if name != "default_root_dir"}
     return {
         "seed_everything": data.seed,
-        **({} if tolerance is None else {"tolerance": tolerance}),
+        **{name: value for name, value in tolerances.items() if value is not None},
         "model": describe(solver),
         "data": {"batch_size": data.batch_size or solver.sizes.default_batch, "stratified": data.stratified},
         "trainer": {"max_steps": solver.first_round_steps(tolerance)} | describe(kept),
@@ -91,7 +99,9 @@ class Run:
         self._monitor.find_reference(self._solver)
         self._dry = bool(options.get("fast_dev_run"))
         self._saves = not self._dry and options.get("enable_checkpointing") is not False
-        self._guard = (SavingGuard if self._saves else Guard)({"trainer": config["trainer"], "tolerance": tolerance})
+        self._guard = (SavingGuard if self._saves else Guard)(
+            {name: config.get(name) for name in ("trainer", "tolerance", "predict_tolerance")}
+        )
         self._root = Path(options.get("default_root_dir") or ".")
         self._fingerprint = hashlib.sha256(dump_config(config).encode()).hexdigest()[:16]
         self._folder: Path | None = None
@@ -105,6 +115,7 @@ class Run:
                 _deadline(self._options.get("max_time"), started),
                 verbose=options.get("enable_progress_bar") is not False,
             )
+            self._control.predict_tolerance = config.get("predict_tolerance")
 
     def fit(self, resume: Resume | None = None) -> Outcome:
         if resume is None and (own := requeued_checkpoint(self._root, self._fingerprint)) is not None:

@@ -12,6 +12,7 @@ from ..core.errors import InputError, real, unknown, whole
 from ..core.parts import unwrapped
 from ..equation.problem import Problem
 from ..estimation.solution import Solution
+from ..estimation.verdict import checked_tolerance
 from ..files.runs import newest_checkpoint
 from ..simulation.batches import MAX_SEED
 from ..simulation.data import NoiseDataModule
@@ -20,7 +21,7 @@ from ..storage.building import find_class, parameters
 from ..storage.checkpoint import read_checkpoint
 from .choice import choose_solver
 from .resuming import Setup, locate, resume_into, stored_setup
-from .run import Run, checked_tolerance, complete_config
+from .run import Run, complete_config
 
 
 def solve(
@@ -28,6 +29,7 @@ def solve(
     solver: str | type[Solver] | Solver | None = None,
     *,
     tolerance: float | None = None,
+    predict_tolerance: float | None = None,
     seed: int | None = None,
     batch_size: int | None = None,
     ckpt_path: str | os.PathLike[str] | None = None,
@@ -39,6 +41,7 @@ def solve(
         problem: The equation.
         solver: A solver's name or class, or one that is already built on this problem. By default, one that suits.
         tolerance: The relative error to reach. The run then trains, refines and samples as much as that takes.
+        predict_tolerance: With a tolerance, also train until `predict` typically has at most this relative error.
         seed: For the first weights and the noise. By default, 0.
         batch_size: Paths in a step. By default, the solver's choice.
         ckpt_path: A checkpoint to resume, or "last" for the newest run, if there is one. It gives the other defaults.
@@ -49,9 +52,12 @@ def solve(
     trainer = {name: value for name, value in options.items() if name in parameters(pl.Trainer)}
     arguments = {name: value for name, value in options.items() if name not in trainer}
     root, tolerance = Path(trainer.get("default_root_dir") or "."), checked_tolerance(tolerance)
+    predict_tolerance = checked_tolerance(predict_tolerance, "predict_tolerance")
     seed = None if seed is None else whole("seed", seed, least=0, most=MAX_SEED)
     if ckpt_path is None or (ckpt_path == "last" and newest_checkpoint(root) is None):
-        solver = choose_solver(problem, tolerance, arguments) if solver is None else solver
+        solver = (
+            choose_solver(problem, tolerance, arguments, predict_tolerance is not None) if solver is None else solver
+        )
         module = _built(problem, solver, arguments, seed or 0, None)
         data, resume = NoiseDataModule(problem, batch_size, seed or 0), None
     else:
@@ -59,10 +65,12 @@ def solve(
         stored, module = stored_setup(checkpoint), _built(problem, solver, arguments, 0, checkpoint)
         sizes = stored.data | ({} if batch_size is None else {"batch_size": batch_size})
         seed, tolerance = stored.seed if seed is None else seed, tolerance or stored.tolerance
-        given, named_root = Setup({}, sizes, stored.trainer | trainer, seed, tolerance), trainer.get("default_root_dir")
+        predict_tolerance = predict_tolerance or stored.predict_tolerance
+        given = Setup({}, sizes, stored.trainer | trainer, seed, tolerance, predict_tolerance)
+        named_root = trainer.get("default_root_dir")
         resume = resume_into(unwrapped(module), checkpoint, Path(path), given, root if named_root else None)
         data, trainer = NoiseDataModule(problem, seed=seed, **sizes), given.trainer
-    config = complete_config(unwrapped(module), data, trainer, tolerance)
+    config = complete_config(unwrapped(module), data, trainer, tolerance, predict_tolerance)
     outcome = Run(module, data, trainer, config, started).fit(resume)
     return Solution(module, outcome.folder, outcome.result)
 

@@ -10,20 +10,17 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import Any, NamedTuple
 
+import numpy as np
 import pytorch_lightning as pl
 
 from ..core.ranks import ALONE
 from ..equation.grid import MAX_TIME_STEPS, Grid
 from ..estimation.estimate import Estimator
-from ..estimation.verdict import ADVICE, Answer, Estimate, percent
+from ..estimation.verdict import ADVICE, AIM, BIAS_SHARE, Answer, Estimate, percent, relative
 from ..simulation.memory import MAX_BATCH_BYTES, step_bytes
 from ..solvers.base import Solver
 from ..solvers.grids import Stage
 
-# The interval is a 95% one, so aiming this far inside the tolerance makes a miss rare.
-_AIM = 0.75
-# The share of the tolerance that the errors which more paths cannot reduce may take.
-_BIAS = 0.6
 # A point of training costs about as much as this many points of an estimate.
 _TRAINING_COST = 2.5
 # In points of an estimate: an hour or so on one core.
@@ -56,6 +53,7 @@ class ToleranceControl(pl.Callback):
         self._rounds: list[tuple[str, float]] = []
         self._next_round: Round | None = None
         self.may_train, self._ranks = True, ALONE
+        self.predict_tolerance: float | None = None
         self._began, self._seconds_per_work = (0.0, 0), 0.0
 
     @property
@@ -106,22 +104,43 @@ class ToleranceControl(pl.Callback):
 
     def judge(self, solver: Solver, estimator: Estimator, step: int) -> Estimate | Round:
         """Take the paths that the tolerance needs and report, or ask for a further round of training."""
-        self._ranks, reason = estimator.ranks, None
+        self._ranks, reason, unmet = estimator.ranks, None, None
         cycle = solver.optimising.cycle or (0, 0)
         # A callback or the clock has ended training. More paths may still reach the tolerance.
         self.may_train &= step >= cycle[1]
         if not (solver.slips or estimator.diagnosis.fatal):
             # A little first, since the other parts of the error are measured with noise too.
             spent = self._work(solver, solver.stage, cycle[1] - cycle[0])
-            estimator.sharpen(_AIM * self.tolerance / 2, estimator.work + spent / 4, self._keep_going)
-            reason = self._decide(solver, estimator)
+            estimator.sharpen(AIM * self.tolerance / 2, estimator.work + spent / 4, self._keep_going)
+            unmet = self._improve_function(solver, estimator)
+            reason = self._decide(solver, estimator) if self._next_round is None else None
         if self._next_round is not None:
             return self._next_round
         estimator.confirm()
         estimate = estimator.report()
         if estimate.warnings and (reason := "max_time ran out" if self._out_of_time() else reason):
             estimate.warnings.append(f"it did not reach the tolerance of {percent(self.tolerance)}, since {reason}")
+        estimate.warnings += [unmet] if unmet else []
         return estimate
+
+    def _improve_function(self, solver: Solver, estimator: Estimator) -> str | None:
+        """Plan a round if `predict` is rougher than was asked for. Returns the warning if there can be none."""
+        error = self.predict_tolerance and estimator.relative_function_error
+        if not error or not self.predict_tolerance or error <= self.predict_tolerance:
+            return None
+        # Where the grid's own error is most of it, training on that grid cannot help.
+        change, answer = (
+            estimator.tallies.on_trained_dates().value - estimator.tallies.base.mean(1, 0, 0).value,
+            estimator.answer(),
+        )
+        planned = self._plan(
+            solver, estimator, "grid" if relative(np.abs(change), answer.scale) > error else "predict", error
+        )
+        if isinstance(planned, str):
+            return f"predict is typically {percent(error)} off, which is over predict_tolerance, since {planned}"
+        self._next_round = planned
+        self._say(answer, f"predict is {percent(error)} off, so training goes on up to step {planned.last_step}.")
+        return None
 
     def _work(self, solver: Solver, stage: Stage, steps: int) -> float:
         return _TRAINING_COST * steps * solver.points_in_a_step(stage.grid, self._batch * stage.batch_factor)
@@ -132,8 +151,8 @@ class ToleranceControl(pl.Callback):
         for _ in range(_MOST_LOOKS):
             answer = estimator.answer()
             remedy, bias = self._remedy(estimator, answer), answer.bias
-            margin = max(_AIM * self.tolerance - bias, (self.tolerance - bias) / 2, self.tolerance / 8)
-            good_enough = answer.share() <= max(_AIM * self.tolerance, min(bias + margin, self.tolerance))
+            margin = max(AIM * self.tolerance - bias, (self.tolerance - bias) / 2, self.tolerance / 8)
+            good_enough = answer.share() <= max(AIM * self.tolerance, min(bias + margin, self.tolerance))
             if good_enough and (remedy is None or remedy[0] in answer.parts) and not self._faults(estimator):
                 if confirmed:
                     return None
@@ -150,7 +169,7 @@ class ToleranceControl(pl.Callback):
             if remedy and bias >= self.tolerance:
                 # The answer is likely to be better than its error bar, so it is worth some paths all the same.
                 spent = self._work(solver, solver.stage, (solver.optimising.cycle or (0, 0))[1])
-                estimator.sharpen(_AIM * self.tolerance, estimator.work + spent, self._keep_going)
+                estimator.sharpen(AIM * self.tolerance, estimator.work + spent, self._keep_going)
                 if estimator.answer().bias >= self.tolerance:
                     return reason
                 continue
@@ -177,7 +196,7 @@ class ToleranceControl(pl.Callback):
         if estimator.too_short():
             # It has no size to watch. This one shrinks ever more slowly, so that the rounds soon count as stalled.
             return "fit", (len(self._rounds) + 2) ** -0.5
-        if answer.bias <= _BIAS * self.tolerance:
+        if answer.bias <= BIAS_SHARE * self.tolerance:
             return None
         name = max(("grid", "training", "truncation", "particles"), key=answer.share)
         # Training on a finer grid is training too.

@@ -1,10 +1,6 @@
 """The Trainer of a run: its options, its callbacks and its loggers."""
 
-import logging
 import numbers
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -13,7 +9,6 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
-from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
@@ -35,11 +30,6 @@ _DEFAULTS = {
     "enable_autolog_hparams": False,
     "use_distributed_sampler": False,
 }
-_LEVELS = {
-    "pytorch_lightning": logging.WARNING,
-    "lightning_fabric": logging.WARNING,
-    "pytorch_lightning.profilers": logging.INFO,
-}
 OTHER_LIGHTNING = "comes from lightning.pytorch, but this package is built on pytorch_lightning; import it from there"
 
 
@@ -56,26 +46,6 @@ class RunTrainer(pl.Trainer):
 class _Board(TensorBoardLogger):
     def save(self) -> None:
         """config.yaml holds the settings, so no hparams.yaml is written."""
-
-
-def _hush() -> None:
-    """Keep out Lightning's adverts and device lines, and the warnings that do not apply to a simulated data set."""
-    for pattern in (".*LeafSpec", "Be aware that when using `ckpt_path`", "You're resuming from a checkpoint"):
-        warnings.filterwarnings("ignore", pattern)
-    for name, level in _LEVELS.items():
-        logging.getLogger(name).setLevel(level)
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    levels = {name: logging.getLogger(name).level for name in _LEVELS}
-    with warnings.catch_warnings():
-        try:
-            _hush()
-            yield
-        finally:
-            for name, level in levels.items():
-                logging.getLogger(name).setLevel(level)
 
 
 def lightning_private(item: Any) -> dict[str, Any]:
@@ -133,15 +103,6 @@ def make_trainer(options: dict[str, Any], first: list[pl.Callback], last: list[p
     if not own and not any(isinstance(plugin, CheckpointIO) for plugin in as_list(options.get("plugins"))):
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
     return trainer
-
-
-def train_briefly(solver: pl.LightningModule, data: pl.LightningDataModule, steps: int) -> None:
-    """In this process alone, and without a trace: no folder, log or checkpoint."""
-    options = {"max_steps": steps, "limit_val_batches": 0, "enable_progress_bar": False, "accelerator": "cpu"}
-    options["precision"] = "64-true" if solver.dtype == torch.float64 else "32-true"
-    with quiet():
-        # Lightning would otherwise take a SLURM job's ranks for this Trainer's own.
-        make_trainer(options | {"plugins": [LightningEnvironment()]}, [], []).fit(solver, datamodule=data)
 
 
 def log_to(trainer: pl.Trainer, options: dict[str, Any], folder: Path | None, step: int) -> None:

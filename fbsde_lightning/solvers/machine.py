@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from ..solvers.base import Solver
+from .base import Solver
 
 # With fewer values than this in a step, more threads gain nothing, and lose much on a busy machine.
 _VALUES_FOR_THREADS = 2**21

@@ -1,0 +1,97 @@
+"""`sensitivities`: derivatives of Y0 in the problem's arguments."""
+
+import functools
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..core.errors import InputError
+from ..core.parts import arguments as arguments_of
+from ..equation.problem import Problem
+from ..estimation.arguments import entries
+from ..estimation.queries import Query
+from ..estimation.verdict import with_error
+from ..files.table import write_table
+from ..problems.pricing.option import Option
+from ..reports.tables import aligned
+from ..solvers.base import Solver
+from ..training.processes import join_processes, on_all_processes
+from .checkpoints import add_checkpoint_options, open_solution
+from .options import Options, items, output_file
+from .settings import Settings, read_layers
+
+_COLUMNS = ["name", "argument", "order", "component", "value", "low", "high", "converged"]
+
+
+class Wanted(NamedTuple):
+    title: str
+    argument: str
+    order: int = 1
+    sign: int = 1
+
+
+def _greeks(problem: Problem) -> list[Wanted]:
+    if not isinstance(problem, Option) or "spot" not in (given := arguments_of(problem)):
+        raise InputError(f"--of is required; name arguments of {type(problem).__name__}, or initial_state")
+    wanted = [Wanted("delta", "spot"), Wanted("gamma", "spot", 2), Wanted("vega", "volatility"), Wanted("rho", "rate")]
+    wanted.append(Wanted("", "variance"))
+    # With dates of its own, a contract does not age as a shorter maturity would make it.
+    if len(problem.declarations.grid.knots) == 2 and not hasattr(problem.payoff, "fixings"):
+        wanted.append(Wanted("theta", "maturity", sign=-1))
+    return [item for item in wanted if item.argument in given]
+
+
+def sensitivities(arguments: list[str]) -> int:
+    parser = Options()
+    add_checkpoint_options(parser)
+    parser.add_list("--of")
+    parser.add_argument("--order", type=int, choices=(1, 2), default=1)
+    parser.add_argument("--tolerance", type=float)
+    parser.add_argument("--max_time", type=float)
+    parser.add_argument("--out", type=Path)
+    parser.add_argument("--seed", type=int, default=0)
+    options, rest = parser.read(arguments, "ckpt_path", settings=True)
+    layers = read_layers(rest, parser.names)
+    if stray := [key for layer in layers for key in layer.content if not str(key).startswith("trainer.")]:
+        raise InputError(f"--{stray[0]} does not apply here; the problem is the checkpoint's")
+    if options.out is not None:
+        output_file(options.out, Path(options.ckpt_path))
+    solver = open_solution(options).solver
+    wanted = [Wanted("", name, options.order) for name in items(options.of or [])] or _greeks(solver.problem)
+    for item in wanted:
+        # A mistake in the last name must not come after minutes of work.
+        entries(solver.problem, item.argument)
+    trainer = Settings().apply(layers).trainer_options()
+    found = on_all_processes(functools.partial(_measure, solver, wanted, options), trainer, solver)
+    if found is None:
+        return 0
+    rows, warnings = found
+    cells = [
+        [title, label + ", twice" * (order == 2), str(component), with_error(value, high), "yes" if converged else "NO"]
+        for title, label, order, component, value, _, high, converged in rows
+    ]
+    header = ["name", "derivative in", "component", "value, with its 95% margin", "converged"]
+    shown = [0] * any(row[0] for row in rows) + [1] + [2] * (solver.problem.value_dim > 1) + [3, 4]
+    print(aligned([header[column] for column in shown], [[line[column] for column in shown] for line in cells]))
+    for warning in warnings:
+        print(f"warning: {warning}.", file=sys.stderr)
+    if options.out is not None:
+        write_table(options.out, _COLUMNS, [[*row[:-1], int(row[-1])] for row in rows])
+        print(f"Wrote {options.out}")
+    return 0
+
+
+def _measure(solver: Solver, wanted: list[Wanted], options: Any, trainer: dict[str, Any]) -> Any:
+    """The table's rows and the warnings, or None on ranks other than 0."""
+    ranks = join_processes(solver, trainer)
+    query = Query(solver, options.tolerance, options.seed, options.max_time, True, ranks.count > 1)
+    rows, warnings = [], []
+    for title, argument, order, sign in wanted:
+        for finding in query.derivatives(argument, order):
+            warnings += [f"{title or finding.label}: {warning}" for warning in finding.warnings]
+            for index, (value, width) in enumerate(
+                zip(sign * finding.answer.value, finding.answer.half_width, strict=True)
+            ):
+                ends = float(value - width), float(value + width)
+                rows.append([title, finding.label, order, index + 1, float(value), *ends, not finding.warnings])
+    return (rows, warnings) if ranks.own == 0 else None
