@@ -1,6 +1,7 @@
-"""Whether the grid's error is known to be of first order, and whether an own step agrees with the coefficients."""
+"""What is known of the order of the grid's error, and whether an own step agrees with the coefficients."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -22,18 +23,22 @@ _NEAR = 0.01
 # The step's noise may differ from the diffusion's by this share, on half of the rows.
 _AGREEMENT = 0.2
 
+Order = Literal["one", "half", "unknown"]
+
 
 def has_own_step(equation: Equation) -> bool:
     problem = equation.problem
     return overrides(problem, "step") and not is_shipped(owner(type(problem), "step"))
 
 
-def has_first_order(equation: Equation, sample: Sample) -> bool:
-    """Euler's scheme has, for continuous coefficients and any g. Of anything else, the order must be measured."""
+def order_of_error(equation: Equation, sample: Sample) -> Order:
+    """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
+    if has_steps(equation, sample, only_diffusion=True):
+        return "half"
     uncounted = not all(source.law.counted for source in equation.sources)
     if has_own_step(equation) or (uncounted and equation.calendar.always_watched):
-        return False
-    return not (moved_by_step_alone(equation, sample).any() or has_steps(equation, sample))
+        return "unknown"
+    return "unknown" if moved_by_step_alone(equation, sample).any() or has_steps(equation, sample) else "one"
 
 
 def moved_by_step_alone(equation: Equation, sample: Sample) -> Tensor:
@@ -52,7 +57,7 @@ def moved_by_step_alone(equation: Equation, sample: Sample) -> Tensor:
     return (landed != x).any(0) & ~stated.any(0)
 
 
-def has_steps(equation: Equation, sample: Sample) -> bool:
+def has_steps(equation: Equation, sample: Sample, only_diffusion: bool = False) -> bool:
     """Whether a coefficient is discontinuous in X, Y or Z, between some two rows of the sample."""
     t, x, y = sample
     size = root_mean_square(y - y.mean(0))[:, None] / equation.maturity**0.5
@@ -64,6 +69,8 @@ def has_steps(equation: Equation, sample: Sample) -> bool:
         slope = slope.reshape(z.shape)
         diffusion = equation.diffusion(t, state, value, slope)
         terms = [equation.drift(t, state, value, slope), diffusion if diffusion.ndim == 2 else diffusion.norm(dim=2)]
+        if only_diffusion:
+            return terms[1].nan_to_num(0.0, 0.0, 0.0)
         terms.append(equation.driver(t, state, value, slope, equation.zero_jump_term(x)))
         for source in equation.sources:
             nodes = source.rules.terms.nodes

@@ -17,6 +17,7 @@ from ..solvers.fitted import FittedModel
 from ..solvers.trajectory import Trajectory
 from .adjoint import Rows
 from .critic import Critic, holding_means
+from .importance import boosted_paths
 
 _UNSEEN_SHARE = 0.2
 
@@ -32,6 +33,8 @@ class Errors(NamedTuple):
 def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
     """`predictable`, (k,), is the part of the errors along the paths that is not noise."""
     equation, mismatch = path.equation, path.errors()[0]
+    if (boosted := boosted_paths(path)) is not None:
+        mismatch = torch.where(boosted, mismatch.abs().median(0).values, mismatch)
     counts = [step.count.sum(0) for source, step in zip(equation.sources, path.noise.jumps, strict=True)]
     count = sum(counts, torch.zeros_like(mismatch[:, :1]))
     of_brownian = of_jumps = torch.ones_like(mismatch[0])

@@ -9,7 +9,7 @@ from ..core.statistics import Array, margin
 from ..equation.calibration import uses_default_step
 from ..equation.calling import overrides
 from ..equation.grid import MAX_TIME_STEPS, Grid
-from ..equation.roughness import has_first_order, moved_by_step_alone, step_ignores_diffusion
+from ..equation.roughness import Order, moved_by_step_alone, order_of_error, step_ignores_diffusion
 from ..equation.slips import find_idle_events
 from ..equation.unseen import Unseen, find_unseen
 from ..solvers.fitted import FittedModel
@@ -38,13 +38,13 @@ _STRETCHES, _CONCENTRATED = 6, 0.8
 
 
 @lru_cache(maxsize=2)
-def _grid_checks(equations: Equations, grid: Grid) -> tuple[Unseen, bool, bool, bool]:
-    """What the grid does not see, whether it is too stiff, whether its order is one, and whether the step is wrong."""
+def _grid_checks(equations: Equations, grid: Grid) -> tuple[Unseen, bool, Order, bool]:
+    """What the grid does not see, whether it is too stiff, the order of its error, and whether the step is wrong."""
     refiner, equation, sample = equations.refiner, equations.pilot.equation, equations.pilot.sample
     too_stiff = refiner.defect(grid.refined(2)) > 2 * _RESOLVED and refiner.defect(grid.refined(4)) > _RESOLVED
     fine = equations.on(grid.refined(4), sample.x.device, sample.x.dtype)
     wrong_step = not too_stiff and step_ignores_diffusion(fine, sample)
-    return find_unseen(equation, sample, grid), too_stiff, has_first_order(equation, sample), wrong_step
+    return find_unseen(equation, sample, grid), too_stiff, order_of_error(equation, sample), wrong_step
 
 
 class Diagnosis:
@@ -77,9 +77,10 @@ class Diagnosis:
         if self._why_not_finer is None and 8 * grid.steps > MAX_TIME_STEPS:
             self._why_not_finer = "a finer grid would have too many steps"
         self.refinable = self._why_not_finer is None
-        self.unseen, self.too_stiff, self.first_order, self._wrong_step = Unseen(0.0, [], 0.0), False, True, False
+        self.unseen, self.too_stiff, self._wrong_step = Unseen(0.0, [], 0.0), False, False
+        self.order: Order = "one"
         if self.refinable:
-            self.unseen, self.too_stiff, self.first_order, self._wrong_step = _grid_checks(model.equations, grid)
+            self.unseen, self.too_stiff, self.order, self._wrong_step = _grid_checks(model.equations, grid)
         # A sample cannot be expected to show the mean of jumps that are so rare that they need a tilt.
         self.fatal = self._sample_faults(check_mean=not importance.active)
 

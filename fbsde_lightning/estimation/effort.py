@@ -32,7 +32,7 @@ class Effort:
         """Without a tolerance, aim at a tenth of the usual one for as long as `work`, and at that one for longer."""
         if tolerance is not None:
             return cls(tolerance, ((tolerance, _MOST_WORK),), deadline)
-        return cls(usual, ((usual / 10, work), (usual, 8 * work)), deadline)
+        return cls(usual, ((usual / 10, work), (usual, 3 * work)), deadline)
 
     @property
     def allowed_bias(self) -> float:

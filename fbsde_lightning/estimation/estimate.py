@@ -48,7 +48,7 @@ class Estimator:
             self.sampler = sampler = Sampler(model, seed, quick)
             self.equation, self.diagnosis = sampler.equation, Diagnosis(model, sampler.symptoms, sampler.importance)
             self._first_date, self._own_y0 = FirstDate(self.equation), model.y0.cpu().double().numpy()
-            self.tallies = Tallies(sampler, self.diagnosis.refinable, self.diagnosis.first_order, quick, ranks)
+            self.tallies = Tallies(sampler, self.diagnosis.refinable, self.diagnosis.order, quick, ranks)
             self._gaps = None
             if model.decisions.present:
                 size = max(float(np.abs(self.tallies.base.mean(1, 0, 0).value).max()), 1e-30)

@@ -1,7 +1,8 @@
 """Richardson extrapolation: from three grids to continuous time, and from three sets of dates to a continuous right.
 
 With steps h, h / 2 and h / 4, the bend is twice the second change less the first. It is zero under an error of first
-order. A further term in h² leaves a third of the bend to come, and one in √h leaves 1 + √2 times the bend.
+order. A further term in h² then adds a third of the bend to the limit from the two finest grids, and one in √h adds
+1 + √2 times the bend.
 """
 
 from typing import NamedTuple
@@ -9,13 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.statistics import Array
+from ..equation.roughness import Order
 from .tally import Tally
 
 # The weights of the values on the trained grid, and with two and four times its steps.
-_TO_THE_LIMIT, _FIRST, _SECOND, _BEND = (-1.0, -1.0, 2.0), (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (1.0, -3.0, 2.0)
+_FIRST, _SECOND, _BOTH, _BEND = (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (-1.0, 0.0, 1.0), (1.0, -3.0, 2.0)
 _ROOT = 1 + 2**0.5
-# Under an error in √h alone, this share of the change over both halvings is left beyond the first-order limit.
-_LEFT_BY_A_ROOT = 2 - 2**0.5
+# The change to the limit, in changes over both halvings, under an error in h alone and in √h alone.
+_BY_ORDER_ONE, _BY_ORDER_HALF = 4 / 3, 2.0
+# A bend that noise hides is taken to move the limit by at most this share of the change.
+_HIDDEN_BEND = 0.05
 # The terms after those in √h and h are taken to be at most this share of the one in √h.
 _FURTHER_TERMS = 0.1
 # Changes that shrink more slowly than this do not settle.
@@ -34,34 +38,42 @@ class Limit(NamedTuple):
     settles: bool = True
 
 
-def to_continuous_time(grids: Tally, first_order: bool) -> Limit:
-    """The change from the trained grid's value."""
-    first, second, bend = (grids.mean(*weights) for weights in (_FIRST, _SECOND, _BEND))
+def to_continuous_time(grids: Tally, order: Order) -> Limit:
+    """The change from the trained grid's value. The outer two grids give it with the least noise."""
+    first, second, both, bend = (grids.mean(*weights) for weights in (_FIRST, _SECOND, _BOTH, _BEND))
     with np.errstate(all="ignore"):
-        clear = np.abs(second.value) > 2 * second.margin
         # The smallest ratio that the margins allow, so that noise is not taken for slow convergence.
         ratio = np.sign(first.value * second.value) * (np.abs(second.value) - second.margin)
-        ratio = np.where(clear, ratio / (np.abs(first.value) + first.margin), 0.5)
+        ratio = np.where(np.abs(second.value) > 2 * second.margin, ratio / (np.abs(first.value) + first.margin), 0.5)
         settles = not (ratio > _SLOWEST).any()
         ratio = np.where(ratio > 0, ratio.clip(1 / 3, _SLOWEST), 0.5)
-        real_bend = np.sign(bend.value) * np.sqrt((bend.value**2 - (bend.margin / 2) ** 2).clip(min=0))
-    # If each change is `ratio` times the one before, those still to come add up to this.
-    geometric = real_bend * ratio / (1 - ratio)
-    if first_order:
-        return Limit(_TO_THE_LIMIT, real_bend / 3, np.abs(geometric), settles)
+        clear_bend = np.sign(bend.value) * np.sqrt((bend.value**2 - bend.margin**2).clip(min=0))
+    # If each change is `ratio` times the one before, those still to come add up to this many bends.
+    geometric = ratio / (1 - ratio)
+    if order == "one":
+        hidden = np.minimum(_HIDDEN_BEND * both.beyond_noise, bend.margin)
+        error = np.maximum(np.abs(clear_bend) * geometric, hidden)
+        return Limit(_weights(_BY_ORDER_ONE, 0), 2 / 3 * clear_bend, error, settles)
+    root_bends = 1 / 3 + _ROOT
+    if order == "half":
+        # Terms in √h and h may cancel on these grids, so nothing is assumed of their sizes.
+        misfit = np.maximum(np.abs(geometric - _ROOT), _FURTHER_TERMS * _ROOT)
+        return Limit(_weights(_BY_ORDER_ONE, root_bends), 0.0, misfit * np.abs(clear_bend), settles)
 
     # The order lies between a half and one. The measured bend narrows that down, or widens it if it is clearly outside.
-    by_a_root = _LEFT_BY_A_ROOT * (first.value + second.value)
+    by_a_root = (_BY_ORDER_HALF - _BY_ORDER_ONE) * np.sign(both.value) * both.beyond_noise
     least, most = np.minimum(by_a_root, 0), np.maximum(by_a_root, 0)
-    low, high = (_ROOT * (bend.value + side * bend.margin) for side in (-1, 1))
-    outside = (low > most) | (high < least)
+    low, high = (root_bends * (bend.value + side * bend.margin) for side in (-1, 1))
     ends = np.array([low.clip(least, most), high.clip(least, most)])
-    further = np.where(outside, [_ROOT * bend.value, geometric], ends)
+    further = np.where((low > most) | (high < least), [root_bends * bend.value, (1 / 3 + geometric) * clear_bend], ends)
     low, high = np.minimum(ends, further).min(0), np.maximum(ends, further).max(0)
-    # The range rests on the two changes, whose noise therefore counts somewhat more than under the first order.
-    weights = tuple(limit + _LEFT_BY_A_ROOT / 2 * total for limit, total in zip(_TO_THE_LIMIT, (-1, 0, 1), strict=True))
-    middle = (low + high) / 2
-    return Limit(weights, middle - by_a_root / 2, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)
+    middle, factor = (low + high) / 2, (_BY_ORDER_ONE + _BY_ORDER_HALF) / 2
+    extra = middle - (factor - _BY_ORDER_ONE) * both.value
+    return Limit(_weights(factor, 0), extra, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)
+
+
+def _weights(changes: float, bends: float) -> tuple[float, ...]:
+    return tuple(changes * of_both + bends * of_bend for of_both, of_bend in zip(_BOTH, _BEND, strict=True))
 
 
 def has_root_term(rights: Tally) -> bool:

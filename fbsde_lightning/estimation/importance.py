@@ -116,6 +116,13 @@ def likelihood_ratios(path: Trajectory) -> Tensor | None:
     return _summed(path, Tilt.log_ratio).exp() if any(path.equation.tilts) else None
 
 
+def boosted_paths(path: Trajectory) -> Tensor | None:
+    """(batch, 1): the paths with a jump that was drawn far more often than it comes. Their errors are not typical."""
+    if not any(path.equation.tilts):
+        return None
+    return (_summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(2)).any(0)
+
+
 def without_networks_after_rare_jumps(model: FittedModel, path: Trajectory) -> Trajectory:
     """There the networks know nothing, so the driver and the decisions read what each path itself goes on to pay.
 

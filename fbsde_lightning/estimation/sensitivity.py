@@ -14,7 +14,6 @@ import torch
 
 from ..core.errors import InputError
 from ..core.statistics import Array
-from ..simulation.batches import ESTIMATE, draw_noise
 from ..solvers.base import Solver
 from ..solvers.fitted import FittedModel
 from ..solvers.grids import Start
@@ -31,7 +30,7 @@ from .tally import Tally
 from .verdict import Answer, yardstick
 
 # A step moves X or Y by about this share of its spread. A shorter one is noisier, and a longer one more biased.
-_EFFECT = 0.15
+_EFFECT = 0.12
 # It is at most this share of the argument, whose sign may matter.
 _LONGEST_STEP = 0.1
 # The step's error is removed to second order, and this share of it may be left.
@@ -121,15 +120,17 @@ class Derivative:
         return step
 
     def _effect(self, other: FittedModel) -> float:
-        """How far the law of X, or the mean of Y, has moved, in their spreads."""
-        found = []
-        for model in (self.base.model, other):
-            equation = model.equation
-            batch = model.sizes.evaluation_batch(equation, _PROBED_PATHS)
-            with model.evaluating():
-                found.append(model.paths(equation, draw_noise(equation, batch, self.seed, ESTIMATE, fixed_start=True)))
-        before, after = (path.x[-1].sort(0).values for path in found)
-        in_x = ((after - before).abs().median(0).values / before.std(0)).nan_to_num(0.0, 0.0, 0.0).max()
+        """How far the paths' ends, or the mean of Y, have moved, in their spreads."""
+        with other.evaluating():
+            samplers = [Sampler(model, self.seed) for model in (self.base.model, other)]
+            room, found = max(sampler.room for sampler in samplers), []
+            for sampler in samplers:
+                equation, sampler.least_room = sampler.model.equation, room
+                batch = sampler.model.sizes.evaluation_batch(equation, _PROBED_PATHS)
+                found.append(sampler.model.paths(equation, sampler.noise(equation, batch, 0, 0)))
+        before, after = (path.x[-1] for path in found)
+        spread = torch.where(before.std(0) > 1e-5 * before.abs().mean(0), before.std(0), torch.inf)
+        in_x = ((after - before).abs().median(0).values / spread).nan_to_num(0.0, 0.0, 0.0).max()
         in_y = ((found[1].realised()[0] - found[0].realised()[0]).mean(0).abs() / other.spread).max()
         return float(torch.maximum(in_x, in_y).nan_to_num(1.0, 1.0))
 
@@ -157,7 +158,7 @@ class Derivative:
 
     def _tallies(self, difference: Difference, effort: Effort) -> Tallies:
         base, diagnosis = self.base, self.base.diagnosis
-        tallies = Tallies(difference, diagnosis.refinable, diagnosis.first_order, base.sampler.quick, base.ranks)
+        tallies = Tallies(difference, diagnosis.refinable, diagnosis.order, base.sampler.quick, base.ranks)
         tallies.root_term = has_root_term(base.tallies.base)
         two_steps = Tally(difference.with_two_steps, 2).filled(1)
 

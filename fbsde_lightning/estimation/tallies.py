@@ -12,6 +12,7 @@ import torch
 from ..core.ranks import Ranks
 from ..core.statistics import Array
 from ..equation.equation import Equation
+from ..equation.roughness import Order
 from .extrapolation import Limit, to_continuous_exercise, to_continuous_time
 from .sampling import EXAMINED, MORE_PARTICLES, Batch
 from .tally import Mean, Tally
@@ -53,8 +54,8 @@ class Tallies:
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
-    def __init__(self, batches: Batches, refinable: bool, first_order: bool, quick: bool, ranks: Ranks) -> None:
-        self._batches, self._first_order, self._ranks = batches, first_order, ranks
+    def __init__(self, batches: Batches, refinable: bool, order: Order, quick: bool, ranks: Ranks) -> None:
+        self._batches, self._order, self._ranks = batches, order, ranks
         self._american = batches.equation.calendar.always_offered and refinable
         self.base = Tally(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
         first = 1 if quick else _USUAL_FIRST_BATCHES
@@ -70,7 +71,7 @@ class Tallies:
             Term(self.base, to_continuous_exercise(self.base, self.root_term) if self._american else on_grid, "grid")
         ]
         if self.grids is not None:
-            terms.append(Term(self.grids, to_continuous_time(self.grids, self._first_order), "grid"))
+            terms.append(Term(self.grids, to_continuous_time(self.grids, self._order), "grid"))
         if self._particles is not None:
             weight, bias = MORE_PARTICLES / (MORE_PARTICLES - 1), self._particles.mean(-1, 1)
             error = _PARTICLE_DOUBT * bias.beyond_noise
@@ -92,7 +93,7 @@ class Tallies:
         own = self.base.mean(1, 0, 0)
         if self.grids is None:
             return own
-        limit = to_continuous_time(self.grids, self._first_order)
+        limit = to_continuous_time(self.grids, self._order)
         change = self.grids.mean(*limit.weights)
         return Mean(own.value + change.value + limit.extra, np.hypot(own.margin, change.margin) + limit.error)
 

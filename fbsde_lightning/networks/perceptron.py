@@ -11,9 +11,15 @@ from torch import Tensor, nn
 
 from ..core.columns import NARROW
 
+
+def _tanh(values: Tensor) -> Tensor:
+    # In float64 this is several times quicker than torch's own.
+    return 2 * torch.sigmoid(2 * values) - 1 if values.dtype == torch.float64 else torch.tanh(values)
+
+
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": nn.functional.silu,
-    "tanh": torch.tanh,
+    "tanh": _tanh,
     "relu": torch.relu,
 }
 
