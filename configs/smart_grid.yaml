@@ -9,7 +9,7 @@ model:
         steps_per_day: 48
         standard_share: 0.1
         planner: false
-        price_base: 6.16
+        price_base: 6.16  # for a MWh; or a list, or a file of prices
         price_slope: 87.43
         divergence_base: 0.0
         divergence_slope: 10000.0
@@ -21,7 +21,8 @@ model:
         demand_charge: 50.0
         terminal_slope: 0.0
         terminal_cost: 600.0
-        mean_reversion: 5.0
-        own_volatility: 0.3
-        common_volatility: 0.1
-        # profile: day.csv  # your own load curve in kW, relative to this file
+        # profile: day.csv  # your own meter file, relative to this one
+        # calibrate: true  # make the mean demand equal that profile, and estimate the next three
+        # mean_reversion: 5.0
+        # own_volatility: 0.3
+        # common_volatility: 0.1

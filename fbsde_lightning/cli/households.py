@@ -33,7 +33,7 @@ def households(arguments: list[str]) -> int:
         )
     verdict = solution.estimate(seed) if solution.result is None else solution.result["estimate"]
 
-    rows = measure_sizes(learned_policy(solution.solver), sizes, seed)
+    rows = measure_sizes(learned_policy(solution.solver), sizes, seed, progress=True)
     figure, names = draw_sizes(rows), [*MEASURES, "excess_cost"]
     if warnings := verdict["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
@@ -42,6 +42,7 @@ def households(arguments: list[str]) -> int:
         [str(row["households"]), *(f"{row[n]:.4f} ± {row[f'{n}_high'] - row[n]:.4f}" for n in names)] for row in rows
     ]
     print(aligned(["households", *(name.replace("_", " ") for name in names)], cells))
+    print("Costs are in units of 0.024 of the currency in which a MWh is priced.")
     write_table(options.out / "households.csv", COLUMNS, [list(map(row.get, COLUMNS)) for row in rows])
     print(f"Wrote {options.out / 'households.csv'}\nWrote {save(figure, options.out / 'households.png')}")
     return 0

@@ -13,7 +13,7 @@ from ..core.errors import InputError, shown
 from ..estimation.queries import Query
 from ..estimation.solution import PointError, Solution
 from ..estimation.verdict import checked_tolerance
-from ..files.table import Table, read_table, write_table
+from ..files.table import TOTAL, Table, is_number, read_table, write_table
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_file
 
@@ -32,6 +32,18 @@ def _point_columns(table: Table, dim: int) -> dict[int, str]:
     if surplus := [name for name in names if re.fullmatch(r"x\d+", name) and name not in wanted]:
         raise InputError(f"{table.path}: it has the column {surplus[0]}, but the problem's dimension is {dim}")
     return {names.index(name): name for name in wanted}
+
+
+def _refuse_stray_rows(table: Table, columns: list[int]) -> None:
+    """No point is left out, or made up, in silence."""
+    for row in table.preamble:
+        if len(row.cells) > max(columns) and all(is_number(row.cells[column]) for column in columns):
+            raise table.error(row, "this looks like a point, but stands above the header; keep one table in the file")
+    last = table.rows[-1]
+    if len(table.rows) > 1 and any(TOTAL.match(cell) and cell not in table.rows[-2].cells for cell in last.cells):
+        raise table.error(
+            last, "this looks like a row of totals, and not a point; take it out, or give it another label"
+        )
 
 
 def _names(stem: str, shape: torch.Size) -> list[str]:
@@ -65,6 +77,7 @@ def predict(arguments: list[str]) -> int:
     tolerance = checked_tolerance(options.tolerance)
     table, solution = read_table(options.points), open_solution(options)
     located = _point_columns(table, solution.problem.dim)
+    _refuse_stray_rows(table, list(located))
     numbers = {column: table.numbers(column) for column in located}
     points = torch.tensor(list(numbers.values()), dtype=torch.float64).T
     try:
@@ -90,6 +103,14 @@ def predict(arguments: list[str]) -> int:
         columns.append(numbers[index] if index in located else [row.cells[index] for row in table.rows])
     write_table(options.out, [*header, *added], zip(*columns, *added.values(), strict=True))
     print(f"Wrote {len(table.rows)} points to {options.out}.")
+    if any(
+        "\udc80" <= letter <= "\udcff"
+        for row in table.rows
+        for cell in row.cells
+        if not cell.isascii()
+        for letter in cell
+    ):
+        print("note: the labels are in an unknown code page, and were copied byte for byte.", file=sys.stderr)
     if outside := int(prediction.outside.sum()):
         print(f"warning: points outside the region seen in training: {outside}. See the last column.", file=sys.stderr)
     if solution.result is not None and not solution.result["converged"]:

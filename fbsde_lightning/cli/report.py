@@ -15,6 +15,7 @@ from ..reports.dispatch import draw_dispatch
 from ..reports.exercise import draw_exercise
 from ..reports.figures import save
 from ..reports.grid import draw_scenario
+from ..reports.outcomes import SCHEDULE_COLUMNS, mean_schedule
 from ..reports.policies import learned_policy, scenario
 from ..reports.solution import draw_solution
 from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
@@ -54,4 +55,7 @@ def report(arguments: list[str]) -> int:
         print(f"Wrote {save(figure, Path(options.out, name))}")
     write_table(options.out / "exposure.csv", exposure.COLUMNS, profile)
     print(f"Wrote {options.out / 'exposure.csv'}")
+    if is_grid:
+        write_table(options.out / "schedule.csv", SCHEDULE_COLUMNS, mean_schedule(learned_policy(solver), seed))
+        print(f"Wrote {options.out / 'schedule.csv'}")
     return 0

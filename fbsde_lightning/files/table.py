@@ -25,6 +25,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _POINT_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)\.\d+([eE][+-]?\d+)?")
 _DATA = re.compile(r"[+\-.,]?\d[\d\s.,:/+\-'ehtzapm]*(uhr|utc)?", re.IGNORECASE)
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+TOTAL = re.compile(r"(grand |sub)?(totals?|totale?|sum|summe|gesamt|somme|totaal|average|mean)\W*$", re.IGNORECASE)
 _MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-", "?", "--"}
 
 
@@ -123,12 +124,43 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
     # A header may be commented, as numpy writes it.
     comments = [row for row in rows if row.cells and _is_comment(row.cells)]
+    comments = _without_labelled_rows(comments, rows)
     skipped = {row.line for row in comments}
     rows = [row for row in rows if any(row.cells) and row.line not in skipped]
     above = [row for row in comments if rows and row.line < rows[0].line]
     if above and len(above[-1].cells) == len(rows[0].cells) and any(map(_is_data, rows[0].cells)):
         rows.insert(0, Row(above[-1].line, [above[-1].cells[0].lstrip("# "), *above[-1].cells[1:]]))
     return rows
+
+
+def _without_labelled_rows(comments: list[Row], rows: list[Row]) -> list[Row]:
+    """Where the first column holds labels, a full row of data is data, whatever its label starts with."""
+    lines = {row.line for row in comments}
+    data = [row for row in rows if row.line not in lines and any(map(_is_data, row.cells))][:_SNIFFED_LINES]
+    if any(_is_data(row.cells[0]) for row in data):
+        return comments
+    full = next((len(row.cells) for row in [*data, *rows[::-1]] if any(row.cells)), 0)
+
+    def is_labelled(cells: list[str]) -> bool:
+        return len(cells) == full > 2 and sum(map(is_number, cells[1:])) >= 2
+
+    return [row for row in comments if not is_labelled(row.cells)]
+
+
+def _without_repeated_headers(rows: list[Row], path: Path) -> list[Row]:
+    """Exports that were joined end to end. With a title between them, they are different tables."""
+    first = next((index for index, row in enumerate(rows) if any(map(_is_data, row.cells))), 0)
+    if first == 0 or sum(map(bool, rows[first - 1].cells)) < 2:
+        return rows
+    header = rows[first - 1].cells
+    repeats = [index for index in range(first, len(rows)) if rows[index].cells == header]
+    for index in repeats:
+        if not any(map(_is_data, rows[index - 1].cells)):
+            raise InputError(
+                f"{path}, line {rows[index].line}: a second table starts here, under "
+                f"{shown(rows[index - 1].cells[0])}; keep one table in the file"
+            )
+    return [row for index, row in enumerate(rows) if index < first or row.cells != header] if repeats else rows
 
 
 def _delimiter(text: str, path: Path) -> str:
@@ -155,12 +187,13 @@ def read_table(path: Path) -> Table:
     if is_workbook(path):
         delimiter, rows = (
             ",",
-            [Row(line, cells) for line, cells in enumerate(read_sheet(path, MAX_TABLE_BYTES), 1) if any(cells)],
+            [Row(line, cells) for line, cells in read_sheet(path, MAX_TABLE_BYTES) if any(cells)],
         )
     else:
-        text = read_text(path, MAX_TABLE_BYTES)
+        text = read_text(path, MAX_TABLE_BYTES, keep_bytes=True)
         delimiter = _delimiter(text, path)
         rows = _split(text, delimiter, path)
+    rows = _without_repeated_headers(rows, path)
     widest = max((len(row.cells) for row in rows), default=0)
     used = [index for index in range(widest) if any(index < len(cells) and cells[index] for _, cells in rows)]
     if len(used) < widest:
@@ -189,6 +222,10 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path}: no rows of numbers")
     # A first row that starts with a word may be a header of times, with spare columns.
     width = filled(header) if header else usual if _is_data(rows[first].cells[0]) else max(usual, filled(rows[first]))
+    # A column without a title may hold a remark on a few rows.
+    beyond = [cell for row in rows[first:] for cell in row.cells[width:] if cell]
+    if header is not None and beyond and not any(map(_is_data, beyond)) and len(header.cells) > width:
+        width = len(header.cells)
     table = Table(
         path, None if header is None else header.cells[:width], [], delimiter, rows[: first - (header is not None)]
     )

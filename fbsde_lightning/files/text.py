@@ -19,6 +19,10 @@ _MARKS = (
 )
 
 
+# In the Western code page, a letter with an accent has plain letters beside it.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|(?<![A-Za-z\x80-\xff])[\x80-\xff]{2}(?![A-Za-z\x80-\xff])")
+
+
 def is_url(location: object) -> bool:
     return re.match(r"[a-z][a-z0-9+.-]+:/", str(location), re.IGNORECASE) is not None
 
@@ -30,13 +34,16 @@ def require_file(path: Path) -> None:
         raise InputError(f"{path}: the file is empty")
 
 
-def read_text(path: Path, limit: int) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with \\n for each line end."""
+def read_text(path: Path, limit: int, keep_bytes: bool = False) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with \\n for each line end.
+
+    With `keep_bytes`, text in an unknown code page is not guessed at. `write_text` gives its bytes back as they were.
+    """
     require_file(path)
     if path.stat().st_size > limit:
         raise InputError(f"{path}: the file is larger than the limit of {limit // 2**20} MB")
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(path.read_bytes(), keep_bytes)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
     except UnicodeError:
@@ -49,7 +56,7 @@ def read_text(path: Path, limit: int) -> str:
     return text
 
 
-def _decode(raw: bytes) -> str:
+def _decode(raw: bytes, keep_bytes: bool) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
@@ -60,6 +67,8 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
+        if keep_bytes and _NOT_WESTERN.search(raw):
+            return raw.decode("ascii", errors="surrogateescape")
         # Numbers and keys are ASCII in every code page, so a wrong guess can only garble a label.
         return raw.decode("cp1252", errors="replace")
 
@@ -95,4 +104,4 @@ def _rename(source: Path, target: Path) -> None:
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as file:
-        file.write(text.encode())
+        file.write(text.encode(errors="surrogateescape"))

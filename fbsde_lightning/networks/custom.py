@@ -53,6 +53,20 @@ def _fitted(recipe: Recipe, inputs: int, outputs: int) -> nn.Module:
     if found.shape[1] != outputs:
         module = nn.Sequential(module, nn.Linear(found.shape[1], outputs))
     layers = [child for child in module.modules() if isinstance(child, nn.Linear) and child.out_features == outputs]
-    for weights in layers[-1].parameters() if layers else ():
-        nn.init.zeros_(weights)
+    if layers:
+        _silence(layers[-1])
     return module.train()
+
+
+@torch.no_grad()
+def _silence(layer: nn.Linear) -> None:
+    """Make its outputs zero. Its weight may be a function of several parameters, as g v / |v|, of which one will do."""
+    if layer.bias is not None:
+        layer.bias.zero_()
+    probe = torch.ones(1, layer.in_features)
+    for weights in layer.parameters():
+        before = weights.clone()
+        weights.zero_()
+        if (layer(probe) == 0).all():
+            return
+        weights.copy_(before)

@@ -10,7 +10,7 @@ from ..problems.smart_grid.play import Play
 from .figures import panels
 
 _CONSUMERS = ("C0", "C1")
-_PRICE = "spot price (€/MWh)"
+_PRICE = "spot price for a MWh"
 
 
 def _series(values: Any, path: int = 0) -> np.ndarray:
@@ -41,10 +41,12 @@ def _consumers(panel: Any, play: Play, own: Any, mean: Any, label: str) -> None:
 
 def draw_scenario(play: Play) -> Figure:
     figure, axes = panels(2, 2)
-    figure.suptitle("The planner's optimum" if play.model.planner else "The game's equilibrium")
+    figure.suptitle(f"The {'planner' if play.model.planner else 'game'}: one random scenario, and not the mean")
     before, after, intensity, price = axes
     _consumers(before, play, play.demand, play.mean_demand, "demand before control (kW)")
     _consumers(after, play, play.consumption, play.mean_consumption, "consumption after control (kW)")
+    before.plot(play.hours, play.model.profile[:-1], ":", color="C2", linewidth=2, label="profile")
+    before.plot(play.hours, play.model.mean_demand[:-1], color="grey", linewidth=1, label="mean of all scenarios")
     after.sharey(before)
     intensity.plot(play.hours, _series(play.intensity), color="C4", label="intensity")
     # The intensity is exponential in the demand, so one peak can dwarf all others.
@@ -58,6 +60,7 @@ def draw_scenario(play: Play) -> Figure:
 
 def draw_prices(games: Mapping[float, Play]) -> Figure:
     figure, axes = panels(1, 1)
+    figure.suptitle("The price in one random scenario")
     for share, play in games.items():
         axes[0].plot(play.hours, _series(play.price(play.mean_consumption)), label=f"standard share {share:g}")
     axes[0].set_ylabel(_PRICE)
@@ -67,7 +70,7 @@ def draw_prices(games: Mapping[float, Play]) -> Figure:
 
 def draw_game_against_planner(game: Play, planner: Play) -> Figure:
     figure, axes = panels(1, 2)
-    figure.suptitle(f"Game against planner, at standard share {game.model.standard_share:g}")
+    figure.suptitle(f"Game against planner, at standard share {game.model.standard_share:g}, in one random scenario")
     for play, name, line in ((game, "game", "-"), (planner, "planner", ":")):
         for path, colour in enumerate(_CONSUMERS):
             label = f"consumer {path + 1}, {name}"

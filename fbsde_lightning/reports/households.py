@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
+from tqdm.auto import tqdm
 
 from ..core.statistics import margin
 from ..problems.smart_grid.play import Play
@@ -40,14 +41,14 @@ def _excess(play: Play, households: int, size: int) -> np.ndarray:
 
 
 @torch.no_grad()
-def measure_sizes(policy: Policy, sizes: Sequence[int], seed: int) -> list[dict[str, Any]]:
+def measure_sizes(policy: Policy, sizes: Sequence[int], seed: int, progress: bool = False) -> list[dict[str, Any]]:
     """A row for each size, and last one for the limit.
 
     The limit is measured on many scenarios with few households. A size's distance from it needs far fewer scenarios.
     """
     households, few = max(*sizes, _FEWEST_HOUSEHOLDS), _FEWEST_HOUSEHOLDS if policy.equation.mean_field else 4
     limits, excesses = [], []
-    for index in range(_REPLICATES):
+    for index in tqdm(range(_REPLICATES), "households", leave=False, disable=not progress):
         play = policy.groups(_HOUSEHOLDS_IN_A_BATCH // 2 // few, few, seed, 5, index)
         limits.append(_measures(play, play.mean_demand, play.mean_consumption))
         play = policy.groups(max(1, _HOUSEHOLDS_IN_A_BATCH // households), households, seed, 6, index, apart=True)

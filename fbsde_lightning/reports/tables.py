@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..estimation.verdict import ADVICE, headline
+from ..estimation.verdict import ADVICE, headline, with_error
+from .outcomes import OUTCOMES
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -17,6 +18,17 @@ def number(value: float | str | None, spec: str = ".7g") -> str:
 
 def numbers(values: Sequence[float | None], spec: str = ".7g") -> str:
     return ", ".join(number(value, spec) for value in values[:4]) + (", ..." if len(values) > 4 else "")
+
+
+def _in_plain_terms(outcomes: dict[str, dict[str, Any]]) -> str:
+    lines: dict[str, list[str]] = {}
+    for key, found in outcomes.items():
+        shown = f"{with_error(found['value'], found['interval'][1])} {found['unit']}"
+        lines.setdefault(OUTCOMES[key][0], []).append(shown)
+    return (
+        "\nThe answer is the marginal cost of shifted energy, for a MWh. For one household, over the whole horizon:\n"
+        + "\n".join(f"  {name:<21}{', or '.join(values)}" for name, values in lines.items())
+    )
 
 
 def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
@@ -58,7 +70,9 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
     if along:
         lines.append(("Error along paths", ", ".join(along) + ", against the reference"))
     lines += [("Terminal mismatch", numbers(estimate["terminal_mismatch"], ".1e")), *further]
-    text = f"{result['solver']} on {result['problem']}\n" + "\n".join(f"  {name:<20}{value}" for name, value in lines)
+    text = f"{result['solver']} on {result['problem']}\n" + "\n".join(f"  {name:<21}{value}" for name, value in lines)
+    if outcomes := result.get("outcomes"):
+        text += _in_plain_terms(outcomes)
     text += "".join(f"\nNote: {note}." for note in estimate["notes"])
     if not result["converged"]:
         text += f"\nNOT CONVERGED: {'; '.join(estimate['warnings'])}.\nDo not rely on this answer."

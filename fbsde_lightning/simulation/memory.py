@@ -1,11 +1,16 @@
 """How much room paths take."""
 
+import logging
+
 from ..core.errors import InputError
 from ..equation.problem import Problem
 from ..equation.sources import sources_of
 
 MAX_BATCH_BYTES = 16 * 2**30
 MAX_JUMPS_ON_A_PATH = 100_000
+_LARGE_BYTES = 2**30
+# The estimate holds a group on a grid with this many times the steps, or with this many times the particles.
+_ESTIMATE_FACTOR = 4
 
 
 def numbers_per_path(problem: Problem) -> int:
@@ -35,3 +40,16 @@ def check_memory(problem: Problem, batch: int, network_numbers: int = 0) -> None
             f"{MAX_BATCH_BYTES // 2**30} GB: batch_size {batch:,}, time_steps {problem.time_steps:,}, dimension "
             f"{problem.dim:,}, up to {jumps:,} jumps in a step and {network_numbers:,} network values for each"
         )
+
+
+def check_group_memory(problem: Problem, batch: int, network_numbers: int) -> None:
+    """A mean field's group cannot be split, so its particles set the least memory that a run needs."""
+    if (field := problem.declarations.mean_field) is None:
+        return
+    group = field.particles * _ESTIMATE_FACTOR * (1 + (problem.initial_distribution is not None))
+    needed = step_bytes(problem, max(batch, group), network_numbers)
+    words = f"with {field.particles:,} particles, a run may need about {needed / 2**30:,.0f} GB of memory"
+    if needed > MAX_BATCH_BYTES:
+        raise InputError(f"{words}, and the limit is {MAX_BATCH_BYTES // 2**30} GB; take fewer particles or time_steps")
+    if needed > _LARGE_BYTES:
+        logging.getLogger(__name__).warning("note: %s. The estimate corrects for their number, so fewer may do.", words)

@@ -20,7 +20,7 @@ from ..equation.problem import Problem
 from ..equation.slips import find_idle_events, find_slips
 from ..networks.perceptron import ACTIVATIONS, Architecture
 from ..simulation.batches import Noise
-from ..simulation.memory import check_memory
+from ..simulation.memory import check_group_memory, check_memory
 from ..simulation.pilot import run_pilot
 from ..storage.building import construct, find_class
 from ..storage.checkpoint import FORMAT, KEY, migrate, read_checkpoint, stamp
@@ -139,6 +139,7 @@ class Solver(Part, pl.LightningModule):
             refuse_unsuitable(type(self), pilot, self.equations.refiner)
             self.sizes = Sizes(pilot.equation, self._batch, blueprint.network_numbers(problem.jumps is not None))
             check_memory(problem, 1, self.sizes.network_numbers)
+            check_group_memory(problem, self.sizes.default_batch, self.sizes.network_numbers)
             self.tracer = blueprint.build(pilot)
         self.inputs, self.value, self.martingale = self.tracer.inputs, self.tracer.value, self.tracer.martingale
         if pilot.dependence.forward_uses_z and self.treatment != "generator":
@@ -237,8 +238,10 @@ class Solver(Part, pl.LightningModule):
 
     def batches_together(self, batch: int) -> int:
         # A control that lags behind the hedge that it is made from sets the two swinging.
-        lags_badly = self._has_own_networks or self.pilot.dependence.forward_uses_z
-        if self.tracer.full_gradients or (self.tracer.sequential and lags_badly):
+        dependence = self.pilot.dependence
+        # A driver in Z counts whether or not the paths are shifted yet, since a resume must cut the same batches.
+        steered = dependence.coupled or dependence.driver_uses_z
+        if self.tracer.full_gradients or dependence.forward_uses_z or (self._has_own_networks and steered):
             return 1
         most = min(_BATCHES_TOGETHER, _LAGGED_FEEDBACK / max(self.pilot.carried_feedback, 1e-9))
         return self.sizes.rolled_together(self.equation, batch, max(int(most), 1))

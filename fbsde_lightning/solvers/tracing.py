@@ -73,11 +73,6 @@ class Tracer:
         return self.trace(equation, noise.rollout or self.roll(equation, noise, shifted))
 
     @property
-    def sequential(self) -> bool:
-        """Whether the roll-out must call the networks on each date."""
-        return self.dependence.coupled or self.largest_shift > 0
-
-    @property
     def _tracks_all(self) -> bool:
         return self.full_gradients and torch.is_grad_enabled()
 

@@ -10,6 +10,7 @@ from ..files.runs import HISTORY, write_result
 from ..files.table import write_table
 from ..problems.smart_grid.model import SmartGrid
 from ..reports.equilibrium import GAP_TOLERANCE, gap_share, nash_gap
+from ..reports.outcomes import measure_outcomes
 from ..reports.policies import learned_policy
 from ..simulation.data import NoiseDataModule
 from ..solvers.base import Solver
@@ -31,7 +32,9 @@ def summarise(
         estimate.notes.append(
             f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
         )
-    further = {}
+    further: dict[str, Any] = {}
+    if isinstance(solver.problem, SmartGrid):
+        further["outcomes"] = measure_outcomes(learned_policy(solver), seed)
     if isinstance(solver.problem, SmartGrid) and monitor.reference is None:
         further["nash_gap"] = gap = nash_gap(learned_policy(solver), seed)
         if not gap_share(gap) <= GAP_TOLERANCE:

@@ -1,32 +1,27 @@
-"""Which columns of a meter file hold the time, the readings and their unit."""
+"""Which columns of a meter file hold the times, the numbers, the labels and the unit."""
 
 import re
 from dataclasses import dataclass
 from itertools import pairwise
 
-from ...core.errors import InputError, shown, unknown
 from ..table import Row, Table, is_missing, is_number
 from .stamps import parse_stamp
 from .units import Unit, units_in
 
 _SAMPLE = 300
-_FEWEST_IN_A_ROW = 23
+FEWEST_IN_A_DAY = 23
 
 
-def _word(pattern: str) -> re.Pattern[str]:
+def word(pattern: str) -> re.Pattern[str]:
     return re.compile(rf"(?<![a-z])(?:{pattern})(?![a-z])")
 
 
-ENDS = _word("end|ends|ending|ended|endtime|to|until|till|bis|ende|fin|he|stop")
-STARTS = _word("start|starts|starting|starttime|begin|beginning|from|von|beginn|debut|hb")
-PERIODS = _word("half.?hours?|quarter.?hours?|period|settlement|slot|interval|sp|hh|ptu|isp")
-HOURS = _word("h|hr|hours?|he|hb|stunde|heure")
-_TIMES = _word("t|time|timestamp|datetime|zeit|minutes?|days?|epoch|unix")
-_LABELS = _word(
-    "id|no|nr|number|num|index|idx|row|meter|mpan|nmi|serial|customer|account|site|flag|quality|status|code|postcode|"
-    "year|month|day|weekday|week|duration|length|temp|temperature|voltage|price|tariff|cost|capacity|count|kvarh?|kvah?"
-)
-_UTC = _word("utc|gmt")
+ENDS = word("end|ends|ending|ended|endtime|to|until|till|bis|ende|fin|he|stop")
+STARTS = word("start|starts|starting|starttime|begin|beginning|from|von|beginn|debut|hb")
+PERIODS = word("half.?hours?|quarter.?hours?|period|settlement|slot|interval|sp|hh|ptu|isp")
+HOURS = word("h|hr|hours?|he|hb|stunde|heure")
+_TIMES = word("t|time|timestamp|datetime|zeit|minutes?|days?|epoch|unix")
+_UTC = word("utc|gmt")
 
 
 def words(title: str) -> str:
@@ -48,22 +43,55 @@ class Layout:
     date: int | None
     labels: list[int]
     """Those that may tell one meter from another."""
+    numbers: list[int]
+    """Those that may hold the readings."""
+    said: set[Unit] | None = None
+    """The unit, where it is known from rows that have since been merged."""
+
+    def sample(self, column: int) -> list[str]:
+        return [row.cells[column] for row in _sampled(self.table)]
+
+    def time_of(self, row: Row) -> tuple[str, str]:
+        """The date and the time as they are written."""
+        column = self.clock if self.clock is not None else self.counter
+        time = "" if column is None else row.cells[column]
+        if self.date is not None:
+            return row.cells[self.date], time
+        return time[:10] * (len(time) > 11), time
+
+    @property
+    def has_dates(self) -> bool:
+        column = self.clock if self.clock is not None else self.counter
+        first = "" if column is None else self.table.rows[0].cells[column]
+        stamp = parse_stamp(first)
+        return (
+            self.date is not None or bool(stamp and stamp.date) or (is_number(first) and len(first.split(".")[0]) > 4)
+        )
 
     def title(self, column: int | None) -> str:
         return "" if column is None else self.titles[column]
 
     def units(self) -> set[Unit]:
-        """What the file says: above the readings, or else in a column of units, or else in a line above the header."""
-        said = (
-            {unit for column in self.labels for unit in _units_below(self.table, column)},
-            {unit for row in self.table.preamble for unit in units_in(" ".join(row.cells))},
-        )
-        return units_in(self.titles[self.value]) or said[0] or said[1]
+        """What the file says: above the readings, or in a label, a line above the header, or the table's corner."""
+        if self.said is not None:
+            return self.said
+        below = {column: _units_below(self.table, column) for column in self.labels if column not in self.numbers}
+        # Where each column of readings has its own column of units, that is the next one.
+        own = below.get(self.value + 1) or set().union(*below.values())
+        above = {unit for row in self.table.preamble for unit in units_in(" ".join(row.cells))}
+        corner = units_in(self.titles[0]) if 0 not in self.numbers else set()
+        return units_in(self.titles[self.value]) or own or above or corner
+
+
+def _sampled(table: Table) -> list[Row]:
+    return table.rows[:_SAMPLE] + table.rows[_SAMPLE :: max(1, len(table.rows) // _SAMPLE)]
 
 
 def _units_below(table: Table, column: int) -> set[Unit]:
     cells = {row.cells[column] for row in table.rows}
-    return {unit for cell in cells if len(cells) <= 4 and len(cell) <= 14 for unit in units_in(cell)}
+    # In a longer label, a lone W may be a street or a compass point.
+    named = [cell for cell in cells if len(cell) <= 14 or re.search(r"kw|wh|\(w\)|\[w\]|watt", cell.lower())]
+    return {unit for cell in named if len(cells) <= 8 for unit in units_in(cell)}
 
 
 def _titles(table: Table) -> list[str]:
@@ -92,9 +120,10 @@ def _kind(cells: list[str], title: str) -> str:
     return "clock" if any(stamp.minute for stamp in stamps) else "date"
 
 
-def find_layout(table: Table, chosen: str | int | None, option: str) -> Layout:
+def find_layout(table: Table) -> Layout:
+    """The column of readings is not chosen yet, and `value` is only the first that may hold them."""
     table = _one_reading_to_a_row(_with_one_date_column(table))
-    titles, sample = _titles(table), table.rows[:_SAMPLE] + table.rows[_SAMPLE :: max(1, len(table.rows) // _SAMPLE)]
+    titles, sample = _titles(table), _sampled(table)
     cells = [[row.cells[column] for row in sample] for column in range(len(titles))]
     kinds = list(map(_kind, cells, titles))
     clocks, dates, numbers = (
@@ -105,16 +134,8 @@ def find_layout(table: Table, chosen: str | int | None, option: str) -> Layout:
     numbers = [column for column in numbers if column != counter]
     others = [column for column, kind in enumerate(kinds) if kind == "text" or column in numbers]
 
-    value = None if chosen is None else _named_column(chosen, titles, numbers)
-    if chosen is not None and value is None:
-        # It may name a meter, in a file that lists several one below the other.
-        rows = [row for row in table.rows if any(row.cells[i].lower() == str(chosen).lower() for i in others)]
-        if len(rows) < _FEWEST_IN_A_ROW:
-            raise InputError(f"{table.path}: {unknown(option, chosen, [titles[i] or str(i + 1) for i in numbers])}")
-        table = table.with_rows(rows)
-    value = _value_column(table, numbers, titles, cells, option) if value is None else value
     date = min(dates, key=lambda column: bool(ENDS.search(words(titles[column])))) if dates else None
-    return Layout(table, titles, value, clock, counter, date, [column for column in others if column != value])
+    return Layout(table, titles, min(numbers, default=0), clock, counter, date, others, numbers)
 
 
 def _start_column(clocks: list[int], titles: list[str], cells: list[list[str]]) -> int:
@@ -130,7 +151,7 @@ def _start_column(clocks: list[int], titles: list[str], cells: list[list[str]]) 
     return min(clocks, key=lambda column: (is_end(column), bool(_UTC.search(words(titles[column])))))
 
 
-def _is_even(cells: list[str]) -> bool:
+def is_even(cells: list[str]) -> bool:
     """Whether numbers mostly rise in equal steps."""
     values = [float(cell.replace(",", ".")) for cell in cells[:24] if re.fullmatch(r"\d+([.,]\d+)?", cell)]
     steps = sorted(later - earlier for earlier, later in pairwise(values))
@@ -144,40 +165,9 @@ def _counter_column(numbers: list[int], titles: list[str], cells: list[list[str]
     for pattern in (PERIODS, HOURS, _TIMES):
         named = [column for column in unitless if pattern.search(words(titles[column])) and len(set(cells[column])) > 1]
         if named:
-            return min(
-                named, key=lambda column: (not _is_even(cells[column]), bool(ENDS.search(words(titles[column]))))
-            )
-    even = [column for column in unitless if column != numbers[-1] and _is_even(cells[column])]
+            return min(named, key=lambda column: (not is_even(cells[column]), bool(ENDS.search(words(titles[column])))))
+    even = [column for column in unitless if column != numbers[-1] and is_even(cells[column])]
     return even[-1] if even else numbers[0] if len(numbers) == 2 and not any(titles) else None
-
-
-def _named_column(chosen: str | int, titles: list[str], numbers: list[int]) -> int | None:
-    wanted = str(chosen).strip().lower()
-    exact = [column for column in numbers if titles[column].lower() == wanted]
-    # The unit may be left out.
-    begun = [column for column in numbers if re.match(rf"{re.escape(wanted)}(?![a-z0-9])", titles[column].lower())]
-    if len(exact or begun) == 1:
-        return (exact or begun)[0]
-    return int(wanted) - 1 if wanted.isdecimal() and int(wanted) - 1 in numbers else None
-
-
-def _value_column(table: Table, numbers: list[int], titles: list[str], cells: list[list[str]], option: str) -> int:
-    if not numbers:
-        raise InputError(f"{table.path}: no column holds readings")
-    found = [column for column in numbers if units_in(titles[column])]
-    if not found:
-        found = [column for column in numbers if not _LABELS.search(words(titles[column]))] or numbers
-        # A meter's number stands still, a row's number counts, and a flag has a few whole values.
-        varied = [
-            i
-            for i in found
-            if not all(map(str.isdecimal, cells[i])) or (len(set(cells[i])) > 3 and not _is_even(cells[i]))
-        ]
-        found = varied or found
-    if len(found) > 1:
-        names = ", ".join(shown(titles[column]) if titles[column] else str(column + 1) for column in found[:6])
-        raise InputError(f"{table.path}: the readings could be in the columns {names}; choose one with {option}")
-    return found[0]
 
 
 def _with_one_date_column(table: Table) -> Table:
@@ -199,7 +189,7 @@ def _with_one_date_column(table: Table) -> Table:
 def _one_reading_to_a_row(table: Table) -> Table:
     """Where each row holds a day, and the header names the times or numbers the periods."""
     first = table.rows[0].cells
-    if len(first) < _FEWEST_IN_A_ROW:
+    if len(first) < FEWEST_IN_A_DAY:
         return table
     for header, rows in ((first, table.rows[1:]), (table.header or [], table.rows)):
         if rows and (slots := _slots(header)):
@@ -226,14 +216,20 @@ def _slots(header: list[str]) -> dict[int, str]:
         for i, cell in enumerate(header)
         if (match := re.search(r"\d\d?:\d\d.*?(?=\s*\(|\s*k?wh?$|$)", cell, re.IGNORECASE))
     }
-    if len(clocks) >= _FEWEST_IN_A_ROW:
+    if len(clocks) >= FEWEST_IN_A_DAY:
         return clocks
+    hours = {
+        i: float(cell.replace(",", ".")) for i, cell in enumerate(header) if re.fullmatch(r"\d\d?([.,]\d+)?", cell)
+    }
+    steps = {round(later - earlier, 6) for earlier, later in pairwise(hours.values())}
+    if steps in ({0.5}, {0.25}) and len(hours) * min(steps) == 24:
+        return {i: "{:02d}:{:02d}".format(*divmod(round(60 * hour), 60)) for i, hour in hours.items()}
     counted = {
         i: match[1] for i, cell in enumerate(header) if (match := re.fullmatch(r"[^\d.,]*(\d{1,4})[^\d.,]*", cell))
     }
     numbers = list(map(int, counted.values()))
     consecutive = (
-        len(numbers) >= _FEWEST_IN_A_ROW and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[-1] + 1))
+        len(numbers) >= FEWEST_IN_A_DAY and numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[-1] + 1))
     )
     named_like_meters = any(
         re.search(r"meter|house|mt|customer|client|site|profile", cell, re.IGNORECASE) for cell in header[-1:]

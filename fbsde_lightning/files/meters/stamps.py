@@ -6,12 +6,13 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
+_ANY_YEAR = 2000
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATE = (
     r"(?:[a-z]{2,9}\.?,? )??"
     rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}\.?|\d\d?[- /.]*{_MONTH}[- /,]*\d{{2,4}}"
-    rf"|{_MONTH} \d\d?,? \d{{4}}|(?:19|20)\d{{6}})"
+    rf"|{_MONTH} \d\d?,? \d{{4}}|(?:19|20)\d{{6}}|\d\d?(?:/\d\d?|\.\d\d?\.)(?= +\d\d?:))"
 )
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:h.](?P<minute>[0-5]\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|h|(?= ?[ap]\.?m))"
@@ -42,6 +43,11 @@ def parse_stamp(cell: str) -> Stamp | None:
     return None if clock is None else Stamp(None, *clock)
 
 
+def span_end(cell: str) -> Stamp | None:
+    parts = _SPAN.split(cell)
+    return parse_stamp(parts[1]) if len(parts) == 2 else None
+
+
 def is_span(cell: str) -> bool:
     return _SPAN.search(cell) is not None
 
@@ -67,6 +73,9 @@ def _calendar_date(text: str, day_first: bool) -> date | None:
         year, month, day = (int(numbers[0][part]) for part in (slice(4), slice(4, 6), slice(6, 8)))
     elif len(numbers) == 2 and named:
         (day, year), month = map(int, numbers), _MONTHS.index(named[0][:3].lower()) + 1
+    elif len(numbers) == 2:
+        # No year is given. This one is a leap year, so that every date exists.
+        (day, month), year = map(int, numbers if day_first or "." in text else numbers[::-1]), _ANY_YEAR
     elif len(numbers) != 3:
         return None
     elif len(numbers[0]) == 4:
@@ -88,4 +97,5 @@ def calendar_dates(texts: Iterable[str]) -> tuple[dict[str, date], bool]:
     texts = list(texts)
     readings = [{text: found for text in texts if (found := _calendar_date(text, first))} for first in (True, False)]
     merits = [(-len(dates), (max(dates.values()) - min(dates.values())).days if dates else 0) for dates in readings]
-    return readings[merits[1] < merits[0]], readings[0] == readings[1] or merits[0] != merits[1]
+    has_years = all(len(re.findall(r"\d+|[a-zA-Z]+", text)) != 2 for text in texts)
+    return readings[merits[1] < merits[0]], has_years and (readings[0] == readings[1] or merits[0] != merits[1])

@@ -1,8 +1,9 @@
 """When each reading's interval starts, on the wall clock."""
 
 import math
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from typing import NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
@@ -15,6 +16,8 @@ DAY = 1440
 _SPACINGS = [minutes for minutes in range(1, 61) if DAY % minutes == 0]
 # The day numbers of the zeros of a spreadsheet's dates, and of Unix time.
 _SHEET_ZERO, _UNIX_ZERO = date(1899, 12, 30).toordinal(), date(1970, 1, 1).toordinal()
+# Another spacing must last this many readings, and a longer one this many minutes too, or it is a run of gaps.
+_RUN, _RUN_MINUTES = 8, 240
 
 
 class Times(NamedTuple):
@@ -24,6 +27,10 @@ class Times(NamedTuple):
     dated: bool
     told: list[str]
     certain_dates: bool = True
+    lengths: Array | None = None
+    """Each reading's own minutes, where the spacing changes within the file."""
+    offsets: Array | None = None
+    """Minutes ahead of UTC, where the file says."""
 
 
 def read_times(layout: Layout, minutes: float | None) -> Times:
@@ -74,12 +81,56 @@ def _from_clocks(layout: Layout, column: int) -> Times:
     offsets = np.array([stamp.offset or 0 for stamp in stamps], float)
     if stamps[0].offset == 0 and not offsets.any():
         told.append("times in UTC")
-    if not is_span(table.rows[0].cells[column]) and _marks_ends(layout.title(column), times, spacing):
+    ends = not is_span(table.rows[0].cells[column]) and _marks_ends(layout.title(column), times, spacing)
+    if (lengths := _own_lengths(times, spacing, ends)) is not None:
+        told.append(f"readings of {' and '.join(f'{length:g}' for length in np.unique(lengths))} minutes")
+        told += ["times as the ends of intervals"] * ends
+        return Times(times - lengths * ends, spacing, dated, told, certain, lengths, offsets)
+    if ends:
         # An interval that ends as the clock changes began under the old offset.
         times = np.ceil(times / spacing - 1e-9) * spacing if times[0] % spacing == spacing - 1 else times
-        times = times - spacing - np.r_[0, np.diff(offsets)] * (np.r_[0, np.diff(times - offsets)] == spacing)
+        changes = np.r_[0, np.diff(offsets)] * (np.r_[0, np.diff(times - offsets)] == spacing)
+        times, offsets = times - spacing - changes, offsets - changes
         told.append("times as the ends of intervals")
-    return Times(times, spacing, dated, told, certain)
+    return Times(times, spacing, dated, told, certain, offsets=offsets)
+
+
+def _own_lengths(times: Array, spacing: float, ends: bool) -> Array | None:
+    """None if all readings have one length."""
+    backward = times[0] > times[-1]
+    steps = np.diff(times[::-1] if backward else times)
+    firsts = np.flatnonzero(np.r_[True, np.diff(steps) != 0])
+    counts, runs = np.diff(np.r_[firsts, len(steps)]), steps[firsts]
+    lasting = (counts >= _RUN) & (runs >= 1) & (runs <= 60) & ((runs <= spacing) | (counts * runs >= _RUN_MINUTES))
+    if len(set(runs[lasting])) < 2:
+        return None
+    # Across a gap, a reading is as long as those on its own side of it.
+    known = np.flatnonzero(np.repeat(lasting, counts))
+    places = np.arange(len(times)) - ends
+    nearest = np.searchsorted(known, places, "left" if ends else "right") - (not ends)
+    lengths = steps[known[nearest.clip(0, len(known) - 1)]]
+    following = steps[places.clip(0, len(steps) - 1)]
+    lengths = np.where((following > 0) & (following < lengths), following, lengths)
+    return lengths[::-1] if backward else lengths
+
+
+def in_time_zone(times: Times, name: str, option: str) -> Times:
+    """Times without an offset are taken to be in UTC."""
+    try:
+        zone = ZoneInfo(str(name))
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"{option} must be a time zone such as Europe/London, got {shown(name)}") from None
+    if not (times.dated and times.certain_dates):
+        raise InputError(f"{option} needs dates such as 2030-01-31 in the file, to know when summer time holds")
+    in_utc = times.starts - (0 if times.offsets is None else times.offsets)
+    # No zone changes its offset within a quarter of an hour.
+    quarters, places = np.unique(in_utc // 15, return_inverse=True)
+    moments = (datetime(1, 1, 1, tzinfo=UTC) + timedelta(minutes=15 * quarter - DAY) for quarter in quarters)
+    offsets = np.array(
+        [(moment.astimezone(zone).utcoffset() or timedelta()) / timedelta(minutes=1) for moment in moments]
+    )
+    told = [*(line for line in times.told if line != "times in UTC"), f"times moved from UTC to {name}"]
+    return times._replace(starts=in_utc + offsets[places], told=told, offsets=None)
 
 
 def _spacing(layout: Layout, times: Array) -> float:

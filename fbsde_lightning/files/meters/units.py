@@ -1,7 +1,7 @@
 """Units of power and energy, as headers name them."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...core.errors import unknown
 
@@ -11,7 +11,9 @@ _WORDS = {"kilo": "k", "mega": "m", "giga": "g", None: ""}
 _SHORT = re.compile(r"(?:(?<![A-Za-z])|(?<=[a-z])(?=K))(?i:(?:([kmg])[ _.-]?)?w(?:[ ·.*-]?(h)r?s?)?)(?![A-Za-z])")
 _LONG = re.compile(r"(kilo|mega|giga)?[ _-]?watts?[ _-]?(h(?:ou)?rs?)?", re.IGNORECASE)
 # A price for each kWh is no energy, and a panel's rating is no reading.
-_NOT_A_READING = re.compile(r"(/|per[ _]?)[kmg]?w|w\s*/\s*m|price|tariff|cost|capacity|[€$£]", re.IGNORECASE)
+_NOT_A_READING = re.compile(r"(/|per[ _]?)[kmg]?w|w\s*/\s*m|price|cost|capacity|[€$£]", re.IGNORECASE)
+# A tariff is a price too, unless it names one of a meter's registers.
+_REGISTER = re.compile(r"\d|day|night|low|high|normal|peak|electric|usage|consum|import", re.IGNORECASE)
 _PER_HOUR = re.compile(r"wh\s*(/|per)\s*(h|hr|hour)(?![a-z])", re.IGNORECASE)
 
 
@@ -22,13 +24,13 @@ class Unit(NamedTuple):
     def __str__(self) -> str:
         return {"m": "M", "g": "G"}.get(self.prefix, self.prefix) + "W" + "h" * self.energy
 
-    def to_kilowatts(self, minutes: float) -> float:
+    def to_kilowatts(self, minutes: Any) -> Any:
         """The factor for readings that each cover so many minutes."""
         return _PREFIXES[self.prefix] * (60 / minutes if self.energy else 1)
 
 
 def units_in(text: str) -> set[Unit]:
-    if _NOT_A_READING.search(text):
+    if _NOT_A_READING.search(text) or ("tariff" in text.lower() and not _REGISTER.search(text)):
         return set()
     rate = _PER_HOUR.search(text) is not None
     found = {Unit((match[1] or "").lower(), bool(match[2]) and not rate) for match in _SHORT.finditer(text)}

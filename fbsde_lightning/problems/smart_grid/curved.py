@@ -80,7 +80,7 @@ class CurvedSolution(Induction):
                 )
 
             def excess(trial: Tensor) -> Tensor:
-                signal = model.signal(standard, demand + trial, active, target)  # noqa: B023
+                signal = model.signal(standard, demand + trial, active, date)  # noqa: B023
                 return trial - model.best_effort(demand, value(trial), signal)  # noqa: B023
 
             with torch.no_grad():
@@ -92,6 +92,7 @@ class CurvedSolution(Induction):
             running += consumption * model.spot_price(
                 model.total(standard, consumption)
             ) + active * gap * model.penalty_rate(gap)
+            running += consumption * model.surcharge_by_date[date]
             cost = _cubic(cost, self._position(storage + effort * dt)) + running * dt
             values.append(value(effort))
             efforts.append(effort.float() if points == _SCOUTING_POINTS else effort[:0])

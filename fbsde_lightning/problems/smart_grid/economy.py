@@ -52,6 +52,9 @@ class Economy(Problem):
     standard_mean_demand: np.ndarray
     target: np.ndarray
     target_by_date: Tensor
+    surcharge_by_date: Tensor
+    """How far a tariff lies above its mean, which is `price_base`."""
+    profile: np.ndarray
 
     @default
     def cost_of_effort(self, effort: Tensor) -> Tensor:
@@ -121,10 +124,10 @@ class Economy(Problem):
     def total(self, standard: Tensor, mean_consumption: Tensor) -> Tensor:
         return self.standard_share * standard + (1 - self.standard_share) * mean_consumption
 
-    def signal(self, standard: Tensor, mean_consumption: Tensor, active: Tensor, target: Tensor) -> Tensor:
+    def signal(self, standard: Tensor, mean_consumption: Tensor, active: Tensor, date: Tensor | int) -> Tensor:
         """The price of consuming more, as a household is to see it. The planner adds its effect on everyone's bill."""
-        total, gap = self.total(standard, mean_consumption), mean_consumption - target
-        price, penalty = self.spot_price(total), self.penalty_rate(gap)
+        total, gap = self.total(standard, mean_consumption), mean_consumption - self.target_by_date[date]
+        price, penalty = self.spot_price(total) + self.surcharge_by_date[date], self.penalty_rate(gap)
         if self.planner:
             price = price + (1 - self.standard_share) * mean_consumption * self.slope_of("spot_price", total)
             penalty = penalty + gap * self.slope_of("penalty_rate", gap)
@@ -144,8 +147,8 @@ class Economy(Problem):
         return effort if self.max_effort is None else effort.clamp(-self.max_effort, self.max_effort)
 
     def signal_at(self, t: Tensor, x: Tensor, mean_effort: Tensor) -> Tensor:
-        target = self.target_by_date[self.date_index(t), None]
-        return self.signal(self.standard_demand(x), x[:, MEAN_DEMAND, None] + mean_effort, self.active(x), target)
+        date = self.date_index(t)[:, None]
+        return self.signal(self.standard_demand(x), x[:, MEAN_DEMAND, None] + mean_effort, self.active(x), date)
 
     def controls(self, t: Tensor, x: Tensor, y: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """One consumer's effort α and the mean effort α̂ in kW, each (n, 1).
@@ -155,10 +158,10 @@ class Economy(Problem):
         """
         if mean is None:
             standard, demand, active = self.standard_demand(x), x[:, MEAN_DEMAND, None], self.active(x)
-            target = self.target_by_date[self.date_index(t), None]
+            date = self.date_index(t)[:, None]
 
             def excess(trial: Tensor) -> Tensor:
-                return trial - self.best_effort(demand, y[:, 1:], self.signal(standard, demand + trial, active, target))
+                return trial - self.best_effort(demand, y[:, 1:], self.signal(standard, demand + trial, active, date))
 
             mean = root(excess, torch.zeros_like(demand), self.usual_stiffness(active))
         return self.best_effort(x[:, DEMAND, None], y[:, :1], self.signal_at(t, x, mean)), mean

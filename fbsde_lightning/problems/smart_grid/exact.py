@@ -122,7 +122,9 @@ class LinearSolution(Induction):
             levels = model.mean_demand[date] + grid
             demand, standard = levels[:, None, None] * one, model.standard_mean_demand[date] * one + deviation
             gap = demand - model.target[date] * one
-            base_price = model.price_base * one + share * model.price_slope * standard
+            base_price = (
+                model.price_base + float(model.surcharge_by_date[date])
+            ) * one + share * model.price_slope * standard
             pull = base_price + (impact + charge) * demand + active * model.divergence_base * one + penalty * gap
 
             # Ŷ = idle + response α̂ and α̂ = -(pull + Ŷ) / stiffness.

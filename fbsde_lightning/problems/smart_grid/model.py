@@ -1,7 +1,10 @@
 """The game, or the aggregator's problem, as a forward-backward system."""
 
 import datetime
+import logging
 import math
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,11 +19,21 @@ from ...files.meters.days import Choices
 from ...noise.jumps import JumpStep
 from ...noise.poisson import Cox
 from .curved import CurvedSolution
+from .demand import (
+    USUAL,
+    Fluctuations,
+    distance_from_profile,
+    estimate_fluctuations,
+    level_leading,
+    mean_following,
+    negative_demand,
+)
 from .economy import Economy
 from .exact import Induction, LinearSolution
 from .profile import Load, Profile, resolve_profile
 from .scale import USUAL_LEVEL, fitted_level, note_idle_activations, refuse_a_wrong_scale
 from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
+from .tariff import resolve_tariff
 
 _HARMONICS = 3
 # Under common noise a batch needs many groups. Without it, one large group has the least bias.
@@ -42,7 +55,8 @@ class SmartGrid(Economy):
         days: T.
         steps_per_day: 1 / dt.
         standard_share: pi, the share of consumers who have no contract and do not adapt.
-        price_base: p0, in the spot price p0 + p1 * mean consumption.
+        price_base: p0, in the spot price p0 + p1 * mean consumption, which is for a MWh. A list or a file gives a
+            tariff or day-ahead prices, for one day or the whole horizon.
         price_slope: p1.
         divergence_base: f0, in the penalty rate f0 + f1 * (mean consumption - target) during an activation.
         divergence_slope: f1.
@@ -54,9 +68,9 @@ class SmartGrid(Economy):
         demand_charge: K.
         terminal_slope: h1.
         terminal_cost: h2.
-        mean_reversion: mu.
-        own_volatility: sigma.
-        common_volatility: sigma0.
+        mean_reversion: mu. By default 5.
+        own_volatility: sigma. By default 0.3.
+        common_volatility: sigma0. By default 0.1.
         target_fraction: beta. The target is beta E[Q̂].
         profile: chi in kW, for one day or the whole horizon: a meter file or a list. By default, a synthetic household.
         profile_minutes: The spacing of profile values that come without times, where their number leaves it open.
@@ -69,11 +83,20 @@ class SmartGrid(Economy):
         capacity: In kW for each consumer.
         max_effort: If given, the bound on each household's |α| in kW.
         particles: How many households are simulated together, where the mean effort comes from particles.
-        activation_level: The demand in kW at which activations come once a day. "auto" fits it to the profile.
+        activation_level: The demand in kW at which activations come once a day. "auto" fits it to the profile. By
+            default 0.5, or "auto" with `calibrate`.
         profile_unit: W, kW, MW, Wh, kWh or MWh, where the file does not say. By default kW.
-        profile_column: The name or the number (from 1) of the file's column, or a meter that the file lists.
+        profile_column: The name or the number (from 1) of the file's column, or a series that the file lists.
+            A list of them is added up.
         profile_date: The day to take from a long file, as 2030-01-31. By default, the mean day.
         standard_profile_column: The column of `standard_profile`.
+        calibrate: Make the mean demand equal the profile. From a week or more of readings, also estimate those of
+            `mean_reversion`, `own_volatility` and `common_volatility` that are not given.
+        profile_meters: The columns or series that are each one household, or "all". Their mean is the profile. With
+            `calibrate`, a file that plainly lists households needs no such list.
+        profile_time_zone: Such as Europe/London: the zone into which the file's UTC times are moved.
+        price_unit: per_MWh, per_kWh or cents_per_kWh, where a file does not say. For numbers, by default per_MWh.
+        price_column, price_date, price_minutes, price_time_zone: For `price_base`, as those of the profile.
     """
 
     step_follows = ("drift", "diffusion", "jump", "after_jumps", "jump_compensator")
@@ -83,7 +106,7 @@ class SmartGrid(Economy):
         days: float = 2.0,
         steps_per_day: int = 48,
         standard_share: float = 0.1,
-        price_base: float = 6.16,
+        price_base: float | Sequence[float] | dict[str, Any] | Path = 6.16,
         price_slope: float = 87.43,
         divergence_base: float = 0.0,
         divergence_slope: float = 10000.0,
@@ -95,9 +118,9 @@ class SmartGrid(Economy):
         demand_charge: float = 50.0,
         terminal_slope: float = 0.0,
         terminal_cost: float = 600.0,
-        mean_reversion: float = 5.0,
-        own_volatility: float = 0.3,
-        common_volatility: float = 0.1,
+        mean_reversion: float | None = None,
+        own_volatility: float | None = None,
+        common_volatility: float | None = None,
         target_fraction: float = 0.8,
         profile: Profile | None = None,
         profile_minutes: float | None = None,
@@ -110,17 +133,24 @@ class SmartGrid(Economy):
         capacity: float = 0.0,
         max_effort: float | None = None,
         particles: int | None = None,
-        activation_level: float | str = USUAL_LEVEL,
+        activation_level: float | str | None = None,
         profile_unit: str | None = None,
         profile_column: Any = None,
         profile_date: Any = None,
         standard_profile_column: Any = None,
+        calibrate: bool = False,
+        profile_meters: Any = None,
+        profile_time_zone: str | None = None,
+        price_unit: str | None = None,
+        price_column: Any = None,
+        price_date: Any = None,
+        price_minutes: float | None = None,
+        price_time_zone: str | None = None,
     ) -> None:
         self.days = real("days", days, above=0)
         self.steps_per_day = whole("steps_per_day", steps_per_day)
         steps = whole("days * steps_per_day", round(min(self.days * steps_per_day, 1e18), 6), most=MAX_TIME_STEPS)
         self.standard_share = real("standard_share", standard_share, least=0, most=1)
-        self.price_base = real("price_base", price_base)
         self.price_slope = real("price_slope", price_slope, least=0)
         self.divergence_base = real("divergence_base", divergence_base)
         self.divergence_slope = real("divergence_slope", divergence_slope, least=0)
@@ -134,51 +164,54 @@ class SmartGrid(Economy):
         self.demand_charge = real("demand_charge", demand_charge, least=0)
         self.terminal_slope = real("terminal_slope", terminal_slope)
         self.terminal_cost = real("terminal_cost", terminal_cost, least=0)
-        # Past one reversion in a step, the discrete demand would overshoot the profile.
-        self.mean_reversion = real("mean_reversion", mean_reversion, least=0, most=steps_per_day)
-        self.own_volatility = real("own_volatility", own_volatility, least=0)
-        self.common_volatility = real("common_volatility", common_volatility, least=0)
         self.target_fraction = real("target_fraction", target_fraction, least=0)
-        self.standard_mean_reversion = real(
-            "standard_mean_reversion", _or(standard_mean_reversion, mean_reversion), least=0, most=steps_per_day
-        )
-        self.standard_common_volatility = real(
-            "standard_common_volatility", _or(standard_common_volatility, common_volatility), least=0
-        )
         self.constant_intensity = constant_intensity
         if constant_intensity is not None:
             real("constant_intensity", constant_intensity, least=0)
 
-        if profile_minutes is not None:
-            real("profile_minutes", profile_minutes, above=0)
-
-        times = np.arange(steps + 1) / steps_per_day
-        if isinstance(profile_date, datetime.date):
-            profile_date = self.resolved_arguments["profile_date"] = profile_date.isoformat()[:10]
-        choices = Choices(profile_minutes, profile_unit, profile_column, profile_date)
-        load = self._read_load("profile", profile, choices, times)
-        self.load = self.standard_load = load.values
+        times, self.calibrate = np.arange(steps + 1) / steps_per_day, bool(calibrate)
+        self._set_tariff(
+            price_base,
+            self._choices("price", price_minutes, price_unit, price_column, price_date, price_time_zone),
+            times,
+        )
+        choices = self._choices(
+            "profile", profile_minutes, profile_unit, profile_column, profile_date, profile_time_zone
+        )
+        meters = profile_meters if profile_meters is not None else self.calibrate or None
+        load = standard = self._read_load("profile", profile, choices._replace(meters=meters), times)
         if standard_profile is not None:
-            choices = choices._replace(column=standard_profile_column, column_option="standard_profile_column")
-            self.standard_load = self._read_load("standard_profile", standard_profile, choices, times).values
+            choices = choices._replace(column=standard_profile_column, owner="standard_")
+            standard = self._read_load("standard_profile", standard_profile, choices, times)
+        given = Fluctuations(mean_reversion, own_volatility, common_volatility)
+        fit_note = self._set_fluctuations(given, load, standard_mean_reversion, standard_common_volatility)
         self._distinct = any(
             own is not None for own in (standard_profile, standard_mean_reversion, standard_common_volatility)
         )
-        self.mean_demand = _follow(self.load, self.mean_reversion / steps_per_day)
-        self.standard_mean_demand = _follow(self.standard_load, self.standard_mean_reversion / steps_per_day)
+        self.profile = load.values
+        self.load, self.mean_demand = self._level_and_mean(load.values, self.mean_reversion)
+        self.standard_load, self.standard_mean_demand = self._level_and_mean(
+            standard.values, self.standard_mean_reversion
+        )
         self.target = self.target_fraction * self.mean_demand
         if constant_target is not None:
             self.target = np.full_like(times, real("constant_target", constant_target))
         self.target_by_date = torch.from_numpy(self.target)
+        if activation_level is None:
+            activation_level = self.resolved_arguments["activation_level"] = "auto" if calibrate else USUAL_LEVEL
         fitted = activation_level == "auto"
         self.activation_level = (
             fitted_level(self.mean_demand) if fitted else real("activation_level", activation_level, least=1e-9)
         )
+        # A stored profile has had its notes.
+        if not isinstance(profile, dict):
+            self._note(load, standard, fit_note, times, compare=profile is not None)
         if constant_intensity is None and activation_level == USUAL_LEVEL:
-            refuse_a_wrong_scale(float(self.load.max()), self.intensity_steepness, load.unit_known)
+            is_listed = load.note is None and profile_unit is None and not isinstance(profile, dict)
+            refuse_a_wrong_scale(float(self.profile.max()), self.intensity_steepness, load.unit_doubted, is_listed)
         self.active_steps = math.floor(activation_duration * steps_per_day + 1e-9)
 
-        start = [self.load[0], self.load[0], 2 * activation_duration, 0.0, 0.0, self.standard_load[0]]
+        start = [load.values[0], load.values[0], 2 * activation_duration, 0.0, 0.0, standard.values[0]]
         common_states = [MEAN_DEMAND, CLOCK, MEAN_STORAGE, STANDARD_DEMAND]
         noise = CommonNoise(values=[1], states=common_states[: 3 + self._distinct], brownian=[0])
         field = self._mean_field(None if particles is None else whole("particles", particles, least=2, most=2**16))
@@ -197,7 +230,64 @@ class SmartGrid(Economy):
         self._tabulate_features(times)
         self._exact: list[Induction] = []
         if profile is not None and constant_intensity is None:
-            note_idle_activations(self)
+            note_idle_activations(self, load.unit_doubted)
+
+    def _choices(self, prefix: str, minutes: Any, unit: Any, column: Any, date: Any, time_zone: Any) -> Choices:
+        if minutes is not None:
+            real(f"{prefix}_minutes", minutes, above=0)
+        if isinstance(date, datetime.date):
+            date = self.resolved_arguments[f"{prefix}_date"] = date.isoformat()[:10]
+        return Choices(minutes, unit, column, date, time_zone, prefix=prefix)
+
+    def _set_tariff(self, given: Any, choices: Choices, times: np.ndarray) -> None:
+        tariff = resolve_tariff(given, choices, times)
+        self.resolved_arguments["price_base"], self._has_tariff = tariff.stored, bool(np.ptp(tariff.values))
+        self.price_base = float(tariff.values[:-1].mean() if self._has_tariff else tariff.values[0])
+        self.surcharge_by_date = torch.from_numpy(tariff.values - self.price_base)
+
+    def _set_fluctuations(
+        self, given: Fluctuations, load: Load, standard_reversion: Any, standard_volatility: Any
+    ) -> str:
+        """Returns what the note of a calibrated model says of them."""
+        # Past one reversion in a step, the discrete demand would overshoot the profile.
+        most, dt = {"mean_reversion": float(self.steps_per_day)}, 1 / self.steps_per_day
+        for name, value in given._asdict().items():
+            if value is not None:
+                real(name, value, least=0, most=most.get(name))
+        found, warnings = estimate_fluctuations(load.history if self.calibrate else None, given, dt)
+        told = []
+        for name, own, estimate, usual in zip(given._fields, given, found, USUAL, strict=True):
+            value = self.resolved_arguments[name] = _or(estimate, usual)
+            setattr(self, name, real(name, value, least=0, most=most.get(name)))
+            origin = "as given" if own is not None else "the default" if estimate is None else "estimated"
+            told.append(f"{name} {value:.3g} ({origin})")
+        self.standard_mean_reversion = real(
+            "standard_mean_reversion", _or(standard_reversion, self.mean_reversion), least=0, most=self.steps_per_day
+        )
+        self.standard_common_volatility = real(
+            "standard_common_volatility", _or(standard_volatility, self.common_volatility), least=0
+        )
+        volatility = math.hypot(self.own_volatility, self.common_volatility)
+        warnings += negative_demand(load.values, volatility, self.mean_reversion, dt)
+        return ", ".join(told) + "".join(f". The fit is poor: {warning}" for warning in warnings)
+
+    def _level_and_mean(self, profile: np.ndarray, reversion: float) -> tuple[np.ndarray, np.ndarray]:
+        """The level that demand reverts to, and the mean demand."""
+        pull = reversion / self.steps_per_day
+        level = level_leading(profile, pull) if self.calibrate else profile
+        return level, mean_following(level, profile[0], pull)
+
+    def _note(self, load: Load, standard: Load, fit: str, times: np.ndarray, compare: bool) -> None:
+        """One note for the profile: what was read, and how the model relates to it."""
+        if self.calibrate:
+            remark: str | None = (
+                f"Calibrated to the profile, with activation_level {self.activation_level:.3g} kW, {fit}"
+            )
+        else:
+            remark = distance_from_profile(self.mean_demand, self.profile, times) if compare else None
+        for note in (". ".join(filter(None, (load.note, remark))), standard is not load and standard.note):
+            if note:
+                logging.getLogger(__name__).warning("note: %s.", note)
 
     def _read_load(self, name: str, given: Profile | None, choices: Choices, times: np.ndarray) -> Load:
         load = resolve_profile(name, given, choices, times)
@@ -248,6 +338,8 @@ class SmartGrid(Economy):
         mixing[CLOCK, CLOCK] = 0
         angles = 2 * np.pi * times[:, None] * np.arange(1, _HARMONICS + 1)
         calendar = np.column_stack([self.load, self.mean_demand, np.sin(angles), np.cos(angles)])
+        if self._has_tariff:
+            calendar = np.column_stack([calendar, self.surcharge_by_date.numpy()])
         offsets = np.zeros((len(times), d))
         offsets[:, MEAN_DEMAND] = -self.mean_demand
         offsets[:, STANDARD_DEMAND:] = -self.standard_mean_demand[:, None]
@@ -324,13 +416,5 @@ class SmartGrid(Economy):
         return None if self.why_not_exact() else self.exact_solution().value(t, x)
 
 
-def _or(value: float | None, default: float) -> float:
+def _or(value: Any, default: Any) -> Any:
     return default if value is None else value
-
-
-def _follow(load: np.ndarray, pull: float) -> np.ndarray:
-    """E[Q̂] on each date."""
-    mean = [load[0]]
-    for level in load[:-1]:
-        mean.append(mean[-1] + pull * (level - mean[-1]))
-    return np.array(mean)

@@ -20,13 +20,16 @@ class Play:
         self.intensity = model.intensity(t, x[:-1].flatten(0, 1)).view_as(self.effort)
         self.demand, self.mean_demand = x[:-1, :, DEMAND], x[:-1, :, MEAN_DEMAND]
         self.consumption, self.mean_consumption = (self.demand + self.effort, self.mean_demand + self.mean_effort)
+        self._dates = torch.arange(model.time_steps, device=x.device)[:, None]
         self._standard = model.standard_demand(x[:-1])[..., 0]
 
     def price(self, mean_consumption: Tensor) -> Tensor:
-        return self.model.spot_price(self.model.total(self._standard, mean_consumption))
+        return self.model.spot_price(self.model.total(self._standard, mean_consumption)) + self.model.surcharge_by_date[
+            self._dates
+        ].to(self.x)
 
     def signal(self) -> Tensor:
-        return self.model.signal(self._standard, self.mean_consumption, self.active, self.target)
+        return self.model.signal(self._standard, self.mean_consumption, self.active, self._dates)
 
     def cost(self, mean_consumption: Tensor | None = None) -> Tensor:
         """One consumer's cost on each path, (batch,), at the prices that `mean_consumption` sets. By default, Q̂ + α̂."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...core.errors import InputError, real, shown
 from ...core.statistics import Array
-from ...files.meters.days import DAY, Choices, Series, read_meter
+from ...files.meters.days import DAY, Choices, History, Series, read_meter
 from ...files.meters.units import chosen_unit
 
 # A list of values, a meter file, or the stored form {"minutes": spacing, "start": first minute, "values": [kW, ...]}.
@@ -29,7 +29,11 @@ class Load(NamedTuple):
     """kW, on the model's grid."""
     stored: Any
     """Plain data that gives the same values without the file."""
-    unit_known: bool
+    unit_doubted: bool
+    """Whether a file gave no unit, so that kW is an assumption."""
+    note: str | None = None
+    """What was read from a file."""
+    history: History | None = None
 
 
 def resolve_profile(name: str, given: Profile | None, choices: Choices, times: Array) -> Load:
@@ -37,38 +41,49 @@ def resolve_profile(name: str, given: Profile | None, choices: Choices, times: A
     if given is None:
         hours = times * 24
         bumps = (high * np.exp(-((((hours - hour + 12) % 24 - 12) / wide) ** 2) / 2) for high, hour, wide in _PEAKS)
-        return Load(0.20 + sum(bumps, np.zeros_like(hours)), None, True)
-    step, horizon, from_file = float(times[1] * DAY), float(times[-1] * DAY), isinstance(given, str | os.PathLike)
-    if isinstance(given, str | os.PathLike):
-        series = read_meter(
-            Path(given), choices, horizon, lambda label, count: _infer_spacing(label, count, step, horizon)
-        )
-    else:
-        series = _listed(name, given, choices, step, horizon)
-    # One value more is allowed, for a last row that closes the span, such as 24:00.
+        return Load(0.20 + sum(bumps, np.zeros_like(hours)), None, False)
+    step, horizon = float(times[1] * DAY), float(times[-1] * DAY)
+    if not isinstance(given, str | os.PathLike):
+        series = whole_span(listed_series(name, given, choices.minutes, step, horizon), horizon)
+        if not isinstance(given, dict):
+            series = series._replace(
+                values=series.values * chosen_unit(choices.unit or "kW").to_kilowatts(series.spacing)
+            )
+            if series.spacing < step * (1 - 1e-9):
+                _log.warning("note: %s is a list, so it is read at the model's dates; a file would be averaged.", name)
+        return Load(on_dates(series, times), stored_form(series), False)
+    series = read_meter(Path(given), choices, horizon, lambda label, count: infer_spacing(label, count, step, horizon))
+    series = averaged(whole_span(series, horizon), step)
+    peak, energy = series.values.max(), 24 * series.values.mean()
+    note = f"{given}: read {'; '.join(series.told)}; peak {peak:.3g} kW, {energy:.3g} kWh a day"
+    return Load(on_dates(series, times), stored_form(series), not series.unit_known, note, series.history)
+
+
+def whole_span(series: Series, horizon: float, kind: str = "a profile") -> Series:
+    """One day or the horizon. One value more is allowed, for a last row that closes the span, such as 24:00."""
     total = len(series.values)
     counts = [count for count in (total, total - 1) if round(count * series.spacing, 4) in (DAY, round(horizon, 4))]
     if not counts:
         raise InputError(
             f"{series.label}: {total} values {series.spacing:g} minutes apart cover {total * series.spacing / 60:g} "
-            f"hours; a profile covers one day or the whole horizon of {horizon / 60:g} hours"
+            f"hours; {kind} covers one day or the whole horizon of {horizon / 60:g} hours"
         )
-    series = series._replace(values=series.values[: counts[0]])
-    if from_file:
-        peak, energy = series.values.max(), 24 * series.values.mean()
-        _log.warning("note: %s: read %s; peak %.3g kW, %.3g kWh a day.", given, "; ".join(series.told), peak, energy)
-    if series.spacing < step * (1 - 1e-9):
-        if from_file:
-            series = _averaged(series, step)
-        elif not isinstance(given, dict):
-            _log.warning("note: %s is a list, so it is read at the model's dates; a file would be averaged.", name)
+    return series._replace(values=series.values[: counts[0]])
+
+
+def on_dates(series: Series, times: Array) -> Array:
     at = series.start + series.spacing * np.arange(len(series.values))
-    load = np.interp(np.round(times * DAY, 6), at, series.values, period=len(at) * series.spacing)
-    stored = {"minutes": series.spacing, "start": series.start, "values": series.values.tolist()}
-    return Load(load, stored, series.unit_known)
+    return np.asarray(np.interp(np.round(times * DAY, 6), at, series.values, period=len(at) * series.spacing))
 
 
-def _listed(name: str, given: Any, choices: Choices, step: float, horizon: float) -> Series:
+def stored_form(series: Series) -> dict[str, Any]:
+    return {"minutes": series.spacing, "start": series.start, "values": series.values.tolist()}
+
+
+def listed_series(
+    name: str, given: Any, minutes: float | None, step: float, horizon: float, prefix: str = "profile"
+) -> Series:
+    """From a list, or from the stored form."""
     stored = isinstance(given, dict)
     listed = given.get("values") if stored else given
     if not isinstance(listed, Iterable):
@@ -77,13 +92,13 @@ def _listed(name: str, given: Any, choices: Choices, step: float, horizon: float
     if stored:
         spacing = real(f"{name}.minutes", given.get("minutes"), above=0)
         return Series(name, values, real(f"{name}.start", given.get("start", 0)), spacing, True, [])
-    spacing = choices.minutes or _infer_spacing(name, len(values), step, horizon)
-    factor = chosen_unit(choices.unit or "kW").to_kilowatts(spacing)
-    return Series(name, values * factor, 0.0, spacing, choices.unit is not None, [])
+    return Series(name, values, 0.0, minutes or infer_spacing(name, len(values), step, horizon, prefix), True, [])
 
 
-def _averaged(series: Series, step: float) -> Series:
-    """The mean over each of the model's steps, which keeps the energy."""
+def averaged(series: Series, step: float) -> Series:
+    """The mean over each of the model's steps, which keeps the energy. A longer reading holds through its steps."""
+    if series.spacing == step and series.start == 0:
+        return series
     period, count = len(series.values) * series.spacing, len(series.values)
     edges = series.start - period + series.spacing * np.arange(2 * count + 1)
     energy = np.r_[0, np.cumsum(np.tile(series.values, 2))] * series.spacing
@@ -91,7 +106,7 @@ def _averaged(series: Series, step: float) -> Series:
     return series._replace(values=means.round(12), start=0.0, spacing=step)
 
 
-def _infer_spacing(label: str, count: int, step: float, horizon: float) -> float:
+def infer_spacing(label: str, count: int, step: float, horizon: float, prefix: str = "profile") -> float:
     """For values without times. The spacing of the model's own grid wins."""
 
     def fits(spacing: float) -> bool:
@@ -104,7 +119,7 @@ def _infer_spacing(label: str, count: int, step: float, horizon: float) -> float
         return float(readings[0])
     if options := readings or [spacing for spacing in (*_SPACINGS, *_FINER_SPACINGS) if count * spacing % DAY == 0]:
         listed = " or ".join(map(str, options))
-        raise InputError(f"{label}: {count} values could be {listed} minutes apart; set profile_minutes, or add times")
+        raise InputError(f"{label}: {count} values could be {listed} minutes apart; set {prefix}_minutes, or add times")
     raise InputError(
         f"{label}: {count} values are neither whole days nor the horizon of {horizon / 60:g} hours, "
         "at any usual spacing"

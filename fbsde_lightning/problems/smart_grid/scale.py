@@ -16,6 +16,8 @@ _LARGEST_EXPONENT = 80.0
 _SMALLEST_PEAK, _LARGEST_HOUSEHOLD = 0.01, 50.0
 _RARE, _ALWAYS = 0.01, 0.95
 _CURE = "activation_level: auto fits the intensity to the profile's scale"
+# No other cure is offered before the unit is known, since it would hide a wrong one.
+_UNIT_FIRST = "the file names no unit, so first set profile_unit: kWh, Wh, W or MW, or kW if that is right"
 
 
 def fitted_level(mean_demand: np.ndarray) -> float:
@@ -25,22 +27,20 @@ def fitted_level(mean_demand: np.ndarray) -> float:
     return USUAL_LEVEL * float(mean_demand.max()) / _USUAL_PEAK
 
 
-def refuse_a_wrong_scale(peak: float, steepness: float, unit_known: bool) -> None:
+def refuse_a_wrong_scale(peak: float, steepness: float, unit_doubted: bool, is_listed: bool) -> None:
     """For the usual level."""
     if steepness * (peak - USUAL_LEVEL) > _LARGEST_EXPONENT:
-        watts = " If the values are watts, set profile_unit: W." * (peak > _LARGEST_HOUSEHOLD and not unit_known)
-        raise InputError(
-            f"the profile peaks at {peak:g} kW, which overflows the intensity exp({steepness:g} * (demand - 0.5)): "
-            f"{_CURE}.{watts}".rstrip(".")
-        )
-    if 0 < peak < _SMALLEST_PEAK:
-        megawatts = " If the values are MW, set profile_unit: MW." * (not unit_known)
-        raise InputError(
-            f"the profile peaks at {peak:g} kW, so activations would never come: {_CURE}.{megawatts}".rstrip(".")
-        )
+        fault = f"which overflows the intensity exp({steepness:g} * (demand - 0.5))"
+        hint = " If the values are watts, set profile_unit: W" * (peak > _LARGEST_HOUSEHOLD)
+    elif 0 < peak < _SMALLEST_PEAK:
+        fault, hint = "so activations would never come", " If the values are MW, set profile_unit: MW"
+    else:
+        return
+    advice = f"{_UNIT_FIRST if unit_doubted else _CURE}.{hint * (unit_doubted or is_listed)}".rstrip(".")
+    raise InputError(f"the profile peaks at {peak:g} kW, {fault}: {advice}")
 
 
-def note_idle_activations(model: Economy) -> None:
+def note_idle_activations(model: Economy, unit_doubted: bool) -> None:
     decay = 1 - model.mean_reversion * model.dt
     variance = (
         model.common_volatility**2 * model.dt * np.cumsum(np.r_[0, decay ** (2 * np.arange(model.time_steps - 1))])
@@ -58,4 +58,4 @@ def note_idle_activations(model: Economy) -> None:
         found = "an activation would be under way most of the time"
     else:
         return
-    logging.getLogger(__name__).warning("note: %s; %s.", found, _CURE)
+    logging.getLogger(__name__).warning("note: %s; %s.", found, _UNIT_FIRST if unit_doubted else _CURE)
