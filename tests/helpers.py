@@ -42,8 +42,10 @@ def miss(solution, truth=None):
     return max(abs(answer / true - 1) for answer, true in pairs)
 
 
-def covers(estimate, truth):
-    return all(low <= true <= high for (low, high), true in zip(estimate["interval"], truth, strict=True))
+def covers(estimate, truth, within):
+    """Each interval holds the truth, and reaches no further than this share of it to either side of its middle."""
+    pairs = zip(estimate["interval"], truth, strict=False)
+    return all(low <= true <= high <= low + 2 * within * abs(true) for (low, high), true in pairs)
 
 
 def warnings_of(solution):

@@ -1,6 +1,7 @@
 """The direction of imports, and no reaching into another object's private members."""
 
 import ast
+import re
 
 import pytest
 from helpers import ROOT
@@ -40,3 +41,12 @@ def test_private_members_stay_with_their_object():
                 assert ast.unparse(node.value) in ("self", "cls", "super()", "torch"), (
                     f"{path.name}: {ast.unparse(node)}"
                 )
+
+
+def test_no_private_member_is_reached_by_its_name():
+    """Only what `lightning_private` hands out may be, so that each use of Lightning's inner state can be found."""
+    for path in FILES:
+        reached = re.findall(
+            r"""(?:vars\((?!self\))\w+\)(?:\[|\.\w+\()|getattr\(\w+, )["']?_[a-z]\w*""", path.read_text("utf-8")
+        )
+        assert not reached, f"{path.name}: {reached}"

@@ -40,22 +40,21 @@ def report(arguments: list[str]) -> int:
     figures = {"solution.png": draw_solution(solver.problem, sample, "days" if is_grid else "")}
     if is_grid:
         figures["scenario.png"] = draw_scenario(scenario(learned_policy(solver), seed))
+        table, columns, rows = "schedule.csv", SCHEDULE_COLUMNS, mean_schedule(learned_policy(solver), seed)
+    else:
+        count = min(_EXPOSURE_PATHS, max(_EXPOSURE_NUMBERS // solver.sizes.numbers(solver.equation), 256))
+        table, columns, rows = "exposure.csv", exposure.COLUMNS, exposure.exposure_rows(solution.simulate(count, seed))
+        figures["exposure.png"] = exposure.draw_exposure(solver.equation.name, rows)
     if solver.equation.calendar.has_exercise:
         figures["exercise.png"] = draw_exercise(solution, seed)
     if isinstance(solver.problem, SpotContract):
         figures["decisions.png"] = draw_dispatch(solution, seed)
-    count = min(_EXPOSURE_PATHS, max(_EXPOSURE_NUMBERS // solver.sizes.numbers(solver.equation), 256))
-    profile = exposure.exposure_rows(solution.simulate(count, seed))
-    figures["exposure.png"] = exposure.draw_exposure(solver.equation.name, profile)
     if warnings := (solution.estimate(seed) if solution.result is None else solution.result["estimate"])["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
     for name, figure in figures.items():
         if warnings:
             figure.suptitle(f"{figure.get_suptitle()} (NOT CONVERGED)", color="C3")
         print(f"Wrote {save(figure, Path(options.out, name))}")
-    write_table(options.out / "exposure.csv", exposure.COLUMNS, profile)
-    print(f"Wrote {options.out / 'exposure.csv'}")
-    if is_grid:
-        write_table(options.out / "schedule.csv", SCHEDULE_COLUMNS, mean_schedule(learned_policy(solver), seed))
-        print(f"Wrote {options.out / 'schedule.csv'}")
+    write_table(options.out / table, columns, rows)
+    print(f"Wrote {options.out / table}")
     return 0

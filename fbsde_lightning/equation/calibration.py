@@ -53,8 +53,11 @@ class Calibration:
     def for_another_problem(self) -> "Calibration":
         """The same scheme, so that close problems share their noise, but with quadratures of their own."""
         other = copy.copy(self)
-        vars(other).update(_rules={})
+        other.forget_rules()
         return other
+
+    def forget_rules(self) -> None:
+        self._rules = {}
 
     def _fit_rules(self, source: JumpSource) -> Rules:
         problem, t, x = source.problem, self._given.t, self._x

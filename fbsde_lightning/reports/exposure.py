@@ -26,7 +26,7 @@ def exposure_rows(paths: Paths) -> list[list[Any]]:
 
 def draw_exposure(name: str, rows: list[list[Any]]) -> Figure:
     t, alive, expected, mean, low, median, high, highest = np.array(rows, float).T
-    ends = (alive < 1).any()
+    ends = bool((alive < 1).any())
     figure, axes = panels(1, 1 + ends)
     figure.suptitle(f"{literal(name)}: exposure")
     axes[0].fill_between(t, low, high, alpha=0.2, linewidth=0, label="5% to 95%")

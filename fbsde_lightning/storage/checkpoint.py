@@ -20,7 +20,7 @@ from ..core.parts import Part, describe
 from ..files.text import is_url, replacing, require_file
 
 KEY = "fbsde_lightning"
-FORMAT = 2
+FORMAT = 3
 MAX_CHECKPOINT_BYTES = 8 * 2**30
 
 
@@ -64,6 +64,9 @@ def migrate(checkpoint: dict[str, Any]) -> None:
         for name in [name for name in weights if name.startswith("martingale.jumps.")]:
             weights[name.replace("martingale.jumps.", "martingale.jumps.0.", 1)] = weights.pop(name)
         entry["format"], entry["first_format"] = 2, 1
+    if isinstance(entry, dict) and entry.get("format") == 2:
+        # Format 3 only adds entries, which earlier releases could not follow.
+        entry["format"], entry["first_format"] = 3, entry.get("first_format", 2)
 
 
 def read_checkpoint(location: str | os.PathLike[str]) -> dict[str, Any]:

@@ -95,7 +95,7 @@ def test_the_other_solvers_follow_them_too(name, solver):
 
 
 def test_the_interval_allows_for_a_diffusion_that_multiplies_the_error_in_z():
-    assert covers(solve(SteeredNoise(), "SumLocal1", 120, batch_size=128).result["estimate"], [1.36])
+    assert covers(solve(SteeredNoise(), "SumLocal1", 120, batch_size=128).result["estimate"], [1.36], within=0.1)
 
 
 @pytest.mark.rough

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import LAST, SignalAt, covers, miss, result, rows, same_weights, solve
+from helpers import LAST, SignalAt, covers, miss, result, rows, same_weights, solve, without
 from wider_equations import OTHERS, LeavingTheBall, max_call
 
 import fbsde_lightning as fl
@@ -32,6 +32,19 @@ def test_the_bounds_hold_a_bermudan_put(name):
     assert solution.result["estimate"]["bounds_hold"]
 
 
+@pytest.mark.parametrize(
+    ("terms", "truth"),
+    [
+        ({}, 0.136717),
+        ({"exercise": 10, "jump_intensity": 0}, 0.136717),
+        ({"exercise": 2}, 0.137675),
+        ({"barrier_low": None}, 0.024556),
+    ],
+)
+def test_those_values_are_missed_without_the_right_the_jumps_or_the_barrier(terms, truth):
+    assert miss(solve(put(**terms), None, 30), [truth]) > 0.02
+
+
 def test_the_bounds_hold_however_poor_the_rule():
     low, high = bounds(solve(put(exercise=[0.25, 0.3, 1]), None, 3))
     assert low <= put(exercise=[0.25, 0.3, 1]).reference()[0] <= high
@@ -41,7 +54,7 @@ def test_american_means_the_continuous_right(cli):
     solution = solve(put(exercise="american"), None, 400)
     # On its ten dates it is 0.7% lower.
     assert miss(solution, [0.137675]) < 0.003
-    assert covers(solution.result["estimate"], [0.137675])
+    assert covers(solution.result["estimate"], [0.137675], within=0.008)
     found = solution.predict([0.55, 0.55, 1, 1], [0.4, 1.0, 0.9, 1.1])
     assert found.exercise.tolist() == [True, False, True, False]
     assert (found.y[0].item(), found.gradient[0].item()) == pytest.approx((0.6, -1))
@@ -104,6 +117,8 @@ def test_an_obstacle_with_a_nonlinear_driver():
     solution = solve(Reflected(initial_state=0.0, time_steps=10, exercise=[0.5, 0.8]), None, 200)
     assert miss(solution, [1 / (1 / 1.5 + 0.5)]) < 0.005
     assert not solution.result["estimate"]["bounds_hold"]
+    undriven = without(Reflected, "driver")(initial_state=0.0, time_steps=10, exercise=[0.5, 0.8])
+    assert miss(solve(undriven, None, 5), [1 / (1 / 1.5 + 0.5)]) > 0.5
 
 
 @pytest.mark.rough

@@ -24,7 +24,21 @@ def test_the_answer_is_free_of_the_grids_error(make, name, solver):
     solution, truth = solve(make(), solver, 150), EQUATIONS[name][1]
     assert abs(solution.y0[0] / truth[0] - 1) > 0.03
     assert miss(solution, truth) < 0.012
-    assert covers(solution.result["estimate"], truth)
+    assert covers(solution.result["estimate"], truth, within=0.05)
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda: without(Asian, "drift")(10), "asian"),
+        (lambda: without(CIRBond, "driver")(steps=10), "cir_bond"),
+        (lambda: without(Entropic, "driver")(steps=6), "entropic"),
+        (lambda: without(fl.HJB, "driver")(dim=1, time_steps=4), "hjb_1"),
+        (lambda: without(Quadratic, "driver")(5.0, 4), "quadratic_5"),
+    ],
+)
+def test_those_answers_are_missed_with_a_term_switched_off(make, name):
+    assert miss(solve(make(), steps=20), EQUATIONS[name][1]) > 0.03
 
 
 @pytest.mark.parametrize(
@@ -45,7 +59,7 @@ def test_the_newton_step_sees_through_coupling():
     solution = solve(fl.Merton(time_steps=10, coupling=1.0), steps=60)
     assert solution.result["error"] > 2e-3
     assert miss(solution) * 0.2715 < solution.result["error"] / 3
-    assert covers(solution.result["estimate"], solution.result["reference"])
+    assert covers(solution.result["estimate"], solution.result["reference"], within=0.1)
 
 
 def test_the_parts_add_up_and_the_answer_leads(cli):
@@ -56,7 +70,7 @@ def test_the_parts_add_up_and_the_answer_leads(cli):
     assert sum(part for [part] in estimate["parts"].values()) == pytest.approx(
         estimate["interval"][0][1] - estimate["corrected_y0"][0]
     )
-    assert covers(estimate, result()["reference"])
+    assert covers(estimate, result()["reference"], within=0.1)
     assert repr(fl.load("lightning_logs/version_0/checkpoints/last.ckpt")).startswith("Solution(0.1")
 
 

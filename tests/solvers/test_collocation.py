@@ -100,7 +100,7 @@ def test_it_has_no_error_from_a_coarse_grid(name):
     make, switched_off, truth = CASES[name]
     solution = solve(make(), "Collocation", 200, batch_size=16)
     assert miss(solution, truth) < 4e-3
-    assert covers(solution.result["estimate"], truth)
+    assert covers(solution.result["estimate"], truth, within=0.01)
     assert solution.y0 == pytest.approx(truth, rel=0.015)
     assert miss(solve(switched_off(), "Collocation", 100, batch_size=16), truth) > 0.02
 
@@ -109,7 +109,7 @@ def test_it_has_no_error_from_a_coarse_grid(name):
 def test_a_kink_or_a_step_in_g_widens_the_interval_and_is_not_missed(payoff, truth):
     methods = {"diffusion": Product.diffusion, "terminal": lambda self, x: payoff(x)}
     solution = solve(type("Rough", (fl.Problem,), methods)(initial_state=0.0, time_steps=10), "Collocation", 40)
-    assert covers(solution.result["estimate"], [truth])
+    assert covers(solution.result["estimate"], [truth], within=0.02)
 
 
 @pytest.mark.rough

@@ -78,7 +78,7 @@ def test_files_that_cannot_be_read_are_named(cli):
         "cut.ckpt": "truncated", "flipped.ckpt": "damaged", "text.ckpt": "not a checkpoint", "empty.ckpt": "empty",
         "other.ckpt": "not a checkpoint", "pickled.ckpt": "not a checkpoint", "absent.ckpt": "no such file",
         "http://127.0.0.1:9/last.ckpt": "local files only",
-        edited(lambda entry: entry.update(format=3)): "newer format 3",
+        edited(lambda entry: entry.update(format=4)): "newer format 4",
     }.items():  # fmt: skip
         for command in ("fit", "validate"):
             assert message in cli(command, "--ckpt_path", path, code=2).err

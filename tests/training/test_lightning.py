@@ -1,4 +1,4 @@
-"""Lightning's habits."""
+"""What users expect of a LightningModule."""
 
 import copy
 import os
@@ -25,9 +25,7 @@ from pytorch_lightning.tuner import Tuner
 import fbsde_lightning as fl
 from fbsde_lightning.cli import checkpoints
 
-pytestmark = pytest.mark.rough
-
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.rough, pytest.mark.filterwarnings("ignore")]
 METRICS = ["Y0", "error", "loss/train", "loss/validation", "path_error/y", "path_error/z"]
 
 

@@ -12,7 +12,7 @@ def test_more_paths_reach_a_tolerance(cli):
     found = result()
     assert found["converged"]
     assert found["estimate"]["relative_error"] <= 6e-4 == yaml.safe_load((RUN / "config.yaml").read_text())["tolerance"]
-    assert covers(found["estimate"], found["reference"])
+    assert covers(found["estimate"], found["reference"], within=6e-4)
 
 
 def test_a_coarse_grid_is_refined_and_the_run_resumes_exactly(cli):

@@ -12,7 +12,9 @@ _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*\.?"
 _DATE = (
     r"(?:[a-z]{2,9}\.?,? )??"
     rf"(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}\.?|\d\d?[- /.]*{_MONTH}[- /,]*\d{{2,4}}"
-    rf"|{_MONTH} \d\d?,? \d{{4}}|(?:19|20)\d{{6}}|\d\d?(?:/\d\d?|\.\d\d?\.)(?= +\d\d?:))"
+    rf"|{_MONTH} \d\d?,? \d{{4}}|(?:19|20)\d{{6}}"
+    # Without a year, only a clock time after it shows that this is a date.
+    rf"|(?:\d\d?(?:/\d\d?|\.\d\d?\.|[- ]{_MONTH})|{_MONTH} \d\d?)(?= +\d\d?:))"
 )
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:h.](?P<minute>[0-5]\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|h|(?= ?[ap]\.?m))"
@@ -69,7 +71,10 @@ def _clock(text: str) -> tuple[float, int | None] | None:
 def _calendar_date(text: str, day_first: bool) -> date | None:
     numbers = re.findall(r"\d+", text)
     named = re.search(rf"(?<![a-z]){_MONTH}(?=[- /,]*\d)", text, re.IGNORECASE)
-    if len(numbers) == 1:
+    if len(numbers) == 1 and len(numbers[0]) <= 2:
+        month_name = re.findall(_MONTH, text, re.IGNORECASE)[-1]
+        day, month, year = int(numbers[0]), _MONTHS.index(month_name[:3].lower()) + 1, _ANY_YEAR
+    elif len(numbers) == 1:
         year, month, day = (int(numbers[0][part]) for part in (slice(4), slice(4, 6), slice(6, 8)))
     elif len(numbers) == 2 and named:
         (day, year), month = map(int, numbers), _MONTHS.index(named[0][:3].lower()) + 1

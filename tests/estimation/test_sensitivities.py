@@ -1,0 +1,144 @@
+"""Derivatives, values at other points, and the error of predict."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import LAST, rows, solve
+from scipy.stats import norm
+
+import fbsde_lightning as fl
+
+
+def holds(found, truth, within):
+    """The interval holds the truth, and is no wider than this share of it to either side."""
+    low, high = np.moveaxis(found["interval"], -1, 0).reshape(2, -1)
+    truth = np.ravel(truth)
+    return bool(((low <= truth) & (truth <= high) & (high - low <= 2 * within * np.abs(truth))).all())
+
+
+class Wave(fl.Problem):
+    """u = exp(-(rate + spread² / 2)(1 - t)) cos(x + speeds[0] - speeds[1]), at the terminal time's shift."""
+
+    def __init__(self, rate=0.0, spread=0.8, speeds=(0.3, 0.1), label="wave"):
+        if rate < 0:
+            raise ValueError("the rate must not be negative")
+        super().__init__(initial_state=0.5, time_steps=8)
+        self.rate, self.spread, self.shift = rate, spread, speeds[0] - speeds[1]
+
+    def diffusion(self, t, x, y):
+        return torch.full_like(x, self.spread)
+
+    def driver(self, t, x, y, z, jump_term):
+        return -self.rate * y
+
+    def terminal(self, x):
+        return (x + self.shift).cos()
+
+
+def wave(t, x):
+    return np.exp(-0.32 * (1 - np.array(t))) * np.cos(np.array(x) + 0.2)
+
+
+def test_derivatives_of_a_users_class_from_its_checkpoint():
+    solve(Wave(), steps=150)
+    solution, value, slope = fl.load(LAST), wave(0, 0.5), -math.exp(-0.32) * math.sin(0.7)
+    for name, order, truth in [
+        ("spread", 1, -0.8 * value),
+        ("rate", 1, -value),
+        ("speeds", 1, [slope, -slope]),
+        ("initial_state", 1, [slope]),
+        ("initial_state", 2, [-value]),
+    ]:
+        found = solution.sensitivity(name, order, tolerance=0.01 * order)
+        assert found["converged"]
+        assert holds(found, truth, 0.01 * order), name
+
+
+@pytest.mark.rough
+def test_an_argument_without_a_derivative_is_named():
+    own, shipped = solve(Wave(), steps=1), solve(fl.Merton(time_steps=2), steps=1)
+    for solution, name, message in [
+        (own, "spred", "did you mean 'spread'"),
+        (own, "label", "not a real number"),
+        (shipped, "time_steps", "whole number"),
+        (shipped, "payoff", r"payoff\.strike"),
+    ]:
+        with pytest.raises(fl.InputError, match=message):
+            solution.sensitivity(name)
+
+
+def test_the_command_gives_the_greeks_by_name(cli):
+    solve(fl.BlackScholes(100, 0.05, 0.25, time_steps=10, payoff=fl.Call(100)), steps=150)
+    shown = cli("sensitivities", "--ckpt_path", "last", "--tolerance", 0.02, "--out", "greeks.csv")
+    first, second = 0.325, 0.075
+    rho = 100 * math.exp(-0.05) * norm.cdf(second)
+    truths = {"delta": norm.cdf(first), "gamma": norm.pdf(first) / 25, "vega": 100 * norm.pdf(first), "rho": rho}
+    truths["theta"] = -12.5 * norm.pdf(first) - 0.05 * rho
+    found = {row["name"]: {"interval": [float(row["low"]), float(row["high"])]} for row in rows("greeks.csv")}
+    assert all(name in shown.out and holds(found[name], truth, 0.02) for name, truth in truths.items())
+    assert "payoff.strike" in cli("sensitivities", "--ckpt_path", "last", "--of", "payoff.strike", "--max_time", 1).out
+
+
+class Entropic(fl.Problem):
+    """Y0 = x + aversion / 2, whose derivative is all the driver's."""
+
+    def __init__(self, aversion=1.0):
+        super().__init__(initial_state=1.0, time_steps=5)
+        self.aversion = aversion
+
+    def diffusion(self, t, x, y):
+        return torch.ones_like(x)
+
+    def driver(self, t, x, y, z, jump_term):
+        return self.aversion / 2 * z[:, 0].square()
+
+    def terminal(self, x):
+        return x
+
+
+@pytest.mark.parametrize("name", ["SumMultiStep2", pytest.param("Collocation", marks=pytest.mark.slow)])
+def test_a_nonlinear_equation_has_its_derivative_and_its_far_values(name):
+    solution = solve(Entropic(), name, 40)
+    before = solution.y0
+    assert holds(solution.sensitivity("aversion", tolerance=0.01), 0.5, 0.01)
+    assert holds(solution.value_at(0.5, 9.0, tolerance=0.01), 9.25, 0.01)
+    assert solution.y0 == before
+
+
+@pytest.mark.slow
+def test_an_american_delta_differs_from_the_european():
+    # QuantLib's finite differences give -0.6968. The European put has -0.5505.
+    put = fl.BlackScholes(36, 0.06, 0.2, time_steps=20, payoff=fl.Put(40), exercise="american")
+    assert holds(solve(put, None, 400).sensitivity("spot", tolerance=0.02), -0.6968, 0.02)
+
+
+@pytest.mark.parametrize("name", ["SumMultiStep2", "Global"])
+def test_values_anywhere(name, cli):
+    solution, t, x = solve(Wave(), name, 60), [0.0, 0.3, 0.5, 1.0], [0.0, 0.5, 6.0, 1.0]
+    found = solution.value_at(t, x, tolerance=0.01)
+    assert found["converged"]
+    assert holds({"interval": found["interval"][:3]}, wave(t, x)[:3], 0.01)
+    assert found["value"][3] == pytest.approx([math.cos(1.2)])
+    if name != "Global":
+        Path("points.csv").write_text("t,x\n0.5,6\n")
+        cli("predict", "--ckpt_path", LAST, "--points", "points.csv", "--out", "values.csv", "--tolerance", 0.01)
+        [row] = rows("values.csv")
+        assert float(row["low"]) < wave(0.5, 6) < float(row["high"])
+        assert (row["converged"], row["outside_training_region"]) == ("1", "1")
+
+
+def test_the_reported_error_of_predict_is_about_the_true_one():
+    result = solve(fl.Merton(time_steps=10), "SumMultiStep2", 60).result
+    assert 0.5 < result["estimate"]["predict_error"]["y"][0] / result["path_error_y"] < 2
+
+
+def test_a_good_function_can_be_asked_for():
+    rough = solve(fl.Merton(time_steps=5), "SumMultiStep2", 10, tolerance=0.01).result
+    assert rough["converged"]
+    assert "pass predict_tolerance" in " ".join(rough["estimate"]["notes"])
+    good = solve(fl.Merton(time_steps=5), None, 10, tolerance=0.01, predict_tolerance=0.01).result
+    assert good["converged"]
+    assert good["path_error_y"] < min(rough["path_error_y"] / 2, 0.02 * good["estimate"]["predict_error"]["size"][0])

@@ -1,0 +1,78 @@
+"""Equations that aim at what the estimate might assume, and a slice of the cross-check on random ones."""
+
+import math
+
+import hard_equations as hard
+import numpy as np
+import pytest
+from crosscheck.differences import true_value
+from crosscheck.disguises import disguised, draw_disguise
+from crosscheck.equations import FEATURES, RandomEquation, draw_kinds
+from helpers import covers, miss, solve
+from scipy.stats import norm
+
+import fbsde_lightning as fl
+
+PLAIN = dict.fromkeys(FEATURES, "none") | {"drift": "constant", "diffusion": "constant", "driver": "discount"}
+QUICK = (hard.ExitRight, hard.RisingVolatility, hard.Crash)
+
+
+def to_tolerance(problem, tolerance=0.01):
+    return fl.solve(problem, tolerance=tolerance, seed=1, enable_progress_bar=False, logger=False)
+
+
+@pytest.mark.parametrize(
+    "cls", [cls if cls in QUICK else pytest.param(cls, marks=pytest.mark.slow) for cls in hard.TRAPS]
+)
+def test_a_trap_converges_on_its_true_value(cls):
+    result = to_tolerance(cls(), hard.TRAPS[cls]).result
+    assert result["converged"]
+    assert covers(result["estimate"], [cls.truth], within=hard.TRAPS[cls])
+
+
+def test_the_independent_solver_meets_a_formula():
+    equation = RandomEquation(0, PLAIN | {"terminal": "call"})
+    gain = (equation.level - equation.strike) / equation.volatility
+    exact = math.exp(-equation.rate) * (equation.volatility * (gain * norm.cdf(gain) + norm.pdf(gain)) + equation.floor)
+    assert true_value(equation, 0.0, 1.0, reach=40.0).value == pytest.approx([exact], rel=3e-4)
+
+
+def test_the_generator_draws_every_kind():
+    drawn = [draw_kinds(seed) for seed in range(300)]
+    assert all({kinds[name] for kinds in drawn} == set(odds) for name, odds in FEATURES.items())
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3, 4))])
+def test_a_random_equation_is_right(seed):
+    changes = draw_disguise(seed, draw_kinds(seed))
+    truth = RandomEquation(seed).truth().value * changes.get("y_unit", 1.0)
+    result = to_tolerance(disguised(seed, **changes)).result
+    assert result["converged"]
+    assert covers(result["estimate"], truth, within=0.01)
+
+
+def test_units_do_not_matter():
+    kinds = PLAIN | {"terminal": "put", "jumps": "normal", "domain": "dated"}
+    plain = solve(disguised(3, kinds), None, 30).result["estimate"]
+    scaled = solve(disguised(3, kinds, x_unit=2.0**12, y_unit=2.0**-14, maturity=4.0), None, 30).result["estimate"]
+    assert np.ravel(scaled["interval"]) * 2.0**14 == pytest.approx(np.ravel(plain["interval"]), rel=2e-3)
+    assert scaled["warnings"] == plain["warnings"]
+
+
+def test_a_subclass_with_its_own_coefficients_loses_the_inherited_reference():
+    assert solve(hard.RisingVolatility(), steps=5).result["reference"] is None
+
+
+class OnItsGrid(fl.Problem):
+    def drift(self, t, x, y):
+        return x
+
+    def terminal(self, x):
+        return x
+
+
+def test_an_answer_of_the_grid_says_so():
+    solution = solve(OnItsGrid(initial_state=1.0, time_steps=4, discrete=True), steps=5)
+    assert miss(solution, [1.25**4]) < 1e-5
+    assert "on its grid only" in repr(solution)
+    assert "grid only" not in repr(solve(OnItsGrid(initial_state=1.0, time_steps=4), steps=5))
