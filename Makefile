@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint docs install
+.PHONY: demo test test-slow test-all lint docs notebooks install
 
 demo: .venv/installed
 	$(BIN)/fbsde-lightning fit --config configs/merton.yaml
 
 test: .venv/installed-test
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/installed-test
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -16,6 +22,9 @@ lint: .venv/installed-dev
 
 docs: .venv/installed-docs
 	$(BIN)/mkdocs build --strict --quiet
+
+notebooks: .venv/installed-test
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter execute --inplace examples/*.ipynb
 
 install: .venv/installed
 

@@ -3,22 +3,40 @@ site_dir: out/site
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, navigation.sections]
+extra_css: [style.css]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 nav:
   - Start: index.md
-  - Your own equation: your-own-equation.md
-  - Recipes: recipes.md
-  - Results: results.md
-  - Solvers: solvers.md
-  - Extending: extending.md
-  - Problems: problems.md
-  - The smart grid: smart-grid.md
-  - Meter files: meter-files.md
-  - Configuration: configuration.md
-  - Runs: runs.md
-  - Benchmarks: benchmarks.md
-  - API reference: api.md
-  - Development: development.md
+  - Tutorials:
+      - Your own equation: your-own-equation.md
+      - A coupled equation with jumps: coupled_equation.md
+      - A callable note: callable_note.md
+      - A demand-response study: demand_response.md
+  - How-to guides:
+      - Payments and decisions on dates: events.md
+      - Control, boundaries and mean fields: recipes.md
+      - Greeks and the whole function: sensitivities.md
+      - The smart grid: smart-grid.md
+      - Meter and price files: meter-files.md
+      - Resume and scale out: runs.md
+      - Your own solver or network: extending.md
+  - Reference:
+      - Reading a result: results.md
+      - Warnings and notes: warnings.md
+      - The Problem class: contract.md
+      - Shipped problems: problems.md
+      - Solvers: solvers.md
+      - Configuration: configuration.md
+      - Python API: api.md
+      - Changelog: changelog.md
+  - Method:
+      - How it works: method.md
+      - Benchmarks: benchmarks.md
+      - Development: development.md
 markdown_extensions:
   - tables
   - pymdownx.highlight

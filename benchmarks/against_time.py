@@ -1,4 +1,4 @@
-"""Error against time on four unlike equations, beside another tool on each. It draws out/against_time.png.
+"""Error against time on three unlike equations, beside another tool on each. It draws out/against_time.png.
 
 The runs are made one after the other, on seed 1. Times leave out Python's start-up.
 """
@@ -26,26 +26,19 @@ def lower_bounds(*lengths):
         yield result["whole_seconds"], result["estimate"]["lower_bound"][0]
 
 
-def one_asset():
-    return fl.PriceImpact(dim=1, jump_intensity=0)
-
-
 PANELS = {
     "A call with jumps: linear": (
-        0.27145693, to_tolerances(fl.Merton, 1e-2, 1e-4, 3e-5), "plain Monte Carlo", peers.plain_monte_carlo(),
+        0.27145693, to_tolerances(fl.Merton, 1e-2, 1e-3, 1e-4), "plain Monte Carlo", peers.plain_monte_carlo(),
     ),
-    "HJB in 100 dimensions": (
-        4.590162, to_tolerances(fl.HJB, 1e-2, 1e-4), "deep-fbsde-nn", peers.deep_fbsde_nn(),
+    "Allen-Cahn in 100 dimensions": (
+        0.052781, to_tolerances(fl.AllenCahn, 1e-2, 1e-3, 3e-4), "multilevel Picard", peers.multilevel_picard(),
     ),
-    "A Bermudan max-call on 5 assets: lower bound": (
+    "A Bermudan max-call on 5 assets": (
         MAX_CALLS[5][1], lower_bounds(30, 100, 500), "QuantLib", peers.quantlib(),
-    ),
-    "A mean-field game: price impact": (
-        2.445664, to_tolerances(one_asset, 1e-2, 2e-3), "mean-field-tools", peers.mean_field_tools(),
     ),
 }  # fmt: skip
 
-figure, axes = panels(2, 2, sharex=True)
+figure, axes = panels(1, 3, sharex=True)
 print_header("Equation", "Tool", "Relative error, and seconds")
 for panel, (title, (truth, ours, peer, theirs)) in zip(axes, PANELS.items(), strict=True):
     for tool, runs, colour in (("fbsde-lightning", ours, "tab:blue"), (peer, theirs, "tab:orange")):

@@ -34,20 +34,19 @@ CONFIGS = Path(__file__).parents[1] / "configs"
 SOLVERS = chosen("Global", "SumLocal1", "SumLocal2", "SumMultiStep1", "SumMultiStep2", "SumLocalReg", "SumMultiStepReg")
 
 
-def fit(config, *options, timed=False, checkout=None):
+def fit(config, *options, timed=False):
     """One `fbsde-lightning fit`. Returns result.json, with the history and the whole time added.
 
-    A timed fit has a process of its own, so that start-up counts and the peak memory is its own. It can run the
-    package and the config of another checkout.
+    A timed fit has a process of its own, so that start-up counts and the peak memory is its own.
     """
     with tempfile.TemporaryDirectory() as scratch:
-        root, configs = Path(scratch), CONFIGS if checkout is None else Path(checkout, "configs")
-        command = ["fit", "--config", configs / f"{config}.yaml", *options, "--trainer.default_root_dir", root]
+        root = Path(scratch)
+        command = ["fit", "--config", CONFIGS / f"{config}.yaml", *options, "--trainer.default_root_dir", root]
         command = [*map(str, command), "--trainer.enable_progress_bar=false"]
         started = time.perf_counter()
         if timed:
             process = [sys.executable, "-m", "fbsde_lightning", *command]
-            subprocess.run(process, stdout=subprocess.DEVNULL, check=True, cwd=configs.parent)
+            subprocess.run(process, stdout=subprocess.DEVNULL, check=True, cwd=CONFIGS.parent)
         else:
             with contextlib.redirect_stdout(None):
                 main(command)

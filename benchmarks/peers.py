@@ -1,14 +1,11 @@
 """Other tools on the equations of `against_time.py`. Each function yields (seconds, value) for more and more work.
 
-They need the extra `benchmark`. deep-fbsde-nn asks for Python 3.12.
+QuantLib comes with the extra `benchmark`.
 """
 
-import contextlib
-import io
 import time
 
 import numpy as np
-import torch
 
 
 def plain_monte_carlo():
@@ -23,19 +20,39 @@ def plain_monte_carlo():
         yield time.perf_counter() - started, total / count
 
 
-def deep_fbsde_nn():
-    """HJB in 100 dimensions, with the settings of that package's own benchmark."""
-    from deep_fbsde_nn import equations, solvers
+def multilevel_picard():
+    """Allen-Cahn in 100 dimensions, by the iteration of E, Hutzenthaler, Jentzen and Kruse, in its plain form.
 
-    torch.manual_seed(1)
-    started, done = time.perf_counter(), 0
-    settings = solvers.SolverConfig(batch_size=256, num_timesteps=20, learning_rate=5e-4, use_mlmc=False)
-    solver = solvers.StepwiseSolver(equations.HJBEquation(dimension=100), settings, device="cpu", hidden_dim=110)
-    for goal in (125, 250, 500, 1000):
-        with contextlib.redirect_stdout(io.StringIO()):
-            solver.train(n_iter=goal - done)
-        done = goal
-        yield time.perf_counter() - started, solver.predict().item()
+    Level n of u(t, x) is the mean of g over base^n paths, plus for each lower level l the mean over base^(n - l) paths
+    of f at level l less f at level l - 1, at a uniform time.
+    """
+    generator, maturity, dim = np.random.default_rng(1), 0.3, 100
+
+    def moved(x, times):
+        return x + np.sqrt(2 * times)[:, None] * generator.standard_normal(x.shape)
+
+    def driver(y):
+        return y - y**3
+
+    def value(level, t, x, base):
+        if level == 0:
+            return np.zeros(len(x))
+        count = base**level
+        ends = moved(x.repeat(count, 0), (maturity - t).repeat(count))
+        total = (1 / (2 + 0.4 * (ends**2).sum(1))).reshape(-1, count).mean(1)
+        # The driver is zero at level 0.
+        for lower in range(1, level):
+            count = base ** (level - lower)
+            waits = (maturity - t).repeat(count) * generator.uniform(size=count * len(x))
+            point = t.repeat(count) + waits, moved(x.repeat(count, 0), waits)
+            change = driver(value(lower, *point, base)) - driver(value(lower - 1, *point, base))
+            total += (maturity - t) * change.reshape(-1, count).mean(1)
+        return total
+
+    for level, base in ((3, 3), (4, 4), (5, 5), (5, 8), (5, 11)):
+        started = time.perf_counter()
+        [found] = value(level, np.zeros(1), np.zeros((1, dim)), base)
+        yield time.perf_counter() - started, found
 
 
 def quantlib(dim=5):
@@ -55,29 +72,3 @@ def quantlib(dim=5):
         option.setPricingEngine(ql.MCAmericanBasketEngine(market, "pseudorandom", seed=1, **sizes))
         value = option.NPV()
         yield time.perf_counter() - started, value
-
-
-def mean_field_tools():
-    """Price impact on one asset without jumps, which it lacks, by Picard iterations that are damped by half."""
-    from mean_field_tools import deep_bsde as tools
-
-    started, found = time.perf_counter(), []
-    paths = tools.Filtration(1, torch.linspace(0, 1, 51), 4096, seed=1)
-    forward = tools.NumericalForwardSDE(
-        paths, 1.0, lambda now: -1.5 * now.backward_process, lambda now: 0.7 + 0 * now.time_process
-    )
-    backward = tools.BackwardSDE(
-        lambda now: 0.3 * now.forward_process[:, -1], paths, ["time_process", "forward_process"],
-        lambda now: 2 * now.forward_process + 3 * now.backward_process.mean(0),
-    )  # fmt: skip
-    backward.initialize_approximator({"warm_start": True})
-    training = {"batch_size": 128, "number_of_iterations": 100, "number_of_batches": 100}
-
-    def look():
-        found.append((time.perf_counter() - started, backward.generate_backward_process()[0, 0].item()))
-
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-        tools.ForwardBackwardSDE(paths, forward, backward, damping=lambda _: 0.5).backward_solve(
-            24, approximator_args={"training_strategy_args": training}, end_of_iteration_callback=look
-        )
-    yield from (found[count - 1] for count in (3, 6, 12, 24))

@@ -1,19 +1,21 @@
 """The cross-check: random equations in disguise, asked for 1%, against finite differences.
 
 Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 60]. Each equation's line goes to stderr.
+With --queries N, the first N equations are also asked for one derivative and one other point.
 """
 
 import statistics
 import sys
 
 import numpy as np
+import torch
 from common import option, print_header, print_row, side_by_side, solve
 from crosscheck.disguises import disguised, draw_disguise
 from crosscheck.equations import RandomEquation, draw_kinds
 
 import fbsde_lightning as fl
 
-TOLERANCE = 0.01
+TOLERANCE, SHIFT, (QUERIES,) = 0.01, 0.03, option("queries", [0])
 (FIRST, COUNT), (SECONDS,) = option("seeds", [0, 150]), option("seconds", [60])
 
 
@@ -27,11 +29,11 @@ def check(seed):
     value = truth.value * changes.get("y_unit", 1.0)
     label = " ".join([f"{name}={kind}" for name, kind in kinds.items() if kind != "none"] + list(changes))
     try:
-        result = solve(disguised(seed, **changes), seed=1, tolerance=TOLERANCE, max_time={"seconds": SECONDS}).result
+        solution = solve(disguised(seed, **changes), seed=1, tolerance=TOLERANCE, max_time={"seconds": SECONDS})
     except (fl.InputError, fl.DivergenceError) as error:
         print(f"{seed} REFUSED {label}: {error}", file=sys.stderr, flush=True)
         return {"converged": False, "off": np.inf, "seconds": 0.0}
-    estimate = result["estimate"]
+    result, estimate = solution.result, solution.result["estimate"]
     answer, (low, high) = np.array(estimate["corrected_y0"], float), np.array(estimate["interval"], float).T
     miss = (np.abs(answer - value) - truth.error * np.abs(value).max()).clip(min=0)
     off = float(np.max(miss / np.where(value > answer, high - answer, answer - low).clip(min=1e-300)))
@@ -43,7 +45,31 @@ def check(seed):
         file=sys.stderr,
         flush=True,
     )
-    return {"converged": result["converged"], "off": off, "seconds": result["whole_seconds"]}
+    queries = list(query(seed, solution, changes.get("y_unit", 1.0))) if seed < FIRST + QUERIES else []
+    return {"converged": result["converged"], "off": off, "seconds": result["whole_seconds"], "queries": queries}
+
+
+def query(seed, solution, y_unit):
+    """For the derivative in a shift of the drift, and for u at mid-horizon: whether each converged, and holds."""
+    problem, point = solution.problem, 0.3
+    below, above = (RandomEquation(seed, tilt=tilt).truth() for tilt in (-SHIFT, SHIFT))
+    slope, there = (above.value - below.value) / (2 * SHIFT), RandomEquation(seed).truth(at=(0.55, point))
+    state = problem.state(torch.full((1, 1), point, dtype=torch.float64))
+    for name, truth, doubt, ask in (
+        ("derivative", slope, above.error, lambda: solution.sensitivity("tilt", 1, 0.05, max_time=SECONDS / 6)),
+        (
+            "point",
+            there.value,
+            there.error,
+            lambda: solution.value_at(0.55 * problem.maturity, state, 0.01, max_time=10),
+        ),
+    ):
+        found = ask()
+        low, high = np.reshape(found["interval"], (-1, 2)).T / y_unit
+        slack = doubt * np.abs(truth).max()
+        holds = bool(((low - slack <= truth) & (truth <= high + slack)).all())
+        print(f"{seed} {name} {found['converged']=} {holds=} {truth} {low} {high}", file=sys.stderr, flush=True)
+        yield name, found["converged"], holds
 
 
 if __name__ == "__main__":
@@ -53,3 +79,6 @@ if __name__ == "__main__":
     print_header("Equations", "Converged", "Intervals that hold", "Worst, in half-widths", "Median seconds")
     seconds = statistics.median(run["seconds"] for run in runs)
     print_row(len(runs), len(offs), sum(off <= 1 for off in offs), f"{max(offs, default=0):.1f}", f"{seconds:.0f}")
+    for name in ("derivative", "point") if QUERIES else ():
+        asked = [verdicts for run in runs for kind, *verdicts in run.get("queries", ()) if kind == name]
+        print_row(f"{len(asked)}, one {name} each", sum(done for done, _ in asked), sum(map(all, asked)), "", "")

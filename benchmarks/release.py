@@ -1,63 +1,82 @@
-"""Time and error beside an earlier release, one process after the other.
+"""Times and errors beside a checkout of an earlier release, one run after the other, without Python's start-up.
 
-Usage: release.py CHECKOUT [training] [configs] [tolerance] [names of configs]
+Usage: release.py CHECKOUT [loose] [tight] [collocation] [digits] [names of equations]
 """
 
+import json
+import os
+import subprocess
 import sys
 from pathlib import Path
-from statistics import fmean
+from statistics import median
 
-from common import answer_error, chosen, fit, print_header, print_row
+from common import chosen, print_header, print_row, solve
+from user_equations import EQUATIONS
+from wider_equations import GENERAL
 
-CHECKOUT, PARTS = Path(sys.argv[1]), chosen("training", "configs", "tolerance")
-COUPLED = {"Merton, coupled": ("merton", "--model.problem.coupling", 0.1), "Smart grid": ("smart_grid",)}
-CONFIGS = chosen(
-    "merton", "variance_gamma", "black_scholes", "kou", "cgmy", "hjb", "allen_cahn", "barenblatt", "bender_zhang",
-    "merton_best_of", "default_risk", "different_rates", "merton_jump_driver", "hjb_strong", "cgmy_finite_variation",
-    "cgmy_infinite_variation", "smart_grid", "merton_basket", "merton_curve", "smart_grid_divergence_only",
-    "smart_grid_pricing_only",
-)  # fmt: skip
+import fbsde_lightning as fl
 
+HERE = Path(__file__).resolve().parent
+sys.path.append(str(HERE.parent / "examples"))
+from coupled_wave import CoupledWave  # noqa: E402
 
-def compare(label, *arguments, seeds=(1,)):
-    """Times and errors are means over the seeds."""
-    pairs = [
-        [fit(*arguments, "--seed_everything", seed, timed=True, checkout=checkout) for checkout in (CHECKOUT, None)]
-        for seed in seeds
-    ]
-    now = [result for _, result in pairs]
-
-    def both(key):
-        return [fmean(result[key] for result in side) for side in zip(*pairs, strict=True)]
-
-    times = [f"{old:.1f} → {new:.1f} ({new / old:.2f})" for old, new in map(both, ("seconds", "process_seconds"))]
-    errors = ["-"] * 3
-    if reference := now[0]["reference"]:
-        size = max(map(abs, reference))
-        errors[0] = "{:.3%} → {:.3%}".format(*(error / size for error in both("error")))
-        errors[1] = f"{fmean(map(answer_error, now)) / size:.3%}"
-    if all(result["path_error_y"] for result in pairs[0]):
-        errors[2] = "{:.2g} → {:.2g}".format(*both("path_error_y"))
-    memory, converged = max(run["peak_memory_mb"] for run in now), all(run["converged"] for run in now)
-    print_row(label, *times, f"{memory:.0f}", *errors, "yes" if converged else "no")
+CASES = {name: make for name, (make, _) in (EQUATIONS | GENERAL).items()}
+CASES |= {"merton": fl.Merton, "allen_cahn": fl.AllenCahn, "hjb": fl.HJB}
+SMOOTH = {
+    "coupled_wave": CoupledWave,
+    "control_3": lambda: fl.LinearQuadraticControl(dim=3),
+    "bender_zhang_5": lambda: fl.BenderZhang(dim=5),
+    "control_20": lambda: fl.LinearQuadraticControl(dim=20),
+}
+PARTS = {
+    "loose": (chosen(*CASES), {"tolerance": 1e-2, "max_time": {"minutes": 3}}),
+    "tight": (chosen(*CASES), {"tolerance": 2e-3, "max_time": {"minutes": 3}}),
+    "collocation": (list(SMOOTH), {"solver": "Collocation"}),
+    # An absolute 1e-5, on a price of 0.27.
+    "digits": (["merton"], {"tolerance": 3.7e-5}),
+}
 
 
-print_header(
-    "Run", "Training (s)", "Process (s)", "Peak (MB)", "Error of y0", "Of the answer", "Of Y along paths", "Converged"
-)
-for label, arguments in COUPLED.items() if "training" in PARTS else ():
-    for solver in ("Global", "SumMultiStep2"):
-        compare(f"{label}, {solver}", *arguments, "--model", solver, seeds=(1, 2, 3))
-for config in CONFIGS if "configs" in PARTS else ():
-    compare(f"`{config}`", config)
+def serve():
+    """In a process that has imported one of the two packages: a result for each line that asks for one."""
+    for line in sys.stdin:
+        name, options = json.loads(line)
+        print(json.dumps(solve((CASES | SMOOTH)[name](), seed=1, **options).result), flush=True)
 
-if "tolerance" in PARTS:
-    default = fit("merton", timed=True, checkout=CHECKOUT)["process_seconds"]
-    print_header("Seed", "Absolute error", "Converged", "Process (s)", f"Times the release's {default:.1f} s")
-    for seed in (1, 2, 3):
-        # An absolute 1e-5 on a price of 0.27.
-        result = fit("merton", "--tolerance", 3.7e-5, "--seed_everything", seed, timed=True)
-        seconds = result["process_seconds"]
-        print_row(
-            seed, f"{answer_error(result):.1e}", result["converged"], f"{seconds:.1f}", f"{seconds / default:.1f}"
-        )
+
+def worker(checkout):
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    process = subprocess.Popen([sys.executable, __file__, "serve"], env=environment, **pipes)
+
+    def run(name, options):
+        print(json.dumps([name, options]), file=process.stdin, flush=True)
+        return json.loads(process.stdout.readline())
+
+    # The first run of a process pays for imports.
+    run("merton", {"max_steps": 2})
+    return run
+
+
+def compare(part, workers):
+    names, options = PARTS[part]
+    print_header(part, "Seconds, then and now", "Converged", "Error along paths", "Peak (MB)")
+    times, errors = [], []
+    for name in names:
+        old, new = (run(name, options) for run in workers)
+        times.append(new["whole_seconds"] / old["whole_seconds"])
+        along = "-"
+        if old["path_error_y"] and new["path_error_y"]:
+            errors.append(new["path_error_y"] / old["path_error_y"])
+            along = f"{old['path_error_y']:.1e}, {new['path_error_y']:.1e}"
+        seconds = f"{old['whole_seconds']:.1f}, {new['whole_seconds']:.1f}"
+        print_row(name, seconds, f"{old['converged']}, {new['converged']}", along, f"{new['peak_memory_mb']:.0f}")
+    print_row("median ratio", f"{median(times):.2f}, at most {max(times):.2f}", "", f"{median(errors or [0]):.2f}", "")
+
+
+if sys.argv[1] == "serve":
+    serve()
+else:
+    both = [worker(Path(sys.argv[1]).resolve()), worker(HERE.parent)]
+    for name in chosen(*PARTS):
+        compare(name, both)

@@ -13,22 +13,15 @@ import pytest
 from helpers import CONFIGS, EXAMPLES, ROOT
 
 import fbsde_lightning as fl
+from fbsde_lightning.estimation.effort import Effort
 from fbsde_lightning.problems.smart_grid import exact
 from fbsde_lightning.reports import households
 from fbsde_lightning.training import tolerance
 
 pytestmark = pytest.mark.rough
-PAGES = [
-    "../README",
-    "extending",
-    "recipes",
-    "results",
-    "problems",
-    "smart-grid",
-    "meter-files",
-    "configuration",
-    "solvers",
-]
+QUICK = ["../README", "index", "extending", "meter-files", "configuration", "solvers"]
+LONG = ["events", "sensitivities", "recipes", "results", "problems", "smart-grid"]
+PAGES = [*QUICK, *(pytest.param(page, marks=pytest.mark.slow) for page in LONG)]
 
 
 def blocks(page):
@@ -41,15 +34,16 @@ def test_a_pages_examples_run(page, cli, monkeypatch):
     shutil.copytree(EXAMPLES, "examples")
     shutil.copytree(CONFIGS, "configs")
     monkeypatch.setattr(fl.Solver, "default_steps", lambda self: 8)
-    monkeypatch.setattr(tolerance, "_MOST_ROUNDS", 0)
-    monkeypatch.setattr(tolerance, "_MOST_WORK", 0)
+    monkeypatch.setattr(fl.Solver, "first_round_steps", lambda self, tolerance: 8)
+    monkeypatch.setattr(tolerance.ToleranceControl, "_out_of_time", lambda *_: True)
+    monkeypatch.setattr(Effort, "out_of_time", lambda *_: True)
     monkeypatch.setattr(exact, "_GRID_POINTS", 41)
     monkeypatch.setattr(households, "_REPLICATES", 2)
     monkeypatch.setitem(sys.modules, "reader", reader := types.ModuleType("reader"))
     ran = 0
     for language, text in blocks(page):
         if language == "python":
-            exec(text, vars(reader))
+            exec(re.sub(r"max_steps=\d+", "max_steps=8", text), vars(reader))
             ran += 1
         for line in text.splitlines() if language == "sh" else ():
             command, *words = shlex.split(line, comments=True)
@@ -76,10 +70,13 @@ def test_the_reference_lists_every_public_name():
     assert sorted(listed) == fl.__all__
 
 
-def test_the_notebook_runs_to_an_answer_and_a_plot(tmp_path):
-    notebook = nbformat.read(EXAMPLES / "first_equation.ipynb", as_version=4)
-    client = nbclient.NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}})
-    client.execute()
-    outputs = [output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())]
-    assert any("; converged;" in output.get("text/plain", "") for output in outputs)
-    assert "image/png" in outputs[-1]
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["coupled_equation", "callable_note", "demand_response"])
+def test_a_notebook_runs_to_an_answer_and_a_figure(name, tmp_path):
+    notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert "; converged;" in printed
+    assert "not converged" not in printed.lower()
+    assert any("image/png" in output.get("data", {}) for output in outputs)
