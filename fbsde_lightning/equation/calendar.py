@@ -63,11 +63,15 @@ class Calendar:
         return [self._grid.times[date] for date in self.exercise_dates]
 
     def every_nth_date(self, count: int) -> Tensor:
-        """(steps,), for the ends of the steps. They are counted back from maturity and from each event."""
-        anchors = sorted({*self.event_dates, self._grid.steps})
+        """(steps,), for the ends of the steps.
+
+        Exercise gathers around the start, the events and the maturity. So the dates are counted from the nearest of
+        those, and any odd gap falls halfway between two.
+        """
+        anchors = torch.tensor(sorted({0, *self.event_dates, self._grid.steps}))
         ends = torch.arange(1, self._grid.steps + 1)
-        following = torch.tensor(anchors)[torch.searchsorted(torch.tensor(anchors), ends)]
-        return ((following - ends) % count == 0).to(self._times.device)
+        to_nearest = (ends[:, None] - anchors).abs().amin(1)
+        return (to_nearest % count == 0).to(self._times.device)
 
     def event_time(self, date: int, rows: int) -> Tensor:
         """(rows, 1). It is the time as it was declared, so that `t == 0.5` holds on that date."""

@@ -36,9 +36,12 @@ def order_of_error(equation: Equation, sample: Sample) -> Order:
     if has_steps(equation, sample, only_diffusion=True):
         return "half"
     uncounted = not all(source.law.counted for source in equation.sources)
-    if has_own_step(equation) or (uncounted and equation.calendar.always_watched):
+    # A term in √dt needs noise of that size.
+    noisy = equation.brownian_dim > 0 or uncounted
+    own_scheme = has_own_step(equation) or moved_by_step_alone(equation, sample).any()
+    if (noisy and own_scheme) or (uncounted and equation.calendar.always_watched):
         return "unknown"
-    return "unknown" if moved_by_step_alone(equation, sample).any() or has_steps(equation, sample) else "one"
+    return "unknown" if has_steps(equation, sample) else "one"
 
 
 def moved_by_step_alone(equation: Equation, sample: Sample) -> Tensor:

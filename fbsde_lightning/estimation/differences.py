@@ -51,7 +51,7 @@ class Difference:
         total = torch.zeros(())
         for node, weight in weights.items():
             slope, paid = self._today[node]
-            values = batches[node][0].cpu() @ slope.T
+            values = batches[node][0].cpu().double() @ slope.T
             values[:, :quantities] += paid
             total = total + weight * values
         return total

@@ -22,6 +22,8 @@ _BY_ORDER_ONE, _BY_ORDER_HALF = 4 / 3, 2.0
 _HIDDEN_BEND = 0.05
 # The terms after those in √h and h are taken to be at most this share of the one in √h.
 _FURTHER_TERMS = 0.1
+# A bend of up to this share of the change may come from a term in h², as it does under a rate of up to 0.25 / h.
+_SMOOTH_BEND = 0.1
 # Changes that shrink more slowly than this do not settle.
 _SLOWEST = 0.85
 # With fewer exercise dates the learned rule is no longer the best one, which adds up to a quarter to the first-order
@@ -55,10 +57,14 @@ def to_continuous_time(grids: Tally, order: Order) -> Limit:
         error = np.maximum(np.abs(clear_bend) * geometric, hidden)
         return Limit(_weights(_BY_ORDER_ONE, 0), 2 / 3 * clear_bend, error, settles)
     root_bends = 1 / 3 + _ROOT
+    # Three grids cannot tell a small term in √h from one in h², which would add this much less to the limit.
+    smooth_part = np.minimum(clear_bend * np.sign(both.value), _SMOOTH_BEND * np.abs(both.value)).clip(min=0)
+    if_smooth = (2 / 3 - root_bends) * np.sign(both.value) * smooth_part
     if order == "half":
         # Terms in √h and h may cancel on these grids, so nothing is assumed of their sizes.
         misfit = np.maximum(np.abs(geometric - _ROOT), _FURTHER_TERMS * _ROOT)
-        return Limit(_weights(_BY_ORDER_ONE, root_bends), 0.0, misfit * np.abs(clear_bend), settles)
+        error = np.maximum(misfit * np.abs(clear_bend), np.abs(if_smooth))
+        return Limit(_weights(_BY_ORDER_ONE, root_bends), 0.0, error, settles)
 
     # The order lies between a half and one. The measured bend narrows that down, or widens it if it is clearly outside.
     by_a_root = (_BY_ORDER_HALF - _BY_ORDER_ONE) * np.sign(both.value) * both.beyond_noise
@@ -66,7 +72,8 @@ def to_continuous_time(grids: Tally, order: Order) -> Limit:
     low, high = (root_bends * (bend.value + side * bend.margin) for side in (-1, 1))
     ends = np.array([low.clip(least, most), high.clip(least, most)])
     further = np.where((low > most) | (high < least), [root_bends * bend.value, (1 / 3 + geometric) * clear_bend], ends)
-    low, high = np.minimum(ends, further).min(0), np.maximum(ends, further).max(0)
+    smooth = np.where(smooth_part > 0, root_bends * clear_bend + if_smooth, ends[0])
+    low, high = np.min([*ends, *further, smooth], 0), np.max([*ends, *further, smooth], 0)
     middle, factor = (low + high) / 2, (_BY_ORDER_ONE + _BY_ORDER_HALF) / 2
     extra = middle - (factor - _BY_ORDER_ONE) * both.value
     return Limit(_weights(factor, 0), extra, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)

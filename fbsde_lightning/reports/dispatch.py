@@ -33,7 +33,7 @@ def draw_dispatch(solution: Solution, seed: int) -> Figure:
         best = contract.choices(paths.t[numbers, None], x, y).argmax(2).unflatten(0, deviations.shape).numpy()
     unseen = ((deviations < low[:, None]) | (deviations > high[:, None])).numpy()
 
-    shown = sorted(set(np.linspace(0, equation.value_dim - 1, _MOST_PANELS).round().astype(int)))
+    shown = sorted({round(index) for index in np.linspace(0, equation.value_dim - 1, _MOST_PANELS)})
     columns = min(len(shown), 2)
     figure, axes = panels(-(-len(shown) // columns), columns, sharey=True)
     figure.suptitle(f"{literal(equation.name)}: what to do on each date (blank where training saw no paths)")

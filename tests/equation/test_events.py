@@ -37,7 +37,8 @@ def test_a_users_contract_has_its_value_and_needs_its_event(cls, name, method):
     assert estimate["continuous_time"]
     assert ("lower_bound" in estimate) == (cls in (SwingPut, CancellablePut))
     if "lower_bound" in estimate:
-        assert estimate["bounds_hold"]
+        # In the cancellable put both sides decide, so its bounds are approximations.
+        assert estimate["bounds_hold"] == (cls is SwingPut)
         assert estimate["lower_bound"][component] - estimate["lower_bound_margin"][component] <= truth
         assert estimate["upper_bound"][component] + estimate["upper_bound_margin"][component] >= truth
     assert abs(answer(solve(without(cls, method)(), None, 10), component) / truth - 1) > 0.03

@@ -5,6 +5,7 @@ import math
 import hard_equations as hard
 import numpy as np
 import pytest
+import torch
 from crosscheck.differences import true_value
 from crosscheck.disguises import disguised, draw_disguise
 from crosscheck.equations import FEATURES, RandomEquation, draw_kinds
@@ -76,3 +77,23 @@ def test_an_answer_of_the_grid_says_so():
     assert miss(solution, [1.25**4]) < 1e-5
     assert "on its grid only" in repr(solution)
     assert "grid only" not in repr(solve(OnItsGrid(initial_state=1.0, time_steps=4), steps=5))
+
+
+class OwnEuler(fl.Problem):
+    """Its error has a term in dt², which must not be taken for one in √dt."""
+
+    def drift(self, t, x, y):
+        return x
+
+    def diffusion(self, t, x, y):
+        return torch.full_like(x, 0.01)
+
+    def step(self, t, x, y, brownian, jumps):
+        return x + x * self.dt + 0.01 * brownian
+
+    def terminal(self, x):
+        return x
+
+
+def test_an_order_that_is_not_known_is_in_the_interval():
+    assert covers(solve(OwnEuler(initial_state=1.0, time_steps=5), steps=40).result["estimate"], [math.e], within=0.01)

@@ -115,9 +115,8 @@ def test_predict_drops_and_garbles_no_point(cli):
         Path("points.csv").write_bytes(f"label,t,x\n{label},0.5,1\n".encode(encoding))
         cli(*line)
         assert label.encode(encoding) in Path("values.csv").read_bytes()
-    for text, message in (
-        ("t,x\n0,1\n0.1,1\nt,x\n0.2,1\n0.3,1\n0.4,1\n", "line"),
-        ("label,t,x\na,0.1,1\nb,0.2,1\nTotal,0.3,2\n", "totals"),
-    ):
-        Path("points.csv").write_text(text)
-        assert message in cli(*line, code=2).err
+    Path("points.csv").write_text("t,x\n0,1\n0.1,1\nt,x\n0.2,1\n0.3,1\n0.4,1\n")
+    cli(*line)
+    assert len(rows("values.csv")) == 5
+    Path("points.csv").write_text("label,t,x\na,0.1,1\nb,0.2,1\nTotal,0.3,2\n")
+    assert "totals" in cli(*line, code=2).err

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import COMMAND, LAST, SMALL, covers, result, rows, same_weights, solve
+from helpers import COMMAND, LAST, SMALL, result, rows, same_weights, solve
 
 import fbsde_lightning as fl
 
@@ -39,7 +39,8 @@ def test_two_processes_reach_a_tolerance_and_give_a_derivative(strategy):
     assert shown.stdout.count("Answer") == 1
     assert result()["converged"]
     assert result()["steps"] > 10
-    assert covers(result()["estimate"], result()["reference"], within=1e-3)
+    assert result()["estimate"]["relative_error"] < 1e-3
+    assert result()["estimate"]["corrected_y0"] == pytest.approx(result()["reference"], rel=1e-3)
     run("sensitivities", "--ckpt_path", "last", "--of", "spot", "--tolerance", 5e-3, "--out", "delta.csv", *two)
     [row] = rows("delta.csv")
     assert float(row["low"]) < 0.75175 < float(row["high"]) < float(row["low"]) + 0.008

@@ -60,6 +60,8 @@ class Series(NamedTuple):
     """What was read, for the note."""
     history: History | None = None
     first_day: int = 0
+    sampled: bool = False
+    """Whether the values are powers at instants, as in a bare column, and not means over intervals."""
 
 
 Guess = Callable[[str, int], float]
@@ -145,11 +147,13 @@ def _read_series(layout: Layout, choices: Choices, horizon: float, guess: Guess)
     column = f"column {shown(title)}" if title else f"column {layout.value + 1}"
     if choices.prefix == "price":
         (factor, name), unit_known = price_unit(layout, choices.unit, values), True
+        sampled = False
     else:
         unit, unit_known = _unit(layout, choices.unit, times)
         _refuse_a_running_total(
             layout, values[np.argsort(times.starts, kind="stable")], unit.energy or not unit_known, long
         )
+        sampled = layout.clock is None and layout.counter is None and not unit.energy
         factor, name = unit.to_kilowatts(lengths), f"{unit}" + _doubt(times.spacing) * (not unit_known)
     told = [f"{column} in {name}", *times.told]
     layout, times, values = repairs.in_equal_intervals(layout, times, values * factor)
@@ -167,12 +171,12 @@ def _read_series(layout: Layout, choices: Choices, horizon: float, guess: Guess)
     elif long:
         length = DAY
     else:
-        return Series(label, values, start, times.spacing, unit_known, told)
+        return Series(label, values, start, times.spacing, unit_known, told, sampled=sampled)
     told.insert(
         1, _which_days(slots[np.isfinite(values)] * times.spacing // DAY, times, length, bool(exactly) or not long)
     )
     day_values = _folded(label, slots, values, times, length)
-    return Series(label, day_values, start, times.spacing, unit_known, told, history, first_day)
+    return Series(label, day_values, start, times.spacing, unit_known, told, history, first_day, sampled)
 
 
 def _history(slots: Any, values: Array, spacing: float) -> History | None:

@@ -97,7 +97,7 @@ def listed_series(
 
 def averaged(series: Series, step: float) -> Series:
     """The mean over each of the model's steps, which keeps the energy. A longer reading holds through its steps."""
-    if series.spacing == step and series.start == 0:
+    if (series.spacing == step and series.start == 0) or (series.sampled and series.spacing > step):
         return series
     period, count = len(series.values) * series.spacing, len(series.values)
     edges = series.start - period + series.spacing * np.arange(2 * count + 1)
