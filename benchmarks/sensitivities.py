@@ -53,7 +53,7 @@ CASES = {
     "digital": (lambda: fl.BlackScholes(100, 0.05, 0.25, payoff=fl.DigitalCall(100)), [("spot", 1)]),
     "smart_grid": (fl.SmartGrid, [("standard_share", 1)]),
     "hjb": (lambda: fl.HJB(dim=10), [("strength", 1)]),
-    "price_impact": (fl.PriceImpact, [("volatility" if "volatility" in sys.argv else "impact", 1)]),
+    "price_impact": (lambda: fl.PriceImpact(dim=1), [("impact", 1)]),
 }
 
 

@@ -52,8 +52,9 @@ class Derivative:
     progress: Callable[[Answer], None]
 
     def estimate(self, effort: Effort) -> Answer:
-        stencil, steps = self._stencil(), math.ceil(_FINE_TUNING_SHARE * self.solver.default_steps())
-        grid_factor = 1
+        stencil, grid_factor, dependence = self._stencil(), 1, self.base.model.dependence
+        # A linear equation needs no further training, unless its learned decisions turn out to lose too much.
+        steps = self._usual_steps if dependence.coupled or dependence.nonlinear else 0
         for _ in range(_ATTEMPTS if effort.may_repeat else 1):
             answer = self._attempt(stencil, steps, grid_factor, effort)
             if not answer.bias > effort.allowed_bias or effort.out_of_time(self.base.ranks):
@@ -64,8 +65,12 @@ class Derivative:
             elif largest == "grid" and self.base.diagnosis.refinable:
                 grid_factor *= 2
             else:
-                steps *= 3
+                steps = 3 * steps or self._usual_steps // 2
         return answer
+
+    @property
+    def _usual_steps(self) -> int:
+        return math.ceil(_FINE_TUNING_SHARE * self.solver.default_steps())
 
     # The step
 
@@ -141,9 +146,10 @@ class Derivative:
         for node in stencil.nodes:
             solver = self._variant(node * stencil.step, grid_factor)
             dependence = solver.pilot.dependence
-            retried = steps > math.ceil(_FINE_TUNING_SHARE * solver.default_steps()) or grid_factor > 1
-            if dependence.coupled or dependence.nonlinear or (retried and solver.pilot.decisions.present):
-                fine_tune(solver, steps, self.seed)
+            # Moving the argument may itself make the equation coupled or nonlinear.
+            needed = dependence.coupled or dependence.nonlinear or (grid_factor > 1 and solver.pilot.decisions.present)
+            if steps or needed:
+                fine_tune(solver, steps or self._usual_steps, self.seed)
             model = solver.eval().fitted()
             with model.evaluating():
                 samplers[node] = Sampler(model, self.seed, base.sampler.quick)

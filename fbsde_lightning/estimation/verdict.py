@@ -18,7 +18,7 @@ BIAS_SHARE = 0.6
 _ZERO_SHARE = 0.1
 
 ADVICE = {
-    "sampling": "pass a tolerance to use more paths",
+    "sampling": "a tighter tolerance would take more paths",
     "grid": "raise time_steps",
     "truncation": "a lower threshold reduces it, unless the marks' tail is too heavy",
     "training": "raise max_steps",

@@ -53,7 +53,7 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
             for name in ("lower_bound", "upper_bound")
         )
         kind = "" if estimate["bounds_hold"] else "; only approximate for this equation"
-        lines.append(("Bounds", f"{low} to {high}, on {estimate['bound_dates']} decision dates{kind}"))
+        lines.append(("Bounds", f"{low} to {high}, on {estimate['bound_dates']} dates{kind}"))
     lines.append(("Solver's own Y0", numbers(result["y0"])))
     if reference is not None:
         pairs = zip(estimate["corrected_y0"], reference, strict=True)
