@@ -64,7 +64,12 @@ def query(seed, solution, y_unit):
             lambda: solution.value_at(0.55 * problem.maturity, state, 0.01, max_time=10),
         ),
     ):
-        found = ask()
+        try:
+            found = ask()
+        except fl.InputError as error:
+            print(f"{seed} {name} REFUSED: {error}", file=sys.stderr, flush=True)
+            yield name, False, False
+            continue
         low, high = np.reshape(found["interval"], (-1, 2)).T / y_unit
         slack = doubt * np.abs(truth).max()
         holds = bool(((low - slack <= truth) & (truth <= high + slack)).all())

@@ -40,6 +40,20 @@ def class_path(cls: type) -> str:
 
 def arguments(part: Part) -> dict[str, Any]:
     """All the arguments that `part` was built with, defaults included."""
+    named, takes_others = _as_given(part)
+    # A base class may have filled in an argument that the subclass's own constructor does not take.
+    return named | {name: value for name, value in part.resolved_arguments.items() if name in named or takes_others}
+
+
+def store_as(part: Part, name: str, given: Any, plain: Any) -> None:
+    """Record an argument as plain data, unless a subclass's constructor has made it from arguments of its own."""
+    named, _ = _as_given(part)
+    if name in named and named[name] is given:
+        part.resolved_arguments[name] = plain
+
+
+def _as_given(part: Part) -> tuple[dict[str, Any], bool]:
+    """And whether the constructor takes **kwargs."""
     args, kwargs = part.given_arguments
     signature = inspect.signature(type(part).__init__)
     bound = signature.bind(part, *args, **kwargs)
@@ -51,7 +65,7 @@ def arguments(part: Part) -> dict[str, Any]:
             named |= value
         elif kind is not inspect.Parameter.VAR_POSITIONAL or value:
             named[name] = value
-    return named | part.resolved_arguments
+    return named, any(item.kind is item.VAR_KEYWORD for item in signature.parameters.values())
 
 
 def unwrapped(module: Any) -> Any:

@@ -142,3 +142,14 @@ def test_a_good_function_can_be_asked_for():
     good = solve(fl.Merton(time_steps=5), None, 10, tolerance=0.01, predict_tolerance=0.01).result
     assert good["converged"]
     assert good["path_error_y"] < min(rough["path_error_y"] / 2, 0.02 * good["estimate"]["predict_error"]["size"][0])
+
+
+class Steepening(fl.BlackScholes):
+    def __init__(self, rate=0.05):
+        super().__init__(rate=[[0, rate], [0.5, 2 * rate]], volatility=0.2, payoff=fl.Call(1.0))
+
+
+def test_a_subclass_is_built_again_from_its_own_arguments():
+    solve(Steepening(), steps=20)
+    found = fl.load(LAST).sensitivity("rate", tolerance=0.03)
+    assert holds(found, 1.5 * math.exp(-0.075) * norm.cdf(0.275), 0.03)

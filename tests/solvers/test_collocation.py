@@ -30,7 +30,7 @@ class Known(torch.nn.Module):
 
 
 def residuals(problem, value, unbiased=False):
-    solver = fl.Collocation(problem).double()
+    solver = fl.Collocation(problem, optimizer="soap").double()
     tracer, equation = solver.tracer, solver.equation
     tracer.inputs, tracer.value = lambda view, t, x: torch.cat([t, x], 1), Known(value)
     x = equation.start + 0.1 * torch.randn(512, equation.dim, dtype=torch.float64)

@@ -66,4 +66,8 @@ def test_every_kind_of_noise(name, make):
     "make", [lambda: fl.LinearQuadraticControl(time_steps=2), lambda: fl.EntropicRisk(time_steps=2)]
 )
 def test_collocation(make):
-    assert_trains_on_meta(fl.Collocation(make()))
+    assert_trains_on_meta(fl.Collocation(make(), optimizer="soap"))
+    # Gauss-Newton reads the loss to choose its damping, so only that loss can be formed here.
+    solver = fl.Collocation(make()).to("meta")
+    with OneDevice():
+        assert solver.loss(noise_of(solver)).device.type == "meta"

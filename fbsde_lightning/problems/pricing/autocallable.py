@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError, real
+from ...core.parts import store_as
 from ...equation.grid import SAME_DATE, scheduled_dates
 from .curves import Schedule, as_pairs, is_on
 from .merton import Merton
@@ -70,9 +71,8 @@ class Autocallable(Merton):
         self.coupon_times = scheduled_dates("coupon_dates", coupon_dates, None, maturity) or ()
         self._shares = None
         if proportional_dividends is not None:
-            self.resolved_arguments["proportional_dividends"] = as_pairs(
-                "proportional_dividends", proportional_dividends
-            )
+            pairs = as_pairs("proportional_dividends", proportional_dividends)
+            store_as(self, "proportional_dividends", proportional_dividends, pairs)
             self._shares = Schedule("proportional_dividends", proportional_dividends, maturity, dim, least=0, below=1)
         barrier: dict[str, Any] = {}
         if knock_in_dates is not None:

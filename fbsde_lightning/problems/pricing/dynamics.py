@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 from ...core.errors import InputError, real, shown
+from ...core.parts import store_as
 from ...equation.boundary import stays_inside
 from ...equation.calling import overrides
 from ...equation.grid import SAME_DATE, scheduled_dates
@@ -105,7 +106,7 @@ class OptionEquation(Problem):
         """The value that stands for a parameter. If it is a curve, that is kept too."""
         if not is_dated(given):
             return per_asset(name, given, **bounds)
-        self.resolved_arguments[name] = as_pairs(name, given)
+        store_as(self, name, given, as_pairs(name, given))
         self._curves[name] = Curve(name, given, self.maturity, assets, **bounds)
         return self._curves[name].mean(2 if name == "volatility" else 1)
 
@@ -118,7 +119,7 @@ class OptionEquation(Problem):
     def _read_dates(self) -> None:
         terms, self._cash = self._terms, None
         if terms.cash_dividends is not None:
-            self.resolved_arguments["cash_dividends"] = as_pairs("cash_dividends", terms.cash_dividends)
+            store_as(self, "cash_dividends", terms.cash_dividends, as_pairs("cash_dividends", terms.cash_dividends))
             self._cash = Schedule("cash_dividends", terms.cash_dividends, self.maturity, self._assets, least=0)
 
         def listed(name: str, dates: Any) -> tuple[float, ...]:

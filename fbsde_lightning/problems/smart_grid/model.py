@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError, real, whole
+from ...core.parts import store_as
 from ...equation.declarations import CommonNoise, MeanField
 from ...equation.grid import MAX_TIME_STEPS
 from ...equation.stepping import diffuse
@@ -241,7 +242,8 @@ class SmartGrid(Economy):
 
     def _set_tariff(self, given: Any, choices: Choices, times: np.ndarray) -> None:
         tariff = resolve_tariff(given, choices, times)
-        self.resolved_arguments["price_base"], self._has_tariff = tariff.stored, bool(np.ptp(tariff.values))
+        store_as(self, "price_base", given, tariff.stored)
+        self._has_tariff = bool(np.ptp(tariff.values))
         self.price_base = float(tariff.values[:-1].mean() if self._has_tariff else tariff.values[0])
         self.surcharge_by_date = torch.from_numpy(tariff.values - self.price_base)
 
