@@ -14,7 +14,7 @@ ORDER = [
 ]  # fmt: skip
 NEVER = dict.fromkeys(("simulation", "networks", "solvers", "estimation"), "problems")
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE)
-NAMED_TUPLE = {"_replace", "_make", "_fields"}
+NAMED_TUPLE = {"_replace", "_make", "_fields", "_asdict"}
 
 
 def test_every_folder_has_its_place():
@@ -49,4 +49,5 @@ def test_no_private_member_is_reached_by_its_name():
         reached = re.findall(
             r"""(?:vars\((?!self\))\w+\)(?:\[|\.\w+\()|getattr\(\w+, )["']?_[a-z]\w*""", path.read_text("utf-8")
         )
-        assert not reached, f"{path.name}: {reached}"
+        # torch.compile gives no public way to the module that it wraps.
+        assert all("_orig_mod" in use for use in reached), f"{path.name}: {reached}"

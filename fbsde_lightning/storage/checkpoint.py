@@ -63,6 +63,10 @@ def migrate(checkpoint: dict[str, Any]) -> None:
         weights.pop("martingale.covariance", None)
         for name in [name for name in weights if name.startswith("martingale.jumps.")]:
             weights[name.replace("martingale.jumps.", "martingale.jumps.0.", 1)] = weights.pop(name)
+        problem = entry["model"].get("init_args", {}).get("problem", {})
+        if problem.get("class_path") == "SmartGrid":
+            # It was fixed then, and its default now depends on other arguments.
+            problem["init_args"].setdefault("activation_level", 0.5)
         entry["format"], entry["first_format"] = 2, 1
     if isinstance(entry, dict) and entry.get("format") == 2:
         # Format 3 only adds entries, which earlier releases could not follow.
