@@ -143,7 +143,7 @@ def disguised(seed, kinds=None, **changes):
     if shipped:
 
         def initialise(self, seed, periods, kinds=None, tilt=0.0, **changes):
-            fl.BlackScholes.__init__(self, spot=changes.get("x_unit", 1.0), rate=0.0, volatility=1e-3)
+            fl.BlackScholes.__init__(self, spot=changes.get("x_unit", 1.0), rate=0.0, volatility=1e-3, time_steps=1)
             Disguised.__init__(self, seed, periods, kinds, tilt, **changes)
 
         methods["__init__"] = initialise

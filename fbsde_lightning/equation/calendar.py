@@ -154,7 +154,7 @@ class Calendar:
 
     def _watched(self, t: Tensor, x: Tensor, applies: Tensor) -> tuple[Tensor, Tensor]:
         if not self.has_domain:
-            return torch.ones_like(t), x.new_zeros(len(x), self._problem.value_dim)
+            return torch.ones_like(t), x.new_zeros(x.shape[0], self._problem.value_dim)
         inside = (self._problem.domain(t, x) > 0).all(1, keepdim=True) | ~applies
         return inside.to(x.dtype), self._problem.exit_value(t, x)
 

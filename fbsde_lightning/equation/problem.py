@@ -176,7 +176,7 @@ class Problem(Part):
     @default
     def exit_value(self, t: Tensor, x: Tensor) -> Tensor:
         """(n, k): Y on leaving the domain. It is called on both sides of the boundary. By default, 0."""
-        return x.new_zeros(len(x), self.value_dim)
+        return x.new_zeros(x.shape[0], self.value_dim)
 
     @default
     def event_state(self, t: Tensor, x: Tensor) -> Tensor:

@@ -76,7 +76,7 @@ class SpotContract(Problem):
         return y * (-math.expm1(self.rate * self.dt) / self.dt)
 
     def terminal(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x), self.value_dim)
+        return x.new_zeros(x.shape[0], self.value_dim)
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.cat([x, self.price(t, x)], 1)
