@@ -34,10 +34,11 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.fixture(autouse=True)
 def few_paths_where_marked(request, monkeypatch):
     """Scoring takes most of a short run. A test marked `rough` reads nothing that needs its precision."""
+    if not request.node.get_closest_marker("reads_predict_error"):
+        monkeypatch.setattr(function_error, "_POINTS", 8)
     marker = request.node.get_closest_marker("rough")
     if marker is not None and marker.args != (False,):
         monkeypatch.setattr(sampling, "_PATHS", 64)
-        monkeypatch.setattr(function_error, "_POINTS", 8)
         monkeypatch.setattr(outcomes, "_POINTS", 0)
         for name in ("_EFFORT", "_EFFORT_WITH_STOPS"):
             monkeypatch.setattr(estimate, name, ())

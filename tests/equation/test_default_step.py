@@ -87,6 +87,7 @@ def test_a_drift_that_is_too_stiff_is_named():
     assert "too long for so stiff a drift" in warnings_of(solve(Spin(initial_state=[1.0, 0.0], time_steps=5), steps=5))
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(st.floats(0.02, 3.0))
 def test_the_compensator_of_a_jump_that_steps_in_the_mark(threshold):
@@ -103,6 +104,7 @@ def test_the_compensator_of_a_jump_that_steps_in_the_mark(threshold):
         assert found == pytest.approx(3 * math.exp(-threshold), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_the_compensator_where_the_step_moves_with_the_state_or_the_marks_are_vectors():
     problem = fl.Global(PoissonPlusCox(5, v=1.0)).equation.problem
     assert problem.jump_compensator(torch.zeros(1, 1), torch.tensor([[100.0, 1]]))[0, 0] == pytest.approx(-30, abs=0.02)

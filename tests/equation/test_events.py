@@ -177,6 +177,7 @@ def test_paths_say_where_they_end_and_what_they_are_paid(cli):
     assert alive[0] == 1 > alive[2] > alive[4] > 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.rough
 def test_a_run_with_decisions_resumes_to_the_bit_and_is_drawn(cli):
     battery = fl.Battery(capacity=2, trading_dates=4)

@@ -77,6 +77,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_each_new_term_is_followed(name):
     make, switched_off, truth, tolerance = CASES[name]
@@ -84,6 +85,7 @@ def test_each_new_term_is_followed(name):
     assert miss(solve(switched_off(), "SumMultiStep2", 40), truth) > 3 * tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["Global", "SumLocal1"])
 @pytest.mark.parametrize("name", ["diffusion", "integrand", "cox", "dates"])
 def test_the_other_solvers_follow_them_too(name, solver):
@@ -94,10 +96,12 @@ def test_the_other_solvers_follow_them_too(name, solver):
     assert miss(solve(make(), solver, 120), truth) < 2 * tolerance
 
 
+@pytest.mark.slow
 def test_the_interval_allows_for_a_diffusion_that_multiplies_the_error_in_z():
     assert covers(solve(SteeredNoise(), "SumLocal1", 120, batch_size=128).result["estimate"], [1.36], within=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.rough
 @pytest.mark.parametrize("name", CASES)
 def test_each_resumes_to_the_bit_and_predicts(name):
@@ -116,6 +120,7 @@ def test_regression_refuses_z_in_the_forward_equation():
         fl.SumLocalReg(SteeredNoise())
 
 
+@pytest.mark.slow
 def test_a_crowd_of_jumps_in_a_step_is_named():
     solution = solve(fl.EntropicRisk(jump_intensity=12, jump_std=0.1, time_steps=3), steps=5)
     assert "several jumps fall in one step" in warnings_of(solution)

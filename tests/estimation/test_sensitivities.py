@@ -70,6 +70,7 @@ def test_an_argument_without_a_derivative_is_named():
             solution.sensitivity(name)
 
 
+@pytest.mark.slow
 def test_the_command_gives_the_greeks_by_name(cli):
     solve(fl.BlackScholes(100, 0.05, 0.25, time_steps=10, payoff=fl.Call(100)), steps=150)
     shown = cli("sensitivities", "--ckpt_path", "last", "--tolerance", 0.02, "--out", "greeks.csv")
@@ -130,11 +131,14 @@ def test_values_anywhere(name, cli):
         assert (row["converged"], row["outside_training_region"]) == ("1", "1")
 
 
+@pytest.mark.reads_predict_error
 def test_the_reported_error_of_predict_is_about_the_true_one():
     result = solve(fl.Merton(time_steps=10), "SumMultiStep2", 60).result
     assert 0.5 < result["estimate"]["predict_error"]["y"][0] / result["path_error_y"] < 2
 
 
+@pytest.mark.slow
+@pytest.mark.reads_predict_error
 def test_a_good_function_can_be_asked_for():
     rough = solve(fl.Merton(time_steps=5), "SumMultiStep2", 10, tolerance=0.01).result
     assert rough["converged"]

@@ -67,6 +67,7 @@ def test_global_names_the_solvers_that_have_a_value_everywhere(cli):
     assert rows("values.csv")[0]["outside_training_region"] == "0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Global", "SumLocal1", "SumMultiStepReg"])
 def test_the_interval_covers_the_truth_even_for_an_untrained_solver(name):
     solution = fl.Solution(shaken(getattr(fl, name)(fl.Merton(time_steps=3, rate=0.5))))
@@ -88,6 +89,7 @@ def test_a_short_run_says_that_it_has_not_converged(cli):
     assert result()["converged"] is False
 
 
+@pytest.mark.slow
 def test_a_hedge_that_cannot_be_complete_is_not_taken_for_a_short_run(tmp_path):
     problem = fl.Merton(dim=10, time_steps=5, payoff=fl.MaxCall())
     found = solve(problem, steps=200, default_root_dir=tmp_path).result
@@ -95,6 +97,7 @@ def test_a_hedge_that_cannot_be_complete_is_not_taken_for_a_short_run(tmp_path):
     assert found["converged"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "converged"), [(5, False), (200, True)])
 def test_a_noisy_compensator_is_not_taken_for_a_short_run(tmp_path, steps, converged):
     problem = fl.VarianceGamma(maturity=0.02, time_steps=5, payoff=fl.Call(1.0))
@@ -102,6 +105,7 @@ def test_a_noisy_compensator_is_not_taken_for_a_short_run(tmp_path, steps, conve
     assert found.result["converged"] is converged
 
 
+@pytest.mark.slow
 @pytest.mark.rough
 def test_the_tutorial_runs_as_written(cli):
     page = (ROOT / "docs/your-own-equation.md").read_text(encoding="utf-8")

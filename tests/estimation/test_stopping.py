@@ -22,6 +22,7 @@ def bounds(solution):
     ][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [None, "SumLocal1", "SumMultiStepReg"])
 def test_the_bounds_hold_a_bermudan_put(name):
     # It is worth 7% less without the right, and 36% less without the jumps.
@@ -50,6 +51,7 @@ def test_the_bounds_hold_however_poor_the_rule():
     assert low <= put(exercise=[0.25, 0.3, 1]).reference()[0] <= high
 
 
+@pytest.mark.slow
 def test_american_means_the_continuous_right(cli):
     solution = solve(put(exercise="american"), None, 400)
     # On its ten dates it is 0.7% lower.
@@ -65,6 +67,7 @@ def test_american_means_the_continuous_right(cli):
     assert Path("figures/exercise.png").stat().st_size > 10000
 
 
+@pytest.mark.slow
 def test_a_put_deep_in_the_money_is_exercised_today():
     solution = solve(put(exercise="american", spot=0.3), None, 50)
     assert solution.y0 == solution.result["estimate"]["corrected_y0"] == pytest.approx([0.7])
@@ -76,6 +79,7 @@ def test_a_bermudan_right_lapses_between_its_dates():
     assert found.y[1].item() < 0.49 < found.y[0].item()
 
 
+@pytest.mark.slow
 def test_a_max_call_agrees_with_the_published_bounds(cli):
     solution = solve(max_call(2), None, 300)
     low, high = bounds(solution)
@@ -83,6 +87,7 @@ def test_a_max_call_agrees_with_the_published_bounds(cli):
     cli("report", "--ckpt_path", LAST, "--out", "figures")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "truth", "tolerance"),
     [
@@ -113,6 +118,7 @@ class Reflected(fl.Problem):
         return 0 * x
 
 
+@pytest.mark.slow
 def test_an_obstacle_with_a_nonlinear_driver():
     solution = solve(Reflected(initial_state=0.0, time_steps=10, exercise=[0.5, 0.8]), None, 200)
     assert miss(solution, [1 / (1 / 1.5 + 0.5)]) < 0.005
@@ -121,6 +127,7 @@ def test_an_obstacle_with_a_nonlinear_driver():
     assert miss(solve(undriven, None, 5), [1 / (1 / 1.5 + 0.5)]) > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.rough
 def test_a_stopping_run_resumes_to_the_bit(cli):
     problem = put(exercise=[0.33, 1], barrier_high=1.5)
@@ -141,6 +148,7 @@ def test_an_unequal_basket_from_a_config(cli):
     assert result()["estimate"]["corrected_y0"] == pytest.approx(OTHERS["unequal_basket"][1], rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "truth"),
     [

@@ -10,6 +10,7 @@ from user_equations import EQUATIONS, HPW, Asian, CIRBond, Entropic, MertonOptio
 import fbsde_lightning as fl
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "name", "solver"),
     [
@@ -41,6 +42,7 @@ def test_those_answers_are_missed_with_a_term_switched_off(make, name):
     assert miss(solve(make(), steps=20), EQUATIONS[name][1]) > 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "name"), [(lambda: Quadratic(20.0, 25), "quadratic_20"), (lambda: HPW(5, steps=25), "oscillating_5")]
 )
@@ -49,6 +51,7 @@ def test_a_steep_driver_does_not_diverge(make, name):
     assert miss(solve(without(type(make()), "driver")(steps=4), steps=20), EQUATIONS[name][1]) > 0.5
 
 
+@pytest.mark.slow
 def test_a_rate_that_blows_up_is_lowered():
     solution = solve(HPW(2, steps=10), "Global", 150, learning_rate=3.0)
     assert "went back" in " ".join(solution.result["estimate"]["notes"])
@@ -86,12 +89,14 @@ class Odd(fl.Problem):
         return x.tanh() + self.offset
 
 
+@pytest.mark.slow
 def test_a_zero_can_pass_but_a_small_rough_value_cannot():
     assert solve(Odd(0.0), steps=300).result["converged"]
     for problem in (Odd(1e-3), MertonOption("call", 220.0, 5)):
         assert "its error may be" in warnings_of(solve(problem, steps=100))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -160,6 +165,7 @@ def test_the_smart_grid_is_discrete_by_definition():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SumMultiStep1", "SumMultiStepReg"])
 def test_todays_delta_comes_from_the_paths(name):
     assert solve(fl.Merton(time_steps=10), name, 200).predict(0, 1).gradient.item() == pytest.approx(0.75175, rel=0.01)

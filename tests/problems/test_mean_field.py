@@ -22,6 +22,7 @@ def test_price_impact():
     assert miss(solve(fl.PriceImpact(dim=1, time_steps=15, particles=64), None, 200)) < 0.02
 
 
+@pytest.mark.slow
 def test_systemic_risk_along_paths_and_at_points():
     solution = solve(fl.SystemicRisk(time_steps=20), None, 200)
     assert miss(solution) < 0.01
@@ -72,6 +73,7 @@ def test_each_players_own_jumps_reach_the_mean(intensity, truth):
     assert miss(solve(problem, None, 30), [truth]) < 0.02
 
 
+@pytest.mark.slow
 def test_a_mean_field_resumes_to_the_bit(cli):
     problem = fl.SmartGrid(**COARSE, max_effort=0.5)
     solve(problem, None, 6, default_root_dir="whole")
@@ -83,6 +85,7 @@ def test_a_mean_field_resumes_to_the_bit(cli):
     cli("report", "--ckpt_path", LAST, "--out", "figures")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("planner", "value"), [(False, -54.9539), (True, -97.5230)])
 def test_the_exact_value_under_a_curved_price(planner, value):
     assert fl.SmartGrid(peak_price=1500, capacity=0.25, planner=planner).reference() == pytest.approx(
@@ -100,6 +103,7 @@ class OwnCost(fl.SmartGrid):
         return 150 * effort**2
 
 
+@pytest.mark.slow
 def test_a_price_of_ones_own():
     solution = solve(OwnPrice(**COARSE, planner=True), steps=150, batch_size=128)
     curved = fl.SmartGrid(**COARSE, planner=True, peak_price=1500, capacity=0.25).reference()
@@ -107,6 +111,7 @@ def test_a_price_of_ones_own():
     assert miss(solution) < 0.005 < 0.1 < miss(solution, fl.SmartGrid(**COARSE, planner=True).reference())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "same"), [(OwnCost(**COARSE), {"effort_cost": 300}), (fl.SmartGrid(**COARSE, max_effort=50), {})]
 )
@@ -116,6 +121,7 @@ def test_particles_find_what_the_mean_equations_do(problem, same):
     assert solution.result["nash_gap"]["saving"] < 1e-3 * solution.result["nash_gap"]["cost"]
 
 
+@pytest.mark.slow
 def test_a_bound_that_binds():
     problem = fl.SmartGrid(max_effort=0.05, common_volatility=0, constant_intensity=0)
     solution = solve(problem, None, 150)
@@ -125,6 +131,7 @@ def test_a_bound_that_binds():
     assert "could still save" not in warnings_of(solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("planner", [False, True])
 def test_the_nash_gap_tells_an_equilibrium_from_idleness(planner):
     policy = exact_policy(fl.SmartGrid(**COARSE, planner=planner))
@@ -136,6 +143,7 @@ def test_the_nash_gap_tells_an_equilibrium_from_idleness(planner):
     assert nash_gap(policy._replace(follow=shortsighted), 0)["saving"] > 1
 
 
+@pytest.mark.slow
 def test_without_an_exact_value_the_command_says_so(cli):
     command = ["price-of-anarchy", *OPTIONS, "--model.problem.max_effort", 0.2, "--shares", 0.1, "--out", "out"]
     assert "no exact solution" in cli(*command, "--exact", code=2).err

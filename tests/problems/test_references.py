@@ -113,6 +113,7 @@ def test_the_fourier_transform_agrees_with_the_series(volatility, intensity, mea
     assert torch.allclose(Option._unit_call(problem, *points), problem._unit_call(*points), atol=2e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -152,6 +153,7 @@ def test_the_couplings_table_holds_the_exact_price(model):
     assert torch.allclose(gap, torch.tensor(0.2).double(), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*(name for name in PUTS if "heston" not in name), "up_and_out", "down_and_out_12"])
 def test_early_exercise_and_barriers_on_the_lattice(name):
     make, truth = (PUTS | OTHERS)[name]

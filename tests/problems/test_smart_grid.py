@@ -16,6 +16,7 @@ COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity
 COARSE_OPTIONS = [word for key, value in COARSE.items() for word in (f"--model.problem.{key}", value)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("profile", "slope", "share", "expected"),
     [
@@ -42,6 +43,7 @@ def test_exact_values_to_their_printed_digits(profile, slope, share, expected):
     assert game.cost / planner.cost == pytest.approx(expected[4], abs=6e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -83,6 +85,7 @@ def test_the_mean_field_ignores_a_consumers_own_noise(name):
     assert not torch.allclose(first.x[..., DEMAND], second.x[..., DEMAND])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Global", "SumLocal1", "SumLocal2", "SumMultiStep2", "SumLocalReg"])
 def test_solvers_reach_the_exact_value(name):
     result = solve(fl.SmartGrid(**COARSE), name, batch_size=128).result
@@ -107,6 +110,7 @@ def test_a_policy_whose_mean_is_not_the_mean_field_is_measured():
     assert anarchy.score(policy._replace(follow=follow), 0).inconsistency > anarchy.CONSISTENCY_TOLERANCE
 
 
+@pytest.mark.slow
 def test_exact_price_of_anarchy(cli, tmp_path):
     shown = cli("price-of-anarchy", "--config", CONFIGS / "smart_grid.yaml", "--exact", "--out", "out")
     table = rows("out/price_of_anarchy.csv")
@@ -116,6 +120,7 @@ def test_exact_price_of_anarchy(cli, tmp_path):
     assert {path.name for path in (tmp_path / "out").glob("*.png")} == {"prices.png", "game_against_planner.png"}
 
 
+@pytest.mark.slow
 def test_learned_price_of_anarchy_is_reused_and_a_half_trained_one_is_flagged(cli):
     command = ["price-of-anarchy", "--model.problem", "SmartGrid", *COARSE_OPTIONS, "--shares", 0, "--out", "out"]
     cli(*command, "--trainer.max_steps", 150)
@@ -131,6 +136,7 @@ def test_learned_price_of_anarchy_is_reused_and_a_half_trained_one_is_flagged(cl
     assert row["game_cost"] == row["price_of_anarchy"] == ""
 
 
+@pytest.mark.slow
 def test_a_run_does_not_depend_on_its_profile_file(cli, tmp_path):
     (tmp_path / "case").mkdir()
     profile = tmp_path / "case/day.csv"

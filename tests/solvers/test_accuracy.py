@@ -19,6 +19,7 @@ def relative_error(solution):
     return solution.result["error"] / abs(solution.result["reference"][0])
 
 
+@pytest.mark.slow
 @pytest.mark.rough(False)
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(("model", "coupling"), [(fl.Merton, 0.0), (fl.VarianceGamma, 0.1)])
@@ -32,6 +33,7 @@ def test_every_solver_prices_an_option(name, model, coupling):
         assert result["path_error_z"] < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_every_solver_follows_the_coupling(name):
     wave = import_module("coupled_wave", [EXAMPLES]).CoupledWave
@@ -47,6 +49,7 @@ def test_the_coupling_test_can_fail():
     assert relative_error(solve(Uncoupled(), steps=100, batch_size=128)) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Global", "SumLocal1", "SumMultiStepReg"])
 def test_cox_jumps_with_marks(name):
     # The jumps add 16%.
@@ -54,6 +57,7 @@ def test_cox_jumps_with_marks(name):
     assert relative_error(solve(problem, name, 100, batch_size=256)) < 0.012
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "name", "tolerance"),
     [
@@ -102,6 +106,7 @@ class Vector(fl.Problem):
         return torch.cat([value, value * (1 - t)], 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Global", "SumLocal1", "SumMultiStep2", "SumLocalReg"])
 def test_vector_values_with_a_full_diffusion_and_a_random_start(name):
     solution = solve(Vector(), name, 250)
@@ -133,6 +138,7 @@ def test_scaling_spot_and_strike_scales_the_answer():
     assert large == pytest.approx(100 * small, rel=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_hiding_the_reference_changes_no_bit(name):
     class Hidden(fl.Merton):

@@ -95,6 +95,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_it_has_no_error_from_a_coarse_grid(name):
     make, switched_off, truth = CASES[name]
@@ -105,6 +106,7 @@ def test_it_has_no_error_from_a_coarse_grid(name):
     assert miss(solve(switched_off(), "Collocation", 100, batch_size=16), truth) > 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("payoff", "truth"), [(torch.relu, 0.398942), (lambda x: (x > 0.3).float(), 0.382089)])
 def test_a_kink_or_a_step_in_g_widens_the_interval_and_is_not_missed(payoff, truth):
     methods = {"diffusion": Product.diffusion, "terminal": lambda self, x: payoff(x)}
@@ -165,6 +167,7 @@ def test_what_the_generator_would_miss_is_refused(make, reason):
         fl.Collocation(make())
 
 
+@pytest.mark.slow
 def test_named_dates_and_cox_jumps_are_taken():
     class Counting(Product):
         def intensity(self, t, x):

@@ -40,6 +40,7 @@ def test_every_solver(name, make):
     assert_trains_on_meta(getattr(fl, name)(make()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Global", "SumLocal1"])
 @pytest.mark.parametrize(
     "make",

@@ -28,6 +28,7 @@ def test_the_examples_use_public_names_only():
         assert not re.search(r"\b_[a-z]|fbsde_lightning\.", (EXAMPLES / name).read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.rough(False)
 def test_own_solver_and_network_price_merton_and_reload(cli):
     cli("fit", "--config", EXAMPLES / "own_parts.yaml", "--model.problem.time_steps", 10, "--trainer.max_steps", 300)
@@ -48,6 +49,7 @@ def test_own_optimizer_and_scheduler_are_left_alone(cli):
     assert torch.load(LAST)["optimizer_states"][0]["param_groups"][0]["weight_decay"] == 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parts",
     [

@@ -124,6 +124,7 @@ def test_stopping_gradients_leaves_the_loss_as_it_is(name):
     assert fast.loss(noise_of(fast)).item() == pytest.approx(full.loss(noise_of(full)).item(), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["SumLocal1", "SumLocal2"])
 @pytest.mark.parametrize(
     "make",

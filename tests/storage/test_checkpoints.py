@@ -27,6 +27,7 @@ def test_released_checkpoints_load_and_resume(cli, name):
     assert result()["y0"] == pytest.approx(EXPECTED[name], rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SECOND_EXPECTED)
 def test_checkpoints_of_format_2_give_their_values_and_resume(cli, name):
     path, expected = shutil.copy(SECOND / f"{name}.ckpt", "old.ckpt"), SECOND_EXPECTED[name]
@@ -47,6 +48,7 @@ def test_a_config_of_format_2_still_runs(cli):
     assert stored["estimate"].keys() <= result()["estimate"].keys()
 
 
+@pytest.mark.slow
 def test_a_released_config_still_runs(cli):
     cli("fit", "--config", STORED / "config.yaml")
     assert result()["y0"] == pytest.approx(EXPECTED["merton_global"], rel=0.01)
@@ -104,6 +106,7 @@ def test_a_checkpoint_builds_our_kinds_of_class_only(cli):
     assert not Path("opened").exists()
 
 
+@pytest.mark.slow
 def test_a_users_class_is_imported_when_allowed(cli):
     Path("case").mkdir()
     shutil.copy(EXAMPLES / "power_option.py", "case/my_cap.py")

@@ -40,6 +40,7 @@ def test_after_early_stopping_a_tolerance_still_takes_paths():
     assert "stopped at step 30" in result["estimate"]["notes"][0]
 
 
+@pytest.mark.slow
 def test_a_scheduler_with_a_horizon_starts_again_in_each_round():
     cycle = partial(torch.optim.lr_scheduler.OneCycleLR, max_lr=0.01, total_steps=20)
     result = solve(Quadratic(3.0, 3), "SumMultiStep2", 20, tolerance=0.03, optimizer="adam", scheduler=cycle).result
@@ -74,6 +75,7 @@ def test_a_signal_during_the_estimate_prints_how_to_resume(cli, monkeypatch):
     assert "Answer" in cli("fit", "--ckpt_path", "last").out
 
 
+@pytest.mark.slow
 def test_a_refined_run_can_be_exported_after_loading():
     assert solve(Quadratic(3.0, 2), "SumMultiStep2", 20, tolerance=0.03).result["time_steps"] > 2
     solution, t, x = fl.load(LAST), torch.tensor([[0.0], [0.4]]), torch.zeros(2, 1)
@@ -93,6 +95,7 @@ def test_a_last_layer_with_weight_norm_trains():
     assert solve(merton(), "SumMultiStep2", 60, value_network=partial(Small, normed=True)).result["error"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.rough
 def test_an_own_network_resumes_exactly_after_a_recovery():
     options = {"learning_rate": 3.0, "martingale_network": Small, "batch_size": 32}

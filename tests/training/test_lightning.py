@@ -51,6 +51,7 @@ def test_a_plain_trainer_logs_validates_and_saves():
     assert pickle.loads(pickle.dumps(trainer.datamodule)).seed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("metric", METRICS)
 def test_every_metric_can_be_monitored(metric):
     stopper, keeper = EarlyStopping(metric, min_delta=1e3, patience=2), ModelCheckpoint("kept", monitor=metric)
@@ -72,6 +73,7 @@ def test_the_last_checkpoint_holds_the_other_callbacks_newest_state():
     assert len(list(Path("kept").iterdir())) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [merton(), merton(exercise="american", payoff=fl.Put(1)), fl.HJB(10, time_steps=3)])
 def test_a_solver_is_a_pricer_that_runs_without_this_package(problem):
     solution = solve(problem, "SumLocal2", 5)
@@ -155,6 +157,7 @@ def test_one_line_both_starts_and_resumes(cli):
     assert "has finished" in cli(*line).err
 
 
+@pytest.mark.slow
 def test_spawned_processes_work():
     code = (
         "import fbsde_lightning as fl\nif __name__ == '__main__':\n"
@@ -220,6 +223,7 @@ def test_what_is_saved_can_be_loaded_or_is_named():
         solve(merton(), steps=2, callbacks=[Keeping(range(3))])
 
 
+@pytest.mark.slow
 def test_after_a_crash_the_curve_does_not_double(cli):
     class Crash(pl.Callback):
         def on_train_batch_start(self, trainer, *_):
@@ -294,6 +298,7 @@ def test_a_default_of_float64_changes_nothing():
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 def test_a_compiled_or_copied_solver_trains():
     solver = fl.Global(problem := merton())
     twin = copy.deepcopy(solver)

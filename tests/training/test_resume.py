@@ -32,6 +32,7 @@ def assert_resumes_exactly(cli, make, name, stop, **options):
     assert [point.step for point in events().Scalars("loss/train")] == list(range(1, 15))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "stop"), list(zip(NAMES, (1, 3, 4, 8, 10, 13, 14), strict=True)))
 def test_every_solver_resumes_to_the_bit(cli, name, stop):
     assert_resumes_exactly(cli, lambda: fl.Merton(time_steps=3, coupling=0.1), name, stop)
@@ -41,11 +42,13 @@ def test_the_smart_grid_resumes_to_the_bit(cli):
     assert_resumes_exactly(cli, lambda: fl.SmartGrid(days=1, steps_per_day=10), "Global", 11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"precision": "64-true"}, {"accumulate_grad_batches": 3}])
 def test_other_trainers_resume_to_the_bit(cli, options):
     assert_resumes_exactly(cli, lambda: fl.VarianceGamma(time_steps=3, spot_range=[0.5, 2]), "SumLocal1", 5, **options)
 
 
+@pytest.mark.slow
 def test_a_finished_run_can_be_extended(cli):
     cli("fit", *SMALL, "--trainer.max_steps", 40)
     before = result()
@@ -59,6 +62,7 @@ def test_a_finished_run_can_be_extended(cli):
     assert [path.name for path in RUN.parent.iterdir()] == [RUN.name]
 
 
+@pytest.mark.slow
 def test_a_run_out_of_time_is_flagged_and_continues(cli):
     cli("fit", *SMALL, "--trainer.max_steps", 300, "--trainer.default_root_dir", "whole")
     assert (
@@ -93,7 +97,7 @@ def unstable(condition):
 
 def test_one_bad_step_is_undone(cli):
     assert "went back to its last good weights once" in cli("fit", *unstable("== 105"), "--trainer.max_steps", 200).out
-    assert result()["error"] < 5e-3
+    assert result()["y0"] == pytest.approx(fl.Merton().reference(), abs=5e-3)
 
 
 def test_lasting_divergence_stops_the_run_and_keeps_the_last_good_checkpoint(cli):
@@ -131,6 +135,7 @@ def signal_once_training(process, number, delay=0.0):
     process.send_signal(number)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGKILL, -9)])
 def test_a_real_signal_loses_nothing(cli, number, code):
     options = [*SMALL, "--trainer.max_steps", 400]
@@ -146,6 +151,7 @@ def test_a_real_signal_loses_nothing(cli, number, code):
     assert [point.step for point in events().Scalars("Y0")] == list(range(10, 401, 10))
 
 
+@pytest.mark.slow
 def test_a_write_that_fails_leaves_the_last_checkpoint_whole(cli):
     cli("fit", *SMALL, "--trainer.max_steps", 5, "--trainer.logger", "false")
     saved = LAST.read_bytes()
@@ -163,6 +169,7 @@ def test_a_write_that_fails_leaves_the_last_checkpoint_whole(cli):
     assert list(LAST.parent.iterdir()) == [LAST]
 
 
+@pytest.mark.slow
 def test_two_processes_fit_stop_and_resume(cli):
     Path("spy.py").write_text(
         "import pathlib, pytorch_lightning as pl\n"

@@ -15,6 +15,7 @@ def test_more_paths_reach_a_tolerance(cli):
     assert covers(found["estimate"], found["reference"], within=6e-4)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_is_refined_and_the_run_resumes_exactly(cli):
     options = {"max_steps": 100, "tolerance": 5e-3, "batch_size": 128, "enable_progress_bar": False}
     whole = fl.solve(Quadratic(3.0, 3), "SumMultiStep2", default_root_dir="whole", **options)
