@@ -24,14 +24,18 @@ from .sampling import Sampler
 _SHARES_OF_HORIZON = (1 / 6, 1 / 2, 5 / 6)
 _POINTS, _PAIRS = 64, 4
 _STREAM = 5
+# Where a call cannot hold this many paths, as under the Monte Carlo compensator, this would cost more than the answer.
+_FEWEST_IN_A_CALL = 16
 # A square is known well enough once its standard error is under this share of it.
 _PRECISION = 0.3
 
 
 def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: float) -> dict[str, Any] | None:
-    """Root mean squares, each (k,): the errors of `y` and `z`, and `size`, that of u. None without a function."""
+    """Root mean squares, each (k,): the errors of `y` and `z`, and `size`, that of u. None if not measured."""
     model, equation = sampler.model, sampler.model.equation
     if not model.has_function or equation.mean_field is not None:
+        return None
+    if model.sizes.evaluation_batch(equation, _FEWEST_IN_A_CALL) < _FEWEST_IN_A_CALL:
         return None
     dates = sorted({int(share * equation.steps) for share in _SHARES_OF_HORIZON})
     # The equation for u has no grid, and each of its points costs as much as many of a path.

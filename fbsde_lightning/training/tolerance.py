@@ -125,17 +125,17 @@ class ToleranceControl(pl.Callback):
 
     def _improve_function(self, solver: Solver, estimator: Estimator) -> str | None:
         """Plan a round if `predict` is rougher than was asked for. Returns the warning if there can be none."""
-        error = self.predict_tolerance and estimator.relative_function_error
-        if not error or not self.predict_tolerance or error <= self.predict_tolerance:
+        if self.predict_tolerance is None:
+            return None
+        if (error := estimator.relative_function_error) is None:
+            return "the error of predict could not be measured, so predict_tolerance may not be met"
+        if error <= self.predict_tolerance:
             return None
         # Where the grid's own error is most of it, training on that grid cannot help.
-        change, answer = (
-            estimator.tallies.on_trained_dates().value - estimator.tallies.base.mean(1, 0, 0).value,
-            estimator.answer(),
-        )
-        planned = self._plan(
-            solver, estimator, "grid" if relative(np.abs(change), answer.scale) > error else "predict", error
-        )
+        answer, tallies = estimator.answer(), estimator.tallies
+        grid_error = np.abs(tallies.on_trained_dates().value - tallies.base.mean(1, 0, 0).value)
+        remedy = "grid" if relative(grid_error, answer.scale) > error else "predict"
+        planned = self._plan(solver, estimator, remedy, error)
         if isinstance(planned, str):
             return f"predict is typically {percent(error)} off, which is over predict_tolerance, since {planned}"
         self._next_round = planned

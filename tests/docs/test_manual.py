@@ -19,8 +19,8 @@ from fbsde_lightning.reports import households
 from fbsde_lightning.training import tolerance
 
 pytestmark = pytest.mark.rough
-QUICK = ["../README", "index", "extending", "meter-files", "configuration", "solvers"]
-LONG = ["events", "sensitivities", "recipes", "results", "problems", "smart-grid"]
+QUICK = ["index", "events", "meter-files", "configuration"]
+LONG = ["../README", "extending", "sensitivities", "recipes", "results", "problems", "smart-grid", "solvers"]
 PAGES = [*QUICK, *(pytest.param(page, marks=pytest.mark.slow) for page in LONG)]
 
 
