@@ -18,7 +18,7 @@ _BUILT_IN = {
 }
 _STATE_THE_EQUATION = {
     "drift", "diffusion", "jump", "intensity", "driver", "jump_weight", "jump_integrand", "terminal", "obstacle",
-    "domain", "exit_value", "statistics", "after_jumps",
+    "domain", "exit_value", "statistics", "after_jumps", "event_state", "event_value",
 }  # fmt: skip
 
 

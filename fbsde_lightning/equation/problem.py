@@ -61,6 +61,8 @@ class Problem(Part):
     wanted_grid: Grid | None = None
     # The methods that a shipped class's own step calls, so that it follows a subclass's.
     step_follows: ClassVar[tuple[str, ...]] = ()
+    # Attributes by which a shipped class chooses its features. A slightly moved copy keeps them, to fit the networks.
+    features_chosen_by: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -25,6 +25,7 @@ from .problem import Problem
 
 # Two half steps may differ from one whole step by this share of the move. Stale constants make it about one.
 _CONSISTENT = 0.15
+_ROWS_ON_DATES = 256
 _VERY_FINE = 64
 
 
@@ -69,7 +70,8 @@ class Refiner:
         return self._defect(self.on(grid), self.on(grid.refined(2)), noisy=False, drifting_only=True)
 
     def has_same_terms(self, other: Problem) -> bool:
-        return all(map(_alike, self._terms(self._problem), self._terms(other)))
+        own, others = ([*self._terms(problem), *self._dated_terms(problem)] for problem in (self._problem, other))
+        return all(map(_alike, own, others))
 
     def _equation(self, problem: Problem) -> Equation:
         return Equation(problem, calibrate=self._calibration)
@@ -117,6 +119,20 @@ class Refiner:
         brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
         terms.append(equation.step(t, x, y, z, brownian, jumps))
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
+
+    def _dated_terms(self, problem: Problem) -> list[Tensor]:
+        """The initial state, and what the dates do on some rows of the sample."""
+        equation, stride = self._equation(problem), max(len(self._sample.x) // _ROWS_ON_DATES, 1)
+        (t, x, y), own, calendar = (field[::stride] for field in self._sample), equation.problem, equation.calendar
+        terms = [equation.start]
+        if calendar.has_exercise:
+            terms.append(own.obstacle(t, x))
+        if calendar.has_domain:
+            terms += [own.domain(t, x), own.exit_value(t, x)]
+        for date in calendar.event_dates:
+            time = calendar.event_time(date, len(x))
+            terms += [own.event_state(time, x.clone()), own.event_value(time, x.clone(), y.clone())]
+        return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms]
 
     def _defect(self, coarse: Problem, fine: Problem, noisy: bool, drifting_only: bool = False) -> float:
         whole, half, (t, x, y) = self._equation(coarse), self._equation(fine), self._sample

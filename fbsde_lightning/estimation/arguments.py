@@ -91,6 +91,9 @@ def moved(part: Any, entry: Entry, value: float) -> Any:
     logger.setLevel(logging.ERROR)
     try:
         with torch.random.fork_rng(devices=[]):
-            return type(part)(**given)
+            other = type(part)(**given)
     finally:
         logger.setLevel(level)
+    for name in part.features_chosen_by if isinstance(part, Problem) else ():
+        setattr(other, name, getattr(part, name))
+    return other

@@ -145,14 +145,17 @@ class Estimator:
         """Signs of short training. Under a tolerance the milder ones are left out, as they concern `predict` only."""
         return self.diagnosis.short_training(self.newton_step(), for_the_answer=self._tolerance is not None)
 
+    def too_few_jumps(self, paths: int) -> list[str]:
+        if (jumps := self.sampler.importance.rare * paths) >= _FEWEST_JUMPS:
+            return []
+        return [
+            f"the sample expects only {jumps:.2g} jumps of one source, too few to tell what they add: "
+            "ask for a tighter tolerance, which takes more paths"
+        ]
+
     def causes(self) -> list[str]:
         """What stands against the answer, whatever its interval says."""
-        causes = [*self.diagnosis.causes(), *self.too_short()]
-        if (jumps := self.sampler.importance.rare * self.tallies.base.paths) < _FEWEST_JUMPS:
-            causes.append(
-                f"the sample expects only {jumps:.2g} jumps of one source, too few to tell what they add: "
-                "ask for a tighter tolerance, which takes more paths"
-            )
+        causes = [*self.diagnosis.causes(), *self.too_short(), *self.too_few_jumps(self.tallies.base.paths)]
         if not np.isfinite(self.answer().half_width).all():
             causes.insert(0, "fresh paths give values that are not finite")
         return causes

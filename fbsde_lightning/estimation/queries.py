@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor, distributed
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..core.errors import InputError, real, whole
 from ..core.parts import in_float32
@@ -87,7 +87,7 @@ class Query:
         self._refuse_a_changed_problem(listed[0])
         usual = USUAL_TOLERANCE if order == 1 else _USUAL_FOR_SECOND_ORDER
         many = len(listed) > _FEW_ENTRIES
-        answers = []
+        found, tolerance = [], self._tolerance or usual
         with in_float32(), keeping_memory(), threads(solver, 1):
             self._base = base = self._base or Estimator(solver.fitted(), self._seed, self._ranks, usual / 4)
             labels = [entry.label for entry in listed]
@@ -96,12 +96,11 @@ class Query:
                 if many and self._tolerance is None:
                     share = _DERIVATIVE_EFFORT * self._usual_work * _FEW_ENTRIES / len(listed)
                     effort = replace(effort, stages=((usual, share),), may_repeat=False)
-                answers.append(Derivative(solver, base, entry, order, self._seed, show).estimate(effort))
-        causes, tolerance = base.diagnosis.causes(), self._tolerance or usual
-        return [
-            Finding(label, answer, [*causes, *_too_wide(answer, tolerance)])
-            for label, answer in zip(labels, answers, strict=True)
-        ]
+                derivative = Derivative(solver, base, entry, order, self._seed, show)
+                answer = derivative.estimate(effort)
+                causes = [*base.diagnosis.causes(), *base.too_few_jumps(derivative.paths)]
+                found.append(Finding(entry.label, answer, [*causes, *_too_wide(answer, tolerance)]))
+        return found
 
     def _refuse_a_changed_problem(self, entry: Entry) -> None:
         problem = self._solver.problem

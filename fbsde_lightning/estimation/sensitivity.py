@@ -50,6 +50,10 @@ class Derivative:
     order: int
     seed: int
     progress: Callable[[Answer], None]
+    paths: int = 0
+    """How many the last attempt took."""
+    _shortfall: float = 1.0
+    """The step's effect as a share of the usual one. It is small where the argument itself is."""
 
     def estimate(self, effort: Effort) -> Answer:
         stencil, grid_factor, dependence = self._stencil(), 1, self.base.model.dependence
@@ -120,6 +124,7 @@ class Derivative:
             effect = self._effect(self._variant(step).fitted())
             factor = min(_EFFECT / effect, 10.0 if self.entry.value == 0 else 1.0) if effect > 0 else 1.0
             step *= factor
+            self._shortfall = min(effect * factor / _EFFECT, 1.0) if effect > 0 else 1.0
             if 0.5 < factor < 2:
                 break
         return step
@@ -160,7 +165,9 @@ class Derivative:
             def answer() -> Answer:
                 return self._answer(difference, tallies)
 
-            return effort.spend(tallies, answer, self.progress, base.ranks)
+            found = effort.spend(tallies, answer, self.progress, base.ranks)
+        self.paths = tallies.base.paths
+        return found
 
     def _tallies(self, difference: Difference, effort: Effort) -> Tallies:
         base, diagnosis = self.base, self.base.diagnosis
@@ -190,7 +197,7 @@ class Derivative:
         rounding = torch.finfo(difference.equation.start.dtype).eps * (np.abs(whole.value) + self.base.diagnosis.paid)
         parts["sampling"] = parts["sampling"] + 2 * rounding * difference.gain
         # A derivative that is zero is measured against one that would move Y by a hundredth of its size in a step.
-        usual = 0.1 * self.base.diagnosis.paid * difference.gain
+        usual = 0.1 * self.base.diagnosis.paid * difference.gain * self._shortfall**self.order
         size = yardstick(value, np.sum(list(parts.values()), 0), usual)
         return Answer(value, parts, size)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.strategies import DDPStrategy, StrategyRegistry
 
 from ..core.errors import DivergenceError, InputError
 from ..core.ranks import Ranks
@@ -42,7 +42,9 @@ def join_processes(solver: Any, options: dict[str, Any]) -> Ranks:
 
 def on_all_processes(work: Callable[[dict[str, Any]], Any], options: dict[str, Any], solver: Any) -> Any:
     """`work(options)`, here or in spawned processes. The first one's result, solver and callbacks' states come back."""
-    strategy = make_trainer(options, [], []).strategy if options.get("strategy", "auto") != "auto" else None
+    # In a notebook, Lightning forks by itself where there are several devices.
+    may_spawn = options.get("strategy", "auto") != "auto" or options.get("devices", 1) != 1
+    strategy = make_trainer(options, [], []).strategy if may_spawn else None
     if not isinstance(strategy, DDPStrategy) or lightning_private(strategy)["_start_method"] == "popen":
         return work(options)
     launcher = strategy.launcher
@@ -66,7 +68,7 @@ def _in_a_process(work: Callable[[dict[str, Any]], Any], options: dict[str, Any]
     signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with quiet():
-            result = work(options | {"strategy": _joining(options["strategy"])})
+            result = work(options | {"strategy": _joining(options.get("strategy", "auto"))})
     except (Interrupted, InputError, DivergenceError) as error:
         result = error
     if torch.distributed.is_initialized() and torch.distributed.get_rank() > 0:
@@ -77,10 +79,11 @@ def _in_a_process(work: Callable[[dict[str, Any]], Any], options: dict[str, Any]
     torch.save((result, checkpoint, states), handover)
 
 
-def _joining(strategy: str | DDPStrategy) -> str | DDPStrategy:
-    """The same strategy for processes that exist already."""
+def _joining(strategy: str | DDPStrategy) -> DDPStrategy:
+    """The same strategy for processes that exist already, so that it launches none."""
     if isinstance(strategy, str):
-        return strategy.replace("_spawn", "").replace("_fork", "").replace("_notebook", "")
-    joining = copy.copy(strategy)
-    lightning_private(joining)["_start_method"] = "popen"
+        joining: DDPStrategy = DDPStrategy() if strategy == "auto" else StrategyRegistry.get(strategy)
+    else:
+        joining = copy.copy(strategy)
+    lightning_private(joining).update(_start_method="popen", _configure_launcher=lambda: None)
     return joining

@@ -1,5 +1,6 @@
 """The Trainer of a run: its options, its callbacks and its loggers."""
 
+import copy
 import numbers
 from datetime import timedelta
 from pathlib import Path
@@ -93,6 +94,9 @@ def make_trainer(options: dict[str, Any], first: list[pl.Callback], last: list[p
         fixed["logger"] = False
     if options.get("accelerator", "auto") in ("auto", "gpu"):
         fixed["accelerator"] = "cuda" if torch.cuda.is_available() or options.get("accelerator") == "gpu" else "cpu"
+    if isinstance(options.get("strategy"), pl.strategies.Strategy):
+        # A Trainer changes its strategy, and a run may need several Trainers.
+        fixed["strategy"] = copy.copy(options["strategy"])
     try:
         trainer = RunTrainer(**_DEFAULTS | options | fixed)
     except (MisconfigurationException, ValueError, TypeError) as error:

@@ -157,3 +157,21 @@ def test_a_subclass_is_built_again_from_its_own_arguments():
     solve(Steepening(), steps=20)
     found = fl.load(LAST).sensitivity("rate", tolerance=0.03)
     assert holds(found, 1.5 * math.exp(-0.075) * norm.cdf(0.275), 0.03)
+
+
+@pytest.mark.rough
+def test_a_contract_that_was_changed_after_it_was_built_is_refused():
+    note = fl.Autocallable(spot=[1.0, 0.9], coupon_dates=2, proportional_dividends=[[1.0, [0.01, 0.02]]])
+    note.coupon = 4.0
+    with pytest.raises(fl.InputError, match="changed after it is built"):
+        solve(note, None, 1).sensitivity("volatility")
+
+
+def test_equal_assets_have_a_delta_each():
+    best = fl.BlackScholes([100, 100], 0.05, 0.2, 1.0, payoff=fl.MaxCall(100), exercise=2)
+    [[first], [second]] = solve(best, None, 30).sensitivity("spot", tolerance=0.1, max_time=1)["value"]
+    assert 0.3 < first == pytest.approx(second, rel=0.1)
+
+
+def test_noise_from_a_tiny_step_is_not_taken_for_a_zero():
+    assert not solve(Wave(rate=1e-4), steps=20).sensitivity("rate", order=2, max_time=1)["converged"]

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,18 @@ def test_two_threads_give_the_estimate_of_one(monkeypatch):
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
     assert torch.get_num_threads() == 1
     assert solution.estimate() == solution.result["estimate"]
+
+
+@pytest.mark.slow
+def test_a_notebook_and_a_strategy_object_can_use_two_processes():
+    Path("notebook.py").write_text(
+        "import sys\nsys.ps1 = '>>> '\nimport fbsde_lightning as fl\n"
+        "from pytorch_lightning.strategies import DDPStrategy\n"
+        "for strategy in ('auto', DDPStrategy(start_method='fork')):\n"
+        "    solution = fl.solve(fl.Merton(time_steps=2), max_steps=5, tolerance=0.01, devices=2, strategy=strategy)\n"
+        "    assert solution.result['converged'] and solution.y0 == solution.result['y0']\n"
+    )
+    shown = subprocess.run(
+        [sys.executable, "notebook.py"], env=os.environ | ENVIRONMENT, capture_output=True, text=True, timeout=100
+    )
+    assert shown.returncode == 0, shown.stderr

@@ -12,7 +12,7 @@ from ...equation.grid import SAME_DATE, scheduled_dates
 from .curves import Schedule, as_pairs, is_on
 from .merton import Merton
 from .payoffs import WorstOfPut
-from .terms import Dated, Dates, PerAsset
+from .terms import Dated, Dates, PerAsset, count_assets
 
 # How many of the lowest prices the networks see.
 _LOWEST = 4
@@ -73,7 +73,8 @@ class Autocallable(Merton):
         if proportional_dividends is not None:
             pairs = as_pairs("proportional_dividends", proportional_dividends)
             store_as(self, "proportional_dividends", proportional_dividends, pairs)
-            self._shares = Schedule("proportional_dividends", proportional_dividends, maturity, dim, least=0, below=1)
+            assets = count_assets(dim, spot=spot, volatility=volatility, dividend=dividend)
+            self._shares = Schedule("proportional_dividends", pairs, maturity, assets, least=0, below=1)
         barrier: dict[str, Any] = {}
         if knock_in_dates is not None:
             watched = scheduled_dates("knock_in_dates", knock_in_dates, "continuous", maturity)

@@ -41,6 +41,8 @@ class OptionEquation(Problem):
     the attribute holds its mean over the horizon, which for the volatility is the root mean square.
     """
 
+    features_chosen_by = ("_exchangeable",)
+
     def __init__(
         self,
         *,
