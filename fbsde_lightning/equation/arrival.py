@@ -82,5 +82,5 @@ class Arrival(NamedTuple):
         return Settlement((self.inside * ~exercised).unsqueeze(-1) * slope, paid, exercised)
 
     def with_rights_on(self, kept: Tensor) -> "Arrival":
-        """Exercise is offered only on the dates where `kept`, (dates,), holds."""
-        return self._replace(obstacle=torch.where(kept.view(-1, 1, 1), self.obstacle, -torch.inf))
+        """Exercise is offered only on the dates where `kept`, (dates, batch), holds."""
+        return self._replace(obstacle=torch.where(kept.unsqueeze(2), self.obstacle, -torch.inf))

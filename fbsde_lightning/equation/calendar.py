@@ -5,6 +5,7 @@ The roll-out, the losses, the adjoint, the bounds and `predict` all ask the cale
 
 import copy
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -62,16 +63,21 @@ class Calendar:
     def exercise_times(self) -> list[float]:
         return [self._grid.times[date] for date in self.exercise_dates]
 
-    def every_nth_date(self, count: int) -> Tensor:
-        """(steps,), for the ends of the steps.
+    def every_nth_date(self, count: int, paths: int) -> Tensor:
+        """(steps, paths), for the ends of the steps.
 
-        Exercise gathers around the start, the events and the maturity. So the dates are counted from the nearest of
-        those, and any odd gap falls halfway between two.
+        Exercise gathers around the start, the events and the maturity, so any odd gap falls halfway between two of
+        those. What a gap loses grows with its square. So some paths get a long odd gap and the others a short one, in
+        the proportion under which they lose as much as equal gaps would.
         """
-        anchors = torch.tensor(sorted({0, *self.event_dates, self._grid.steps}))
-        ends = torch.arange(1, self._grid.steps + 1)
-        to_nearest = (ends[:, None] - anchors).abs().amin(1)
-        return (to_nearest % count == 0).to(self._times.device)
+        kept = torch.zeros(self._grid.steps + 1, paths, dtype=torch.bool, device=self._times.device)
+        for first, last in pairwise(sorted({0, *self.event_dates, self._grid.steps})):
+            gaps, rest = divmod(last - first, count)
+            middle = first + gaps // 2 * count
+            kept[first : middle + 1 : count] = kept[middle + rest : last + 1 : count] = True
+            if gaps and rest:
+                kept[middle + rest, : round(paths * (count - rest) / (2 * count))] = False
+        return kept[1:]
 
     def event_time(self, date: int, rows: int) -> Tensor:
         """(rows, 1). It is the time as it was declared, so that `t == 0.5` holds on that date."""

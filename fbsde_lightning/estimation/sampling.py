@@ -176,7 +176,7 @@ class Sampler:
         (value, control), calendar = value_and_control(path), path.equation.calendar
         thinned = [value] * len(thinnings)
         if path.arrival is not None and calendar.always_offered:
-            fewer = (path.arrival.with_rights_on(calendar.every_nth_date(count)) for count in thinnings)
+            fewer = (path.arrival.with_rights_on(calendar.every_nth_date(count, len(value))) for count in thinnings)
             thinned = [value_and_control(path.settled(arrival, model.tracer.floor))[0] for arrival in fewer]
         return torch.stack([value, *thinned, control], 1)
 

@@ -93,6 +93,13 @@ def test_every_grid_keeps_the_event_dates(days, steps):
     assert equation.times[sorted(equation.calendar.event_dates)].tolist() == pytest.approx(times, abs=1e-5)
 
 
+@given(st.integers(4, 40), st.sampled_from([2, 4]))
+def test_thinned_dates_lose_what_equal_gaps_would(steps, count):
+    kept = Equation(Clock(initial_state=1.0, time_steps=steps)).calendar.every_nth_date(count, 8)
+    gaps = [(dates.nonzero()[:, 0] + 1).diff(prepend=torch.tensor([0])) for dates in kept.T]
+    assert sum(gap.square().sum() for gap in gaps) == 8 * count * steps
+
+
 class Everything(fl.Problem):
     """Jumps, a nonlinear driver and coupling, around u = x + c(t). The event adds 1 to X, and pays 0.5."""
 

@@ -113,7 +113,9 @@ def test_a_nonlinear_equation_has_its_derivative_and_its_far_values(name):
 def test_an_american_delta_differs_from_the_european():
     # QuantLib's finite differences give -0.6968. The European put has -0.5505.
     put = fl.BlackScholes(36, 0.06, 0.2, time_steps=20, payoff=fl.Put(40), exercise="american")
-    assert holds(solve(put, None, 400).sensitivity("spot", tolerance=0.02), -0.6968, 0.02)
+    found = solve(put, None, 400).sensitivity("spot", tolerance=0.01)
+    assert found["converged"]
+    assert found["value"] == pytest.approx([-0.6968], rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["SumMultiStep2", "Global"])
