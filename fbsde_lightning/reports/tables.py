@@ -31,6 +31,10 @@ def _in_plain_terms(outcomes: dict[str, dict[str, Any]]) -> str:
     )
 
 
+def _bound(estimate: dict[str, Any], name: str, index: int) -> str:
+    return f"{number(estimate[name][index])} ± {number(estimate[f'{name}_margin'][index], '.1e')}"
+
+
 def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
     """A run's result.json, in a few lines."""
     estimate, reference = result["estimate"], result["reference"]
@@ -48,12 +52,10 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
         ("Largest", f"{largest}: {ADVICE[largest]}"),
     ]
     if "lower_bound" in estimate:
-        low, high = (
-            f"{numbers(estimate[name])} ± {numbers(estimate[f'{name}_margin'], '.1e')}"
-            for name in ("lower_bound", "upper_bound")
-        )
         kind = "" if estimate["bounds_hold"] else "; only approximate for this equation"
-        lines.append(("Bounds", f"{low} to {high}, on {estimate['bound_dates']} dates{kind}"))
+        for index in range(min(len(result["y0"]), 4)):
+            low, high = (_bound(estimate, name, index) for name in ("lower_bound", "upper_bound"))
+            lines.append(("Bounds" * (index == 0), f"{low} to {high}, on {estimate['bound_dates']} dates{kind}"))
     lines.append(("Solver's own Y0", numbers(result["y0"])))
     if reference is not None:
         pairs = zip(estimate["corrected_y0"], reference, strict=True)

@@ -14,6 +14,8 @@ STORED = ROOT / "tests/data/format1"
 EXPECTED = json.loads((STORED / "y0.json").read_text())
 SECOND = ROOT / "tests/data/format2"
 SECOND_EXPECTED = json.loads((SECOND / "values.json").read_text())
+THIRD = ROOT / "tests/data/format3"
+THIRD_EXPECTED = json.loads((THIRD / "values.json").read_text())
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -37,6 +39,17 @@ def test_checkpoints_of_format_2_give_their_values_and_resume(cli, name):
     assert [*found.y.flatten(), *found.z.flatten()] == pytest.approx(expected["y"] + expected["z"], rel=1e-4)
     cli("fit", "--ckpt_path", path, "--trainer.max_steps", expected["steps"] + 5)
     assert result()["steps"] == expected["steps"] + 5
+    assert result()["y0"] == pytest.approx(expected["y0"], rel=0.05)
+
+
+@pytest.mark.rough
+@pytest.mark.parametrize("name", THIRD_EXPECTED)
+def test_checkpoints_of_format_3_give_their_values_and_resume(cli, name):
+    path, expected = shutil.copy(THIRD / f"{name}.ckpt", "old.ckpt"), THIRD_EXPECTED[name]
+    solution = fl.load(path)
+    assert solution.y0 == pytest.approx(expected["y0"], rel=1e-5)
+    assert solution.predict(expected["t"], [expected["x"]]).y[0].tolist() == pytest.approx(expected["y"], rel=1e-4)
+    cli("fit", "--ckpt_path", path, "--trainer.max_steps", expected["steps"] + 2)
     assert result()["y0"] == pytest.approx(expected["y0"], rel=0.05)
 
 
