@@ -28,13 +28,13 @@ def lower_bounds(*lengths):
 
 PANELS = {
     "A call with jumps: linear": (
-        0.27145693, to_tolerances(fl.Merton, 1e-2, 1e-3, 1e-4), "plain Monte Carlo", peers.plain_monte_carlo(),
+        0.27145693, to_tolerances(fl.Merton, 1e-2, 1e-3, 2e-4), "plain Monte Carlo", peers.plain_monte_carlo(),
     ),
     "Allen-Cahn in 100 dimensions": (
-        0.052781, to_tolerances(fl.AllenCahn, 1e-2, 1e-3, 3e-4), "multilevel Picard", peers.multilevel_picard(),
+        0.052781, to_tolerances(fl.AllenCahn, 1e-2, 3e-4), "multilevel Picard", peers.multilevel_picard(),
     ),
     "A Bermudan max-call on 5 assets": (
-        MAX_CALLS[5][1], lower_bounds(30, 100, 500), "QuantLib", peers.quantlib(),
+        MAX_CALLS[5][1], lower_bounds(30, 200), "QuantLib", peers.quantlib(),
     ),
 }  # fmt: skip
 

@@ -49,7 +49,7 @@ def multilevel_picard():
             total += (maturity - t) * change.reshape(-1, count).mean(1)
         return total
 
-    for level, base in ((3, 3), (4, 4), (5, 5), (5, 8), (5, 11)):
+    for level, base in ((3, 3), (4, 4), (5, 5), (5, 8)):
         started = time.perf_counter()
         [found] = value(level, np.zeros(1), np.zeros((1, dim)), base)
         yield time.perf_counter() - started, found
@@ -66,7 +66,7 @@ def quantlib(dim=5):
     asset = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100)), dividend, rate, volatility)
     market = ql.StochasticProcessArray([asset] * dim, np.eye(dim).tolist())
     payoff = ql.MaxBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Call, 100))
-    for paths in (20_000, 80_000, 320_000):
+    for paths in (20_000, 80_000):
         option, started = ql.BasketOption(payoff, ql.AmericanExercise(today, today + 3 * 365)), time.perf_counter()
         sizes = {"timeSteps": 9, "requiredSamples": paths, "nCalibrationSamples": paths // 4, "polynomOrder": 3}
         option.setPricingEngine(ql.MCAmericanBasketEngine(market, "pseudorandom", seed=1, **sizes))

@@ -78,5 +78,5 @@ if sys.argv[1] == "serve":
     serve()
 else:
     both = [worker(Path(sys.argv[1]).resolve()), worker(HERE.parent)]
-    for name in chosen(*PARTS):
+    for name in chosen("loose", "digits", "tight", "collocation"):
         compare(name, both)

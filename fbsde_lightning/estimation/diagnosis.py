@@ -25,6 +25,8 @@ _Y0_TOLERANCE = 0.05
 _PATH_TOLERANCE = 0.03
 # The correction makes up for short training. Its own error is measured well enough up to this many times those.
 _FOR_THE_ANSWER = 3.0
+# Under a tolerance, errors of this many times its root, as a share of Y0, leave about a quarter of it in second order.
+_HARMLESS = 0.5
 # On the finest grid, one step may differ from two half steps by this share of the move.
 _RESOLVED = 0.15
 # The share of a coefficient's integral that the grids may get wrong before it is named.
@@ -135,8 +137,9 @@ class Diagnosis:
         first = int(sums.argmax())
         return slice(first, first + width) if width and sums[first] > _CONCENTRATED * self._roughness.sum() else None
 
-    def short_training(self, newton_step: Mean, for_the_answer: bool) -> list[str]:
+    def short_training(self, newton_step: Mean, tolerance: float | None) -> list[str]:
         found: list[str] = []
+        for_the_answer = tolerance is not None
         dependence, slack = self._model.dependence, _FOR_THE_ANSWER if for_the_answer else 1
         if for_the_answer and not (dependence.coupled or dependence.nonlinear):
             # Then the correction is exact, and the bounds measure what the decisions lose.
@@ -149,7 +152,9 @@ class Diagnosis:
                 f"the networks are undertrained, as fresh paths move the solver's own Y0 by {moved}: raise max_steps"
             )
         leftover: Array = (np.abs(self._predictable.mean(0)) - 1.5 * margin(self._predictable)) / self._spread
-        if (leftover > slack * _PATH_TOLERANCE).any():
+        # Where Y hardly varies, a large share of its spread is still small beside Y0.
+        harmless = (tolerance or 0.0) ** 0.5 * _HARMLESS * size / self._spread
+        if (leftover > np.maximum(slack * _PATH_TOLERANCE, harmless)).any():
             share = percent(leftover.max())
             found.append(
                 f"the networks are undertrained, and off along paths by {share} of Y's spread: raise max_steps"

@@ -143,7 +143,7 @@ class Estimator:
 
     def too_short(self) -> list[str]:
         """Signs of short training. Under a tolerance the milder ones are left out, as they concern `predict` only."""
-        return self.diagnosis.short_training(self.newton_step(), for_the_answer=self._tolerance is not None)
+        return self.diagnosis.short_training(self.newton_step(), self._tolerance)
 
     def too_few_jumps(self, paths: int) -> list[str]:
         if (jumps := self.sampler.importance.rare * paths) >= _FEWEST_JUMPS:
