@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..core.ranks import Ranks
 from .tallies import Tallies
-from .verdict import AIM, BIAS_SHARE, Answer
+from .verdict import BIAS_SHARE, Answer, sampling_goal
 
 # In points of an estimate: some ten minutes on one core.
 _MOST_WORK = 1e9
@@ -49,7 +49,7 @@ class Effort:
             for aim, most_work in self.stages:
                 while tallies.work < most_work and not self.out_of_time(ranks):
                     progress(found := answer())
-                    wanted = max(AIM * aim - found.bias, (aim - found.bias) / 2, aim / 8)
+                    wanted = sampling_goal(aim, found.bias)
                     hopeless = most_work == _MOST_WORK and tallies.work > most_work / 100
                     hopeless = hopeless and tallies.work_for(wanted, found.size) > 2 * most_work
                     if ranks.agree(found.is_sharp(wanted) or hopeless):

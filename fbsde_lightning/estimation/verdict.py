@@ -88,6 +88,11 @@ def checked_tolerance(tolerance: Any, name: str = "tolerance") -> float | None:
     return None if tolerance is None else real(f"{name}, a relative error,", tolerance, least=1e-7, below=1)
 
 
+def sampling_goal(tolerance: float, bias: float) -> float:
+    """The relative sampling error to aim at, beside an error that more paths cannot reduce."""
+    return max(AIM * tolerance - bias, (tolerance - bias) / 2, tolerance / 8)
+
+
 def yardstick(value: Array, half_width: Array, paid: Array) -> Array:
     """(k,): what each component's error is measured against.
 

@@ -16,7 +16,7 @@ import pytorch_lightning as pl
 from ..core.ranks import ALONE
 from ..equation.grid import MAX_TIME_STEPS, Grid
 from ..estimation.estimate import Estimator
-from ..estimation.verdict import ADVICE, AIM, BIAS_SHARE, Answer, Estimate, percent, relative
+from ..estimation.verdict import ADVICE, AIM, BIAS_SHARE, Answer, Estimate, percent, relative, sampling_goal
 from ..simulation.memory import MAX_BATCH_BYTES, step_bytes
 from ..solvers.base import Solver
 from ..solvers.grids import Stage
@@ -151,7 +151,7 @@ class ToleranceControl(pl.Callback):
         for _ in range(_MOST_LOOKS):
             answer = estimator.answer()
             remedy, bias = self._remedy(estimator, answer), answer.bias
-            margin = max(AIM * self.tolerance - bias, (self.tolerance - bias) / 2, self.tolerance / 8)
+            margin = sampling_goal(self.tolerance, bias)
             good_enough = answer.share() <= max(AIM * self.tolerance, min(bias + margin, self.tolerance))
             if good_enough and (remedy is None or remedy[0] in answer.parts) and not self._faults(estimator):
                 if confirmed:
