@@ -131,6 +131,29 @@ def test_events_combine_with_jumps_a_driver_and_coupling():
     assert solution.predict([0.25, 0.5, 0.75], 0.2).y[:, 0].tolist() == pytest.approx([1.7, 1.7, 0.2], abs=0.05)
 
 
+class EachTermCounts(Everything):
+    """Here no term vanishes at the solution: c' = -(c / 2 + 0.25 + 0.2), from the coupling, Z² and the jumps."""
+
+    def drift(self, t, x, y):
+        return (y - x) / 2
+
+    def driver(self, t, x, y, z, jump_term):
+        return z[:, 0].square() + jump_term
+
+
+class WithoutJumpTerm(EachTermCounts):
+    def driver(self, t, x, y, z, jump_term):
+        return z[:, 0].square()
+
+
+@pytest.mark.slow
+def test_with_events_the_coupling_the_driver_and_the_jumps_each_count():
+    truth = [(0.9 * math.exp(0.25) + 1.5) * math.exp(0.25) - 0.9]
+    assert miss(solve(EachTermCounts(), None, 120), truth) < 0.01
+    for cls in (without(EachTermCounts, "drift"), without(EachTermCounts, "driver"), WithoutJumpTerm):
+        assert miss(solve(cls(), None, 30), truth) > 0.05
+
+
 class Herd(fl.Problem):
     def diffusion(self, t, x, y):
         return torch.full_like(x, 0.3)
