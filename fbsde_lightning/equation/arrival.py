@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.columns import matrix_times_vector
 from ..core.derivatives import slopes
 
 
@@ -33,7 +34,9 @@ class Settlement(NamedTuple):
 
 def times_vector(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Matrices (..., k, k) or (..., 1, 1), times vectors (..., k)."""
-    return matrices[..., 0] * vectors if matrices.shape[-1] == 1 else (matrices * vectors.unsqueeze(-2)).sum(-1)
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0] * vectors
+    return matrix_times_vector(matrices, vectors)
 
 
 class Event(NamedTuple):

@@ -87,6 +87,9 @@ class JumpSource:
 
     def summed(self, t: Tensor, x: Tensor, marks: Tensor, weights: Tensor, kept: Any = None) -> Tensor:
         """Σ weights * jump(marks) over the slots, (n, d). `kept(rows, slots)` may give a factor for each term."""
+        if kept is None and weights.shape[1] == 1 and weights.stride(0) == 0:
+            # Every row has the same number of jumps, so none needs to be picked out.
+            return self.jump(t, x, marks[:, 0]) * weights
         rows, slots = occupied(weights)
         moves = self.jump(t[rows], x[rows], marks[rows, slots]) * weights[rows, slots, None] if len(rows) else x[:0]
         return torch.zeros_like(x).index_add(0, rows, moves if kept is None else moves * kept(rows, slots))

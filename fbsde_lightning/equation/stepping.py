@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.columns import matrix_times_vector
 from ..noise.jumps import JumpStep, map_jumps
 from .calling import call
 from .sources import JumpSource, Rules, sources_of
@@ -65,7 +66,7 @@ def diffuse(diffusion: Tensor, brownian: Tensor) -> Tensor:
     if diffusion.stride(0) == 0:
         # One matrix, expanded over the rows.
         return brownian @ diffusion[0].T
-    return (diffusion * brownian.unsqueeze(1)).sum(-1)
+    return matrix_times_vector(diffusion, brownian)
 
 
 def z_from_gradient(diffusion: Tensor, gradient: Tensor) -> Tensor:

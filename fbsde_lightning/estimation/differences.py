@@ -63,8 +63,8 @@ class Difference:
     def on_trained_grid(self, number: int) -> Batch:
         return self._draw(lambda sampler: sampler.on_trained_grid(number), 3)
 
-    def on_three_grids(self, number: int) -> Batch:
-        return self._draw(lambda sampler: sampler.on_three_grids(number), 3)
+    def on_three_grids(self, number: int, ratio: int) -> Batch:
+        return self._draw(lambda sampler: sampler.on_three_grids(number, ratio), 3)
 
     def with_more_particles(self, number: int) -> Batch:
         return self._draw(lambda sampler: sampler.with_more_particles(number), 2)

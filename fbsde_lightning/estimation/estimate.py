@@ -119,7 +119,7 @@ class Estimator:
 
     def newton_step(self) -> Mean:
         """How far fresh paths move the solver's own Y0, on its own grid."""
-        own = self.tallies.base.mean(1, 0, 0)
+        own = self.tallies.on_trained_grid()
         return Mean(self._first_date(own.value) - self._own_y0, own.margin)
 
     def _bounds(self) -> dict[str, Any]:
@@ -175,7 +175,7 @@ class Estimator:
         if share > tolerance:
             largest, terms = answer.largest, self.tallies.terms()
             warnings.append(f"its error may be {percent(share)}, mostly from {largest}: {ADVICE[largest]}")
-            one_path = self.tallies.base.one_path(*terms[0].limit.weights)
+            one_path = np.max([term.tally.one_path(*term.limit.weights) for term in terms[:2]], 0)
             if largest == "sampling" and (one_path > answer.parts["sampling"] / 4).any():
                 warnings.append("the value rests on a few rare paths")
             if not all(term.limit.settles for term in terms):

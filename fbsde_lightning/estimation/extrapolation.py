@@ -1,8 +1,8 @@
 """Richardson extrapolation: from three grids to continuous time, and from three sets of dates to a continuous right.
 
-With steps h, h / 2 and h / 4, the bend is twice the second change less the first. It is zero under an error of first
-order. A further term in h² then adds a third of the bend to the limit from the two finest grids, and one in √h adds
-1 + √2 times the bend.
+Each grid has r times the steps of the one before. The bend is r times the second change less the first, which is zero
+under an error of first order. A further term in √h, or one in h², then adds a known multiple of the bend to the limit
+from the two finest grids. For r = 2 those multiples are 1 + √2 and a third.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..core.statistics import Array
+from ..equation.grid import MAX_TIME_STEPS
 from ..equation.roughness import Order
-from .tally import Tally
+from .tally import Mean, Tally
 
-# The weights of the values on the trained grid, and with two and four times its steps.
-_FIRST, _SECOND, _BOTH, _BEND = (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (-1.0, 0.0, 1.0), (1.0, -3.0, 2.0)
+# The weights of the values on the three grids, from the coarsest to the finest.
+_FIRST, _SECOND, _BOTH = (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (-1.0, 0.0, 1.0)
 _ROOT = 1 + 2**0.5
 # The change to the limit, in changes over both halvings, under an error in h alone and in √h alone.
 _BY_ORDER_ONE, _BY_ORDER_HALF = 4 / 3, 2.0
@@ -24,7 +25,7 @@ _HIDDEN_BEND = 0.05
 _FURTHER_TERMS = 0.1
 # A bend of up to this share of the change may come from a term in h², as it does under a rate of up to 0.25 / h.
 _SMOOTH_BEND = 0.1
-# Changes that shrink more slowly than this do not settle.
+# Changes that shrink more slowly than this, each time that the step is halved, do not settle.
 _SLOWEST = 0.85
 # With fewer exercise dates the learned rule is no longer the best one, which adds up to a quarter to the first-order
 # loss: nothing where jumps carry X into the exercise region, and most where it diffuses in.
@@ -40,32 +41,77 @@ class Limit(NamedTuple):
     settles: bool = True
 
 
-def to_continuous_time(grids: Tally, order: Order) -> Limit:
-    """The change from the trained grid's value. The outer two grids give it with the least noise."""
-    first, second, both, bend = (grids.mean(*weights) for weights in (_FIRST, _SECOND, _BOTH, _BEND))
-    with np.errstate(all="ignore"):
-        # The smallest ratio that the margins allow, so that noise is not taken for slow convergence.
-        ratio = np.sign(first.value * second.value) * (np.abs(second.value) - second.margin)
-        ratio = np.where(np.abs(second.value) > 2 * second.margin, ratio / (np.abs(first.value) + first.margin), 0.5)
-        settles = not (ratio > _SLOWEST).any()
-        ratio = np.where(ratio > 0, ratio.clip(1 / 3, _SLOWEST), 0.5)
-        clear_bend = np.sign(bend.value) * np.sqrt((bend.value**2 - bend.margin**2).clip(min=0))
-    # If each change is `ratio` times the one before, those still to come add up to this many bends.
-    geometric = ratio / (1 - ratio)
-    if order == "one":
-        hidden = np.minimum(_HIDDEN_BEND * both.beyond_noise, bend.margin)
-        error = np.maximum(np.abs(clear_bend) * geometric, hidden)
-        return Limit(_weights(_BY_ORDER_ONE, 0), 2 / 3 * clear_bend, error, settles)
-    root_bends = 1 / 3 + _ROOT
-    # Three grids cannot tell a small term in √h from one in h², which would add this much less to the limit.
-    smooth_part = np.minimum(clear_bend * np.sign(both.value), _SMOOTH_BEND * np.abs(both.value)).clip(min=0)
-    if_smooth = (2 / 3 - root_bends) * np.sign(both.value) * smooth_part
-    if order == "half":
-        # Terms in √h and h may cancel on these grids, so nothing is assumed of their sizes.
-        misfit = np.maximum(np.abs(geometric - _ROOT), _FURTHER_TERMS * _ROOT)
-        error = np.maximum(misfit * np.abs(clear_bend), np.abs(if_smooth))
-        return Limit(_weights(_BY_ORDER_ONE, root_bends), 0.0, error, settles)
+def grid_ratio(order: Order, steps: int) -> int:
+    """Telling a term in √h from one in h multiplies the noise, and far less so on grids that lie wide apart."""
+    return 4 if order == "half" and 16 * steps <= MAX_TIME_STEPS else 2
 
+
+class _Changes(NamedTuple):
+    """From one grid to the next. Each array is (k,)."""
+
+    both: Mean
+    bend: Mean
+    clear_bend: Array
+    """The bend, shrunk toward zero by its margin."""
+    geometric: Array
+    """If the changes go on shrinking as they have, those still to come add this many bends."""
+    settles: bool
+
+    @classmethod
+    def of(cls, grids: Tally, ratio: int) -> "_Changes":
+        first, second, both = (grids.mean(*weights) for weights in (_FIRST, _SECOND, _BOTH))
+        bend, halvings = grids.mean(1.0, -1.0 - ratio, ratio), ratio // 2
+        with np.errstate(all="ignore"):
+            # The fastest shrinking that the margins allow, so that noise is not taken for slow convergence.
+            least = np.sign(first.value * second.value) * (np.abs(second.value) - second.margin)
+            measured = np.abs(second.value) > 2 * second.margin
+            shrinking = np.where(measured, least / (np.abs(first.value) + first.margin), 1 / ratio)
+            settles = not (shrinking > _SLOWEST**halvings).any()
+            shrinking = np.where(shrinking > 0, shrinking.clip(3.0**-halvings, _SLOWEST**halvings), 1 / ratio)
+            clear_bend = np.sign(bend.value) * np.sqrt((bend.value**2 - bend.margin**2).clip(min=0))
+        return cls(both, bend, clear_bend, shrinking / (1 - shrinking) / (ratio - 1), settles)
+
+    def smooth_part(self, ratio: int) -> Array:
+        """Three grids cannot tell this much of the bend from a term in h²."""
+        most = _SMOOTH_BEND * ratio / 2 * np.abs(self.both.value)
+        return np.asarray(np.minimum(self.clear_bend * np.sign(self.both.value), most).clip(min=0))
+
+
+def _bends_to_come(ratio: int) -> tuple[float, float]:
+    """How many bends a term in √h adds to the limit from the two finest grids, and how many a term in h² adds."""
+    root = ratio**0.5
+    return 1 / ((root + 1) * (root - 1) ** 2), 1 / ((ratio**2 - 1) * (ratio - 1))
+
+
+def to_continuous_time(grids: Tally, order: Order, ratio: int = 2) -> Limit:
+    """The change from the trained grid's value. Only the order of a half takes a ratio other than 2."""
+    changes = _Changes.of(grids, ratio)
+    if order == "half":
+        return _of_order_half(changes, ratio)
+    return _of_order_one(changes) if order == "one" else _of_unknown_order(changes)
+
+
+def _of_order_one(changes: _Changes) -> Limit:
+    """The outer two grids give the limit with the least noise."""
+    hidden = np.minimum(_HIDDEN_BEND * changes.both.beyond_noise, changes.bend.margin)
+    error = np.maximum(np.abs(changes.clear_bend) * changes.geometric, hidden)
+    return Limit(_weights(_BY_ORDER_ONE), 2 / 3 * changes.clear_bend, error, changes.settles)
+
+
+def _of_order_half(changes: _Changes, ratio: int) -> Limit:
+    """Terms in √h and h may cancel on these grids, so nothing is assumed of their sizes."""
+    by_root, by_square = _bends_to_come(ratio)
+    misfit = np.maximum(np.abs(changes.geometric - by_root), _FURTHER_TERMS * by_root)
+    error = np.maximum(misfit * np.abs(changes.clear_bend), (by_root - by_square) * changes.smooth_part(ratio))
+    weights = np.add(_BOTH, np.divide(_SECOND, ratio - 1)) + by_root * np.array([1, -1 - ratio, ratio])
+    return Limit(tuple(weights.tolist()), 0.0, error, changes.settles)
+
+
+def _of_unknown_order(changes: _Changes) -> Limit:
+    both, bend, clear_bend, geometric, settles = changes
+    # From the outer two grids, the limit has a third of a bend more to go than from the finest two.
+    root_bends, smooth_part = 1 / 3 + _ROOT, changes.smooth_part(2)
+    if_smooth = (2 / 3 - root_bends) * np.sign(both.value) * smooth_part
     # The order lies between a half and one. The measured bend narrows that down, or widens it if it is clearly outside.
     by_a_root = (_BY_ORDER_HALF - _BY_ORDER_ONE) * np.sign(both.value) * both.beyond_noise
     least, most = np.minimum(by_a_root, 0), np.maximum(by_a_root, 0)
@@ -76,11 +122,11 @@ def to_continuous_time(grids: Tally, order: Order) -> Limit:
     low, high = np.min([*ends, *further, smooth], 0), np.max([*ends, *further, smooth], 0)
     middle, factor = (low + high) / 2, (_BY_ORDER_ONE + _BY_ORDER_HALF) / 2
     extra = middle - (factor - _BY_ORDER_ONE) * both.value
-    return Limit(_weights(factor, 0), extra, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)
+    return Limit(_weights(factor), extra, (high - low) / 2 + _FURTHER_TERMS * np.abs(middle), settles)
 
 
-def _weights(changes: float, bends: float) -> tuple[float, ...]:
-    return tuple(changes * of_both + bends * of_bend for of_both, of_bend in zip(_BOTH, _BEND, strict=True))
+def _weights(changes: float) -> tuple[float, ...]:
+    return tuple(changes * weight for weight in _BOTH)
 
 
 def has_root_term(rights: Tally) -> bool:

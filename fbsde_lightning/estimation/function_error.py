@@ -3,9 +3,12 @@
 From a point of a path, the corrected value has the true u as its mean. Several independent paths from the same point
 tell the square of that mean from their noise. They come in pairs with opposite first Brownian increments, whose
 difference does the same for Z. Two grids remove the first order of the grid's error.
+
+Most of the error tends to lie on the last dates and on far paths, so more points are taken there, and weighed down.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,13 +19,17 @@ from ..core.statistics import Array
 from ..equation.arrival import times_vector
 from ..equation.equation import Equation
 from ..noise.poisson import Clock
+from ..noise.source import Source
 from ..simulation.batches import ESTIMATE, Noise, coarsened, draw_noise
+from ..solvers.fitted import FittedModel
 from ..solvers.values import continuation
 from .adjoint import whitened
 from .sampling import Sampler
 
-_SHARES_OF_HORIZON = (1 / 6, 1 / 2, 5 / 6)
-_POINTS, _PAIRS = 64, 4
+_STRETCHES = 5
+_POINTS, _PAIRS = 48, 4
+# The points on a date are chosen among this many times as many.
+_CANDIDATES = 16
 _STREAM = 5
 # Where a call cannot hold this many paths, as under the Monte Carlo compensator, this would cost more than the answer.
 _FEWEST_IN_A_CALL = 16
@@ -37,19 +44,21 @@ def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: floa
         return None
     if model.sizes.evaluation_batch(equation, _FEWEST_IN_A_CALL) < _FEWEST_IN_A_CALL:
         return None
-    dates = sorted({int(share * equation.steps) for share in _SHARES_OF_HORIZON})
+    dates = _stretches(equation.steps)
     # The equation for u has no grid, and each of its points costs as much as many of a path.
     refinable, points = refinable and model.follows_paths, _POINTS if model.follows_paths else _POINTS // 4
     rounds: list[Tensor] = []
     work, pairs = 0.0, _PAIRS if model.follows_paths else 2
     with model.evaluating():
         while not rounds or (work < most_work and not _is_precise(rounds)):
-            path = model.paths(equation, draw_noise(equation, points, seed, _STREAM, len(rounds), ESTIMATE), False)
-            before_dates, inside = torch.cat([path.noise.initial[None], path.arrived]), path.reach()[..., 0] > 0.5
-            starts = [(date, before_dates[date, inside[date]]) for date in dates if inside[date].any()]
+            noise = draw_noise(equation, _CANDIDATES * points, seed, _STREAM, len(rounds), ESTIMATE)
+            starts = _starts(model, noise, dates, points)
             if not starts:
                 return None
-            rounds.append(torch.cat([_squares(sampler, *start, pairs, refinable, len(rounds)) for start in starts]))
+            squares = [
+                weights * _squares(sampler, date, x, pairs, refinable, len(rounds)) for date, x, weights in starts
+            ]
+            rounds.append(torch.cat(squares))
             work += sum(2 * pairs * points * (equation.steps - date) for date in dates) * (3 if refinable else 1)
             pairs = min(4 * pairs, 16 * _PAIRS)
     (y, z, size), (y_noise, z_noise, _) = _mean_and_error(rounds)
@@ -60,6 +69,39 @@ def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: floa
         "z": np.sqrt(z).tolist() if has_z else None,
         "size": np.sqrt(size).tolist(),
     }
+
+
+def _stretches(steps: int) -> dict[int, int]:
+    """The number of dates in each stretch of the grid, by its middle date. They grow shorter toward maturity."""
+    from_the_end = {0, 1, *(round(steps * (number / _STRETCHES) ** 2) for number in range(1, _STRETCHES + 1))}
+    ends = sorted(steps - count for count in from_the_end)
+    return {(first + last) // 2: last - first for first, last in pairwise(ends)}
+
+
+def _starts(model: FittedModel, noise: Noise, dates: dict[int, int], points: int) -> list[tuple[int, Tensor, Tensor]]:
+    """On each date that paths reach: states (points, d) just before it, and weights (points, 1, 1) of mean about 1.
+
+    A state is more likely to be chosen if its own path ended far from its value. Then either u is off there, or the
+    measurement is noisy.
+    """
+    equation = model.equation
+    rollout = model.tracer.roll(equation, noise, False)
+    batch, pieces = model.sizes.evaluation_batch(equation, len(noise.initial)), []
+    for first in range(0, len(noise.initial), batch):
+        path = model.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
+        pieces.append(torch.stack([(path.errors() / model.spread).square().sum(2), path.reach()[..., 0]]))
+    misses, reach = torch.cat(pieces, 2).double()
+    before_dates, inside = torch.cat([noise.initial[None], rollout.arrived]), reach > 0.5
+    reached = {date: length * int(inside[date].sum()) for date, length in dates.items() if inside[date].any()}
+    source, starts = Source(noise.seed, misses.device, misses.dtype), []
+    for date, count in reached.items():
+        miss = misses[date, inside[date]].nan_to_num(0.0, 0.0, 0.0)
+        chances = (1 + (miss / miss.mean()).nan_to_num(1.0)) / (2 * len(miss))
+        quantiles = (torch.arange(points, device=miss.device) + source.uniform(1)) / points
+        chosen = torch.searchsorted(chances.cumsum(0), quantiles).clamp(max=len(miss) - 1)
+        weights = len(reached) * count / sum(reached.values()) / (len(miss) * chances[chosen])
+        starts.append((date, before_dates[date, inside[date]][chosen], weights[:, None, None]))
+    return starts
 
 
 def _mean_and_error(rounds: list[Tensor]) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ _PATHS = 2048
 EXAMINED = 8
 # The calls on a date cost about as much as this many paths do.
 _CALL = 400
+# So on a fine grid, too, a roll-out takes at least this many, if they fit.
+_FEWEST_PATHS = 256
 # The bias of a mean field is measured with this many times the particles.
 MORE_PARTICLES = 4
 # Independent streams of noise.
@@ -55,6 +57,7 @@ class Sampler:
         self.model, self._seed, self.quick, self.least_room = model, seed, quick, 0
         self.importance = plan_importance(model)
         self.equation = self._prepared(model.equation)
+        self._finer_grids = {1: self.equation}
         self.curvatures: dict[Grid, list[Tensor]] = {}
         self._y0 = None if self.equation.mean_field is None else model.first_continuation
         self.critic: Critic | None = None
@@ -80,11 +83,12 @@ class Sampler:
             equation, batch, *keys, stratified=stratified, fixed_start=True, shared=True, least_room=self.least_room
         )
 
-    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS) -> tuple[int, int]:
+    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS, fewest: int = 1) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
         sizes = self.model.sizes
         batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self.quick and number < 2 else _PATHS)
-        return batch, batch * sizes.rolled_together(equation, batch, min(2 ** (number // EXAMINED), 16))
+        together = max(fewest // batch, 1) * min(2 ** (number // EXAMINED), 16)
+        return batch, batch * sizes.rolled_together(equation, batch, together)
 
     def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
         rollout = self.model.tracer.roll(equation, noise)
@@ -115,26 +119,30 @@ class Sampler:
             pieces.append(self.corrected(path, (2, 4), checked))
         return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
-    def finer(self, factor: int) -> Equation:
-        finer = copy.copy(self._prepared(self.model.on(self.model.grid.refined(factor))))
-        # The stopping rule is known for the trained dates only.
-        finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
-        return finer
+    def _finer(self, factor: int) -> Equation:
+        if factor not in self._finer_grids:
+            finer = copy.copy(self._prepared(self.model.on(self.model.grid.refined(factor))))
+            # The stopping rule is known for the trained dates only.
+            finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
+            self._finer_grids[factor] = finer
+        return self._finer_grids[factor]
 
-    @cached_property
-    def _three_grids(self) -> list[Equation]:
-        return [self.equation, self.finer(2), self.finer(4)]
+    def on_three_grids(self, number: int, ratio: int) -> Batch:
+        """The quantities are the values on the trained grid and on two finer ones, on shared noise.
 
-    def on_three_grids(self, number: int) -> Batch:
-        """The quantities are the values on the trained grid, and with two and four times its steps, on shared noise."""
-        levels = self._three_grids
-        batch, paths = self._sizes(levels[2], number, first_look=512)
-        noises = [self.noise(levels[2], paths, _THREE_GRIDS, number)]
-        for level in (levels[1], levels[0]):
-            noises.insert(0, coarsened(level, noises[0]))
-        checked = number < self.ordered_batches
-        values = [self.values(level, noise, batch, checked) for level, noise in zip(levels, noises, strict=True)]
-        return _columns(values), 7 * self.equation.steps * (paths + _CALL)
+        Each grid has `ratio` times the steps of the one before, where `ratio` is a power of two.
+        """
+        factor = ratio**2
+        _, paths = self._sizes(self._finer(factor), number, first_look=512, fewest=_FEWEST_PATHS)
+        noise, values = self.noise(self._finer(factor), paths, _THREE_GRIDS, number), []
+        for wanted in (ratio**2, ratio, 1):
+            while factor > wanted:
+                factor //= 2
+                noise = coarsened(self._finer(factor), noise)
+            equation = self._finer(factor)
+            batch = self.model.sizes.evaluation_batch(equation, _PATHS)
+            values.insert(0, self.values(equation, noise, batch, number < self.ordered_batches))
+        return _columns(values), (1 + ratio + ratio**2) * self.equation.steps * (paths + _CALL)
 
     def with_more_particles(self, number: int) -> Batch:
         """The quantities are the values in groups of the problem's size, and when several such groups are one."""
@@ -188,7 +196,9 @@ class Sampler:
         if len(sizes) < 3:
             return _CURVATURE_DOUBT * (sum(sizes, zero) + steering), zero
         # What no network could hedge vanishes with the step, and is no error at all.
-        limit = ((sizes[0] - 6 * sizes[1] + 8 * sizes[2]) / 3).clip(sizes[2] / 4, sizes[2])
+        ratio = grids[1].steps / grids[0].steps
+        limit = (sizes[0] - ratio * (ratio + 1) * sizes[1] + ratio**3 * sizes[2]) / ((ratio - 1) * (ratio**2 - 1))
+        limit = limit.clip(sizes[2] / 4, sizes[2])
         on_own_grid = np.minimum(limit, sizes[0]) + steering
         return _CURVATURE_DOUBT * on_own_grid, _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
 

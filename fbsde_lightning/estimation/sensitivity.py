@@ -207,7 +207,7 @@ class Derivative:
             # Without a tally of their own, what the decisions lose changes by about this share of it over a step.
             measured = len(tallies.further) > 1
             return whole.parts["training"] * (0 if measured else 2 * _EFFECT * difference.gain)
-        corrected = tallies.base.mean(1, 0, 0)
+        corrected = tallies.on_trained_grid()
         own = difference.of(lambda sampler: sampler.model.y0.cpu().double().numpy())
         newton_step = (np.abs(corrected.value - own) - corrected.margin / 2).clip(min=0)
         # The second-order terms are nearly the same on all sides, so only a share of them enters the difference.

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..core.ranks import Ranks
 from ..core.statistics import Array
 from ..equation.equation import Equation
 from ..equation.roughness import Order
-from .extrapolation import Limit, to_continuous_exercise, to_continuous_time
+from .extrapolation import Limit, grid_ratio, to_continuous_exercise, to_continuous_time
 from .sampling import EXAMINED, MORE_PARTICLES, Batch
 from .tally import Mean, Tally
 from .verdict import ADVICE, relative
@@ -30,7 +31,7 @@ class Batches(Protocol):
     ordered_batches: int
 
     def on_trained_grid(self, number: int) -> Batch: ...
-    def on_three_grids(self, number: int) -> Batch: ...
+    def on_three_grids(self, number: int, ratio: int) -> Batch: ...
     def with_more_particles(self, number: int) -> Batch: ...
 
 
@@ -42,8 +43,33 @@ class Term(NamedTuple):
     margin_weights: tuple[float, ...] | None = None
 
     @property
+    def value(self) -> Array:
+        return self.tally.mean(*self.limit.weights).value + self.limit.extra
+
+    @property
     def margin(self) -> Array:
         return self.tally.mean(*(self.margin_weights or self.limit.weights)).margin
+
+
+def _pooled(base: Term, change: Term) -> list[Term]:
+    """The same sum with less noise. Both tallies measure the trained grid's value, so weight can pass between them.
+
+    Where the grids' errors differ from path to path, the change holds that value's noise with the opposite sign.
+    """
+    of_base, of_change = base.tally.covariance(), change.tally.covariance()
+    with np.errstate(all="ignore"):
+        # A rare path that only the base has met would otherwise take the weight off the base, and so hide itself.
+        variance = np.maximum(of_change[:, 0, 0], of_base[:, 0, 0] * base.tally.paths / change.tally.paths)
+        gain = of_base[:, 0] @ base.limit.weights - of_change[:, 0] @ change.limit.weights
+        shares = np.nan_to_num(gain / (of_base[:, 0, 0] + variance), nan=0.0).clip(0, 1)
+    # One share serves all components that have any noise. It is rounded, so that a tally's means can be reused.
+    share = round(float(shares[shares > 0].mean()), 1) if shares.any() else 0.0
+
+    def moved(term: Term, by: float) -> Term:
+        first, *others = term.limit.weights
+        return term._replace(limit=term.limit._replace(weights=(first + by, *others)))
+
+    return [moved(base, -share), moved(change, share)]
 
 
 class Tallies:
@@ -59,19 +85,25 @@ class Tallies:
         self._american = batches.equation.calendar.always_offered and refinable
         self.base = Tally(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
         first = 1 if quick else _USUAL_FIRST_BATCHES
-        self.grids = Tally(batches.on_three_grids, 3).filled(first) if refinable else None
+        self._ratio = grid_ratio(order, batches.equation.steps)
+        self.grids = Tally(partial(batches.on_three_grids, ratio=self._ratio), 3).filled(first) if refinable else None
         crowd = batches.equation.mean_field is not None
         self._particles = Tally(batches.with_more_particles, 2).filled(first) if crowd else None
         self.root_term: bool | None = None
         self.further: list[Callable[[], Term]] = []
 
+    def _in_continuous_time(self, with_all_rights: bool) -> list[Term]:
+        """The trained grid's value, and its change with ever finer grids."""
+        base = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
+        if with_all_rights and self._american:
+            base = to_continuous_exercise(self.base, self.root_term)
+        if self.grids is None:
+            return [Term(self.base, base, "grid")]
+        change = to_continuous_time(self.grids, self._order, self._ratio)
+        return _pooled(Term(self.base, base, "grid"), Term(self.grids, change, "grid"))
+
     def terms(self) -> list[Term]:
-        on_grid = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
-        terms = [
-            Term(self.base, to_continuous_exercise(self.base, self.root_term) if self._american else on_grid, "grid")
-        ]
-        if self.grids is not None:
-            terms.append(Term(self.grids, to_continuous_time(self.grids, self._order), "grid"))
+        terms = self._in_continuous_time(with_all_rights=True)
         if self._particles is not None:
             weight, bias = MORE_PARTICLES / (MORE_PARTICLES - 1), self._particles.mean(-1, 1)
             error = _PARTICLE_DOUBT * bias.beyond_noise
@@ -81,7 +113,7 @@ class Tallies:
     def total(self) -> tuple[Array, dict[str, Array]]:
         """The value, and the parts of its error that the tallies show."""
         terms = self.terms()
-        value = np.sum([term.tally.mean(*term.limit.weights).value + term.limit.extra for term in terms], 0)
+        value = np.sum([term.value for term in terms], 0)
         parts = {name: np.zeros_like(value) for name in ADVICE}
         parts["sampling"] = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
         for term in terms:
@@ -90,12 +122,14 @@ class Tallies:
 
     def on_trained_dates(self) -> Mean:
         """In continuous time, but with a continuous right cut down to the trained grid's dates."""
-        own = self.base.mean(1, 0, 0)
-        if self.grids is None:
-            return own
-        limit = to_continuous_time(self.grids, self._order)
-        change = self.grids.mean(*limit.weights)
-        return Mean(own.value + change.value + limit.extra, np.hypot(own.margin, change.margin) + limit.error)
+        terms = self._in_continuous_time(with_all_rights=False)
+        sampling = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
+        return Mean(np.sum([term.value for term in terms], 0), sampling + terms[-1].limit.error)
+
+    def on_trained_grid(self) -> Mean:
+        """From the tally that has seen more paths there."""
+        more = self.grids if self.grids is not None and self.grids.paths > self.base.paths else self.base
+        return more.mean(1, 0, 0)
 
     @property
     def work(self) -> float:

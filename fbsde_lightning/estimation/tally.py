@@ -94,6 +94,12 @@ class Tally:
             self._known[weights] = Mean(mean, margin(scaled) + self.one_path(*weights))
         return self._known[weights]
 
+    def covariance(self) -> Array:
+        """(k, quantities, quantities): of the means, once the controls are taken out, as if no path were stratified."""
+        columns = np.stack([self._coefficients(weights) for weights in np.eye(self._quantities).tolist()])
+        with np.errstate(all="ignore"):
+            return np.asarray(np.einsum("pak,kab,qbk->kpq", columns, self._products, columns) / self.paths**2)
+
     def one_path(self, *weights: float) -> Array:
         """How far the most extreme path alone moves that mean."""
         return np.asarray(np.abs((np.array(self._extremes) * self._coefficients(weights)).sum(1)).max(0) / self.paths)

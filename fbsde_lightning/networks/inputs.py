@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.columns import joined
-from ..core.statistics import spread
+from ..core.statistics import root_mean_square, spread
 from ..equation.equation import Equation
 from ..simulation.pilot import Pilot
 from ..storage.recipes import Recipe
@@ -17,6 +17,8 @@ from .perceptron import Architecture, Perceptron
 HIGH_DIM = 8
 # A period's flag is rarely set, and scaled to variance 1 it would drown the state.
 _PERIOD_GAIN = 1.0
+# An input that training sees as constant may change by this much in a quarter of a step.
+_UNSEEN_CHANGE = 0.05
 
 
 class Inputs(nn.Module):
@@ -53,6 +55,7 @@ class Inputs(nn.Module):
             # A mean that is all but constant must not be blown up, and neither must a common feature's rounding.
             own = 1 / spread(features)
             gain[-count:], gain[-2 * count : -count] = own, torch.minimum(gain[-2 * count : -count], 100 * own)
+        gain = torch.minimum(gain, self._gain_between_dates(pilot, raw))
         self.register_buffer("gain", torch.ones(self.size) if plain else gain)
         self.register_buffer("shift", torch.zeros(self.size) if plain else -raw.mean(0) * gain)
 
@@ -63,6 +66,20 @@ class Inputs(nn.Module):
             states = self.common_states = flags(common.states, equation.dim)
             swapped = self._raw(equation, pilot.t, torch.where(states, pilot.x, pilot.x.roll(1, 0)))
             self._common = (swapped == raw).all(0), flags(common.values, equation.value_dim)
+
+    def _gain_between_dates(self, pilot: Pilot, raw: Tensor) -> Tensor:
+        """A bound for the inputs that move between the dates far more than from one date to another.
+
+        The time left in a period of one step is such an input. Training never sees it change, but finer grids do.
+        """
+        times = pilot.equation.times
+        steps = times.diff()[torch.searchsorted(times, pilot.t[:, 0].contiguous()).clamp(max=len(times) - 2)]
+        try:
+            change = root_mean_square(self._raw(pilot.equation, pilot.t + steps[:, None] / 4, pilot.x) - raw)
+        except (ValueError, LookupError, RuntimeError, AssertionError):
+            # The problem knows no times but its dates.
+            return torch.full((self.size,), torch.inf)
+        return torch.where(change > 2 * raw.std(0), _UNSEEN_CHANGE / change, torch.inf)
 
     def _raw(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
         problem, group = equation.problem, equation.population if equation.mean_field else None

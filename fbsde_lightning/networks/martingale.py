@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..core.columns import joined
+from ..core.columns import joined, matrix_times_vector
 from ..core.derivatives import differentiate
 from ..core.roots import fixed_point
 from ..core.statistics import spread
@@ -254,10 +254,14 @@ class Martingale(nn.Module):
         if term.response is not None:
             stay = term.response(equation, t, x, x)
             return term.response(equation, times, states, landed).unflatten(0, (count, -1)) - stay
-        shapes = term.shapes_of_one_jump(marks.flatten(0, 1)).unflatten(0, marks.shape[:2]).expand(-1, len(x), -1)
+        shapes = term.shapes_of_one_jump(marks.flatten(0, 1)).unflatten(0, marks.shape[:2])
         slope, shape_weights = self._response_to(source, weights)
         moves = (landed - states).unflatten(0, (count, -1))
-        return torch.einsum("nkd,qnd->qnk", slope, moves) + torch.einsum("nks,qns->qnk", shape_weights, shapes)
+        if shapes.shape[1] == 1:
+            of_shapes = (shapes[:, 0] @ shape_weights.flatten(0, 1).T).unflatten(1, shape_weights.shape[:2])
+        else:
+            of_shapes = matrix_times_vector(shape_weights, shapes)
+        return matrix_times_vector(slope, moves) + of_shapes
 
     def _response_to(self, source: JumpSource, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The weights of a source's move of X, and of its shapes."""

@@ -26,6 +26,8 @@ _TRIAL_STEPS, _TRIAL_PATHS = 12, 128
 # Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
 # The equations that it went on to solve left 0.001 to 0.035, and one with a boundary layer at maturity 0.18.
 _PROMISING = 0.05
+# Under this share the trial goes on, up to two more times.
+_UNDECIDED = 0.15
 # Its cost grows with the number of Brownian components, and the other solvers' hardly does.
 _MOST_BROWNIAN = 32
 
@@ -74,9 +76,13 @@ def _collocation_trial(problem: Problem) -> float:
         smooth = is_smooth(pilot.equation, pilot.x, pilot.move_scale, pilot.value_scale)
         if not smooth or has_steps(pilot.equation, pilot.sample) or plan_importance(solver.fitted()).active:
             return math.inf
-        before = _mismatch(solver)
-        train_briefly(solver, NoiseDataModule(problem, seed=0), _TRIAL_STEPS)
-    return _mismatch(solver) / max(before, 1.0)
+        before = max(_mismatch(solver), 1.0)
+        for seed, steps in enumerate((_TRIAL_STEPS, 2 * _TRIAL_STEPS, 2 * _TRIAL_STEPS)):
+            train_briefly(solver, NoiseDataModule(problem, seed=seed), steps)
+            left = _mismatch(solver) / before
+            if not _PROMISING <= left < _UNDECIDED:
+                break
+    return left
 
 
 def _mismatch(solver: Solver) -> float:

@@ -30,9 +30,13 @@ _MOST_ROUNDS, _MOST_LOOKS = 16, 16
 _PROGRESS = 1.25
 # Doubling the training about halves the variance, so it pays once the paths would cost this many times as much.
 _WORTH_TRAINING = 3.0
+# Noise alone seldom makes the grid's error look this many times the sampling error.
+_BEYOND_NOISE = 1.5
 _SECONDS_BETWEEN_LINES = 10
 # Under max_time, a round starts only if this many times its training still fits, since it needs an estimate too.
 _ROOM = 2.0
+# Even the shortest estimate takes about this many times as long as its first look.
+_LOOKS = 3.0
 _TRAINING_SHARE = 0.75
 
 
@@ -55,6 +59,7 @@ class ToleranceControl(pl.Callback):
         self.may_train, self._ranks = True, ALONE
         self.predict_tolerance: float | None = None
         self._began, self._seconds_per_work = (0.0, 0), 0.0
+        self._trained_until, self._look_seconds = time.monotonic(), 0.0
 
     @property
     def state_key(self) -> str:
@@ -80,7 +85,8 @@ class ToleranceControl(pl.Callback):
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any) -> None:
         started, step = self._began
         work = self._work(pl_module, pl_module.stage, max(trainer.global_step - step, 1))
-        self._seconds_per_work = (time.monotonic() - started) / work
+        self._trained_until = time.monotonic()
+        self._seconds_per_work = (self._trained_until - started) / work
 
     def _out_of_time(self, needed: float = 0.0) -> bool:
         return self._deadline is not None and self._ranks.agree(time.monotonic() + needed > self._deadline)
@@ -105,6 +111,7 @@ class ToleranceControl(pl.Callback):
     def judge(self, solver: Solver, estimator: Estimator, step: int) -> Estimate | Round:
         """Take the paths that the tolerance needs and report, or ask for a further round of training."""
         self._ranks, reason, unmet = estimator.ranks, None, None
+        self._look_seconds = time.monotonic() - self._trained_until
         cycle = solver.optimising.cycle or (0, 0)
         # A callback or the clock has ended training. More paths may still reach the tolerance.
         self.may_train &= step >= cycle[1]
@@ -133,7 +140,7 @@ class ToleranceControl(pl.Callback):
             return None
         # Where the grid's own error is most of it, training on that grid cannot help.
         answer, tallies = estimator.answer(), estimator.tallies
-        grid_error = np.abs(tallies.on_trained_dates().value - tallies.base.mean(1, 0, 0).value)
+        grid_error = np.abs(tallies.on_trained_dates().value - tallies.on_trained_grid().value)
         remedy = "grid" if relative(grid_error, answer.scale) > error else "predict"
         planned = self._plan(solver, estimator, remedy, error)
         if isinstance(planned, str):
@@ -151,6 +158,8 @@ class ToleranceControl(pl.Callback):
         for _ in range(_MOST_LOOKS):
             answer = estimator.answer()
             remedy, bias = self._remedy(estimator, answer), answer.bias
+            if remedy == ("grid", answer.share("grid")) and self._may_be_noise(answer):
+                remedy, bias = None, min(bias, BIAS_SHARE * self.tolerance / 2)
             margin = sampling_goal(self.tolerance, bias)
             good_enough = answer.share() <= max(AIM * self.tolerance, min(bias + margin, self.tolerance))
             if good_enough and (remedy is None or remedy[0] in answer.parts) and not self._faults(estimator):
@@ -180,6 +189,10 @@ class ToleranceControl(pl.Callback):
             if self._out_of_time() or (good_enough and remedy):
                 break
         return reason or "more paths did not bring the error down"
+
+    def _may_be_noise(self, answer: Answer) -> bool:
+        """The grid's error is measured on the same noisy paths, and a finer grid makes every later path dearer."""
+        return answer.share("sampling") > max(answer.share("grid") / _BEYOND_NOISE, BIAS_SHARE * self.tolerance)
 
     def _faults(self, estimator: Estimator) -> bool:
         """Whether the grid has a fault that no interval shows."""
@@ -251,8 +264,8 @@ class ToleranceControl(pl.Callback):
         needed = step_bytes(solver.problem, self._batch * stage.batch_factor, solver.sizes.network_numbers)
         if needed * stage.grid.steps / solver.problem.time_steps > MAX_BATCH_BYTES:
             return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
-        planned = steps
-        while self._out_of_time(_ROOM * self._seconds_per_work * self._work(solver, stage, steps)):
+        planned, looking = steps, _LOOKS * self._look_seconds * stage.grid.steps / solver.stage.grid.steps
+        while self._out_of_time(looking + _ROOM * self._seconds_per_work * self._work(solver, stage, steps)):
             steps = steps * 2 // 3
             if steps <= planned // 4:
                 return "max_time leaves no room for a further round"
