@@ -18,6 +18,8 @@ from .source import Source
 
 # Rows of marks shared by the draws of one compensator estimate.
 _POOL = 1024
+# Vector marks cannot be spread evenly, so the noise of a small pool would stay in a whole batch's mean.
+_DRAWS_FOR_A_VECTOR = 4
 _CLOCK_TICKS = 24
 
 
@@ -59,9 +61,10 @@ class _CountedJumps(Jumps):
         # After the first arrival, the rest of the step holds a Poisson number more.
         remaining = expected + torch.log1p(-chance * source.uniform(*expected.shape))
         count = 1 + source.poisson(remaining)
-        quantiles = source.uniform(_POOL, self.slots(dt))
-        quantiles[:, 0] = (torch.arange(_POOL, device=source.device) + quantiles[:, 0]) / _POOL
-        marks = self.mark_law.sample(source, quantiles).index_select(0, source.integers(_POOL, len(count)))
+        pool = _POOL if self.mark_dim == 1 else max(_POOL, len(count) // _DRAWS_FOR_A_VECTOR)
+        quantiles = source.uniform(pool, self.slots(dt))
+        quantiles[:, 0] = (torch.arange(pool, device=source.device) + quantiles[:, 0]) / pool
+        marks = self.mark_law.sample(source, quantiles).index_select(0, source.integers(pool, len(count)))
         return _fill_slots(marks, count, expected), chance
 
     def exponent(self, z: NDArray[np.complex128]) -> NDArray[np.complex128]:

@@ -11,7 +11,9 @@ from ..equation.calling import overrides, takes
 from ..equation.problem import Problem
 from ..equation.roughness import has_steps, is_smooth
 from ..equation.slips import find_slips
+from ..equation.sources import sources_of
 from ..estimation.importance import plan_importance
+from ..networks.inputs import HIGH_DIM
 from ..simulation.batches import PILOT, draw_noise
 from ..simulation.data import NoiseDataModule
 from ..simulation.pilot import run_pilot
@@ -20,7 +22,7 @@ from ..solvers.collocation import Collocation
 from ..solvers.plain_trainer import train_briefly
 from ..solvers.suitability import UNUSED_BY_COLLOCATION
 from ..solvers.terminal import Global
-from ..solvers.value import SumMultiStep2
+from ..solvers.value import SumMultiStep1, SumMultiStep2
 
 _TRIAL_STEPS, _TRIAL_PATHS = 12, 128
 # Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
@@ -42,13 +44,10 @@ def choose_solver(
     declared = getattr(problem, "declarations", None)
     if declared is None:
         return Global
-    if (
-        declared.exercise
-        or declared.watch
-        or declared.mean_field
-        or (declared.events and overrides(problem, "event_value"))
-    ):
+    if declared.mean_field:
         return SumMultiStep2
+    if declared.exercise or declared.watch or (declared.events and overrides(problem, "event_value")):
+        return SumMultiStep1 if tolerance is not None and _needs_differences(problem) else SumMultiStep2
     if tolerance is None:
         return SumMultiStep2 if any("z" in takes(problem, name) for name in ("drift", "diffusion")) else Global
     with in_float32():
@@ -62,6 +61,17 @@ def choose_solver(
             if _collocation_trial(problem) < _PROMISING:
                 return Collocation
     return SumMultiStep2
+
+
+def _needs_differences(problem: Problem) -> bool:
+    """The jump network hedges a vector mark only as far as u is linear. The value network's difference hedges all.
+
+    That costs more for each point, and pays where a few components jump, and the driver needs no integral of it.
+    """
+    if not any(source.law.counted and 1 < source.law.mark_dim <= HIGH_DIM for source in sources_of(problem)):
+        return False
+    with in_float32():
+        return not run_pilot(problem).dependence.driver_uses_jump_term
 
 
 def _collocation_trial(problem: Problem) -> float:
