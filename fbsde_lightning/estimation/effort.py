@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from ..core.ranks import Ranks
 from .tallies import Tallies
@@ -10,6 +11,8 @@ from .verdict import BIAS_SHARE, Answer, sampling_goal
 
 # In points of an estimate: some ten minutes on one core.
 _MOST_WORK = 1e9
+# This share of it is enough to tell whether all of it would do.
+_FIRST_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -20,18 +23,20 @@ class Effort:
         tolerance: What `converged` means.
         stages: Pairs of a relative sampling error to aim at, and the most work to spend on that.
         may_repeat: Whether a remedy may be tried, such as further training.
+        gives_up: Whether to stop early if even the most work would not reach the aim.
     """
 
     tolerance: float
     stages: tuple[tuple[float, float], ...]
     deadline: float | None = None
     may_repeat: bool = True
+    gives_up: bool = False
 
     @classmethod
     def of(cls, tolerance: float | None, usual: float, work: float, deadline: float | None) -> "Effort":
         """Without a tolerance, aim at a tenth of the usual one for as long as `work`, and at that one for longer."""
         if tolerance is not None:
-            return cls(tolerance, ((tolerance, _MOST_WORK),), deadline)
+            return cls(tolerance, ((tolerance, _MOST_WORK),), deadline, gives_up=True)
         return cls(usual, ((usual / 10, work), (usual, 3 * work)), deadline)
 
     @property
@@ -45,16 +50,16 @@ class Effort:
         self, tallies: Tallies, answer: Callable[[], Answer], progress: Callable[[Answer], None], ranks: Ranks
     ) -> Answer:
         """Add paths, stage after stage."""
-        with tallies.workers() as apply:
-            for aim, most_work in self.stages:
-                while tallies.work < most_work and not self.out_of_time(ranks):
-                    progress(found := answer())
-                    wanted = sampling_goal(aim, found.bias)
-                    hopeless = most_work == _MOST_WORK and tallies.work > most_work / 100
-                    hopeless = hopeless and tallies.work_for(wanted, found.size) > 2 * most_work
-                    if ranks.agree(found.is_sharp(wanted) or hopeless):
-                        break
-                    tallies.add_where_best(found.scale, apply)
-            if self.may_repeat:
-                tallies.confirm(apply)
+
+        def done(found: Answer, aim: float) -> bool:
+            progress(found)
+            wanted = sampling_goal(aim, found.bias)
+            judged = self.gives_up and tallies.work > _FIRST_SHARE * _MOST_WORK
+            hopeless = judged and tallies.work_for(wanted, found.size) > 2 * _MOST_WORK
+            return self.out_of_time(ranks) or found.is_sharp(wanted) or hopeless
+
+        for aim, most_work in self.stages:
+            tallies.add_until(answer, partial(done, aim=aim), most_work)
+        if self.may_repeat:
+            tallies.confirm()
         return answer()

@@ -72,15 +72,12 @@ class Estimator:
 
     def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
         """Until the sampling error is under this share, or small beside the rest of the error."""
-        with self.model.evaluating(), self.tallies.workers() as apply:
-            while self.work < most_work and keep_going(answer := self.answer()):
-                if self.ranks.agree(answer.is_sharp(share)):
-                    return
-                self.tallies.add_where_best(answer.scale, apply)
+        with self.model.evaluating():
+            self.tallies.add_until(self.answer, lambda found: not keep_going(found) or found.is_sharp(share), most_work)
 
     def confirm(self) -> None:
-        with self.model.evaluating(), self.tallies.workers() as apply:
-            self.tallies.confirm(apply)
+        with self.model.evaluating():
+            self.tallies.confirm()
 
     @cached_property
     def function_error(self) -> dict[str, Any] | None:

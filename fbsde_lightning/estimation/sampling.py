@@ -30,8 +30,6 @@ _PATHS = 2048
 EXAMINED = 8
 # The calls on a date cost about as much as this many paths do.
 _CALL = 400
-# So on a fine grid, too, a roll-out takes at least this many, if they fit.
-_FEWEST_PATHS = 256
 # The bias of a mean field is measured with this many times the particles.
 MORE_PARTICLES = 4
 # Independent streams of noise.
@@ -83,11 +81,11 @@ class Sampler:
             equation, batch, *keys, stratified=stratified, fixed_start=True, shared=True, least_room=self.least_room
         )
 
-    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS, fewest: int = 1) -> tuple[int, int]:
+    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS, calls: int = 1) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
         sizes = self.model.sizes
         batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self.quick and number < 2 else _PATHS)
-        together = max(fewest // batch, 1) * min(2 ** (number // EXAMINED), 16)
+        together = calls * min(2 ** (number // EXAMINED), 16)
         return batch, batch * sizes.rolled_together(equation, batch, together)
 
     def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
@@ -133,8 +131,10 @@ class Sampler:
         Each grid has `ratio` times the steps of the one before, where `ratio` is a power of two.
         """
         factor = ratio**2
-        _, paths = self._sizes(self._finer(factor), number, first_look=512, fewest=_FEWEST_PATHS)
-        noise, values = self.noise(self._finer(factor), paths, _THREE_GRIDS, number), []
+        # The networks see fewer paths in a call on a longer grid, but its roll-out would then be bound by its calls.
+        _, paths = self._sizes(self._finer(factor), number, first_look=512, calls=factor // 4)
+        noise = self.noise(self._finer(factor), paths, _THREE_GRIDS, number)
+        values: list[Tensor] = []
         for wanted in (ratio**2, ratio, 1):
             while factor > wanted:
                 factor //= 2

@@ -17,7 +17,7 @@ from ..equation.roughness import Order
 from .extrapolation import Limit, grid_ratio, to_continuous_exercise, to_continuous_time
 from .sampling import EXAMINED, MORE_PARTICLES, Batch
 from .tally import Mean, Tally
-from .verdict import ADVICE, relative
+from .verdict import ADVICE, Answer, relative
 
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
@@ -144,25 +144,28 @@ class Tallies:
         """About how much work in all would bring the sampling error down to this share of `size`."""
         return float(sum(relative(term.margin, size) * term.tally.work**0.5 for term in self.terms()) / share) ** 2
 
-    def add_where_best(self, size: Array, apply: Any) -> None:
-        """More batches for the tally whose variance falls most for the work."""
-        terms = self.terms()
-        gains = [relative(term.margin, size) ** 2 / term.tally.work for term in terms]
-        self.add_to(terms[self._ranks.agree(int(np.argmax(gains)))].tally, apply)
+    def add_until(self, answer: Callable[[], Answer], done: Callable[[Answer], bool], most_work: float) -> None:
+        """Each time, the tally whose variance falls most for the work gets more batches."""
+        with self._workers() as apply:
+            while self.work < most_work and not self._ranks.agree(done(found := answer())):
+                terms = self.terms()
+                gains = [relative(term.margin, found.scale) ** 2 / term.tally.work for term in terms]
+                self._add_to(terms[self._ranks.agree(int(np.argmax(gains)))].tally, apply)
 
-    def confirm(self, apply: Any) -> None:
+    def confirm(self) -> None:
         """Before a verdict: a brief look could miss paths that are rare, but pay much."""
-        while len(self.base) < EXAMINED:
-            self.add_to(self.base, apply)
+        with self._workers() as apply:
+            while len(self.base) < EXAMINED:
+                self._add_to(self.base, apply)
 
-    def add_to(self, tally: Tally, apply: Any) -> None:
+    def _add_to(self, tally: Tally, apply: Any) -> None:
         if len(tally) < self._batches.ordered_batches:
             tally.add()
         else:
             tally.add(max(2, self._ranks.count), apply)
 
     @contextmanager
-    def workers(self) -> Iterator[Any]:
+    def _workers(self) -> Iterator[Any]:
         """A map over the ranks, or else over two threads, since torch's own gain nothing on arrays this small."""
         spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
         if self._ranks.count > 1:

@@ -173,6 +173,36 @@ def test_payments_and_resets_work_in_a_mean_field():
     assert miss(solve(herd, None, 60), [2.0]) < 0.005
 
 
+@pytest.mark.rough
+@pytest.mark.parametrize("method", ["event_state", "event_value"])
+def test_that_mean_field_needs_both_its_events(method):
+    herd = without(Herd, method)(initial_state=1.0, time_steps=4, events=[0.5], mean_field=fl.MeanField(8))
+    assert miss(solve(herd, None, 5), [2.0]) > 0.3
+
+
+class Seasonal(OnePrice):
+    def terminal(self, x):
+        return x
+
+    def features(self, t, x):
+        return torch.cat([x, (8 * math.pi * t).sin()], 1)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lambda: fl.Battery(spike_intensity=0.0),
+        lambda: SwingPut(2),
+        lambda: Seasonal(1.0, 0.0, 0.3, time_steps=4),
+    ],
+)
+def test_an_input_that_is_the_same_on_all_dates_stays_small_between_them(problem):
+    solver = fl.SumMultiStep2(problem())
+    finer = solver.equation_on(solver.stage.grid.refined(4))
+    inputs = solver.inputs(finer, finer.times[:-1, None], finer.start.expand(finer.steps, -1))
+    assert inputs.abs().max() < 5
+
+
 def test_a_solver_that_cannot_do_an_event_names_those_that_can():
     for name in ("Global", "Collocation"):
         with pytest.raises(fl.InputError, match=r"event.*; use SumLocal1.*SumMultiStep2"):
@@ -251,12 +281,16 @@ def test_curves_act_through_their_means():
     flat = fl.BlackScholes(rate=0.05, volatility=math.sqrt(0.25 * 0.01 + 0.75 * 0.16)).reference()
     assert fl.BlackScholes(**curves).reference() == pytest.approx(flat)
     assert miss(solve(fl.BlackScholes(time_steps=8, **curves), steps=80), flat) < 3e-3
+    for name, [(_, first), _] in curves.items():
+        assert miss(solve(fl.BlackScholes(time_steps=8, **curves | {name: first}), steps=10), flat) > 0.03
 
 
 def test_a_spread_with_a_strike_of_zero_is_margrabes_option():
     payoff = fl.BasketCall(0.0, weights=[1, -1])
     spread = fl.BlackScholes([1.0, 1.0], volatility=[0.3, 0.4], time_steps=5, payoff=payoff)
     assert miss(solve(spread, steps=100), [math.erf(0.25 / math.sqrt(2))]) < 5e-3
+    still = fl.BlackScholes([1.0, 1.0], volatility=[0.3, 0.01], time_steps=5, payoff=payoff)
+    assert miss(solve(still, steps=10), [math.erf(0.25 / math.sqrt(2))]) > 0.3
 
 
 def test_a_barrier_that_is_watched_later_may_start_beyond_the_spot():

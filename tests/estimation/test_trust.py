@@ -31,6 +31,14 @@ def test_a_trap_converges_on_its_true_value(cls):
     assert covers(result["estimate"], [cls.truth], within=hard.TRAPS[cls])
 
 
+@pytest.mark.slow
+def test_jumps_in_two_assets_are_hedged_by_the_solver_that_is_chosen():
+    estimate = solve(hard.MinPutMerton(), None, 100, tolerance=0.03).result["estimate"]
+    assert covers(estimate, [hard.MinPutMerton.truth], within=0.03)
+    # A hedge that is linear in the jumps leaves over 3.
+    assert estimate["terminal_mismatch"][0] < 2
+
+
 def test_the_independent_solver_meets_a_formula():
     equation = RandomEquation(0, PLAIN | {"terminal": "call"})
     gain = (equation.level - equation.strike) / equation.volatility

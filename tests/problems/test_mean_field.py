@@ -7,6 +7,7 @@ from helpers import LAST, SignalAt, miss, result, rows, same_weights, solve, war
 import fbsde_lightning as fl
 from fbsde_lightning.reports.equilibrium import nash_gap
 from fbsde_lightning.reports.policies import exact_policy
+from fbsde_lightning.simulation.memory import check_group_memory
 from fbsde_lightning.simulation.rollout import Control, roll_forward
 
 COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10, "target_fraction": 0.3}
@@ -165,3 +166,12 @@ def test_households_approach_the_limit_as_one_over_their_number(cli, tmp_path):
     assert float(sizes[0]["target_miss"]) > float(limit["target_miss"])
     assert (tmp_path / "out/households.png").stat().st_size > 20000
     assert "each size" in cli("households", "--ckpt_path", "last", "--sizes", 0, "--out", "out", code=2).err
+
+
+def test_many_particles_get_a_note_and_too_many_are_refused(caplog):
+    check_group_memory(fl.PriceImpact(particles=64), 1, 32)
+    assert not caplog.text
+    check_group_memory(fl.PriceImpact(dim=1, particles=65536), 1, 32)
+    assert "with 65,536 particles, a run may need" in caplog.text
+    with pytest.raises(fl.InputError, match="particles"):
+        fl.SumMultiStep2(fl.PriceImpact(particles=2**20))
