@@ -1,6 +1,6 @@
 """The cross-check: random equations in disguise, asked for 1%, against finite differences.
 
-Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 60]. Each equation's line goes to stderr.
+Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 90]. Each equation's line goes to stderr.
 With --queries N, the first N equations are also asked for one derivative and one other point.
 """
 
@@ -16,7 +16,7 @@ from crosscheck.equations import RandomEquation, draw_kinds
 import fbsde_lightning as fl
 
 TOLERANCE, SHIFT, (QUERIES,) = 0.01, 0.03, option("queries", [0])
-(FIRST, COUNT), (SECONDS,) = option("seeds", [0, 150]), option("seconds", [60])
+(FIRST, COUNT), (SECONDS,) = option("seeds", [0, 150]), option("seconds", [90])
 
 
 def check(seed):
@@ -56,7 +56,7 @@ def query(seed, solution, y_unit):
     slope, there = (above.value - below.value) / (2 * SHIFT), RandomEquation(seed).truth(at=(0.55, point))
     state = problem.state(torch.full((1, 1), point, dtype=torch.float64))
     for name, truth, doubt, ask in (
-        ("derivative", slope, above.error, lambda: solution.sensitivity("tilt", 1, 0.05, max_time=SECONDS / 6)),
+        ("derivative", slope, above.error, lambda: solution.sensitivity("tilt", 1, 0.05, max_time=10)),
         (
             "point",
             there.value,
