@@ -111,11 +111,6 @@ def _summed(path: Trajectory, measure: Any) -> Tensor:
     return torch.cat(pieces)
 
 
-def likelihood_ratios(path: Trajectory) -> Tensor | None:
-    """(steps, batch, 1), or None where nothing is tilted."""
-    return _summed(path, Tilt.log_ratio).exp() if any(path.equation.tilts) else None
-
-
 def boosted_paths(path: Trajectory) -> Tensor | None:
     """(batch, 1): the paths with a jump that was drawn far more often than it comes. Their errors are not typical."""
     if not any(path.equation.tilts):
@@ -123,18 +118,28 @@ def boosted_paths(path: Trajectory) -> Tensor | None:
     return (_summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(2)).any(0)
 
 
-def without_networks_after_rare_jumps(model: FittedModel, path: Trajectory) -> Trajectory:
-    """There the networks know nothing, so the driver and the decisions read what each path itself goes on to pay.
-
-    That is foresight, but its bias is of the size of Y's usual spread, on paths whose weight is tiny.
-    """
-    matters = model.dependence.nonlinear or model.decisions.present
-    if not (matters and any(path.equation.tilts) and model.follows_paths):
-        return path
+def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajectory, Tensor | None]:
+    """The paths as the correction should see them, and each step's ratio (steps, batch, 1) if anything is tilted."""
+    if not any(path.equation.tilts):
+        return path, None
+    ratios = _summed(path, Tilt.log_ratio).exp()
+    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths):
+        return path, ratios
     rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
     unseen = rare.cumsum(0) - rare.int() > 0
     if not unseen.any():
-        return path
+        return path, ratios
+    # The step of the rare jump now holds all that follows it, so it takes the ratios of the later steps too.
+    later = torch.where(unseen, ratios, 1).prod(0)
+    ratios = torch.where(unseen, 1, torch.where(rare, ratios * later, ratios))
+    return _without_networks(model, path, unseen), ratios
+
+
+def _without_networks(model: FittedModel, path: Trajectory, unseen: Tensor) -> Trajectory:
+    """After a rare jump the networks know nothing, so the driver and the decisions read what the path goes on to pay.
+
+    That is foresight, but its bias is of the size of Y's usual spread, on paths whose weight is tiny.
+    """
     equation: Equation = path.equation
     y, driver, value = path.y.clone(), path.driver.clone(), path.terminal
     for date, view in reversed(list(enumerate(equation.by_step()))):

@@ -20,7 +20,7 @@ from ..solvers.trajectory import Trajectory
 from .adjoint import linearise
 from .critic import Critic
 from .curvature import likely_errors, second_differences
-from .importance import likelihood_ratios, plan_importance, without_networks_after_rare_jumps
+from .importance import plan_importance, with_likelihood_ratios
 from .steering import SteeringCost
 from .symptoms import Symptoms, examine
 
@@ -168,7 +168,7 @@ class Sampler:
         if model.martingale is not None and not model.martingale.centred:
             # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
             path = replace(path, martingale=torch.zeros_like(path.martingale))
-        path, ratios = without_networks_after_rare_jumps(model, path), likelihood_ratios(path)
+        path, ratios = with_likelihood_ratios(model, path)
         adjoint = linearise(model, path, self.critic).weighted(ratios)
         second_order, size = self._second_order_terms(path, checked)
         if size is not None:

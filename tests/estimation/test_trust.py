@@ -9,7 +9,7 @@ import torch
 from crosscheck.differences import true_value
 from crosscheck.disguises import disguised, draw_disguise
 from crosscheck.equations import FEATURES, RandomEquation, draw_kinds
-from helpers import covers, miss, solve
+from helpers import covers, miss, solve, without
 from scipy.stats import norm
 
 import fbsde_lightning as fl
@@ -37,6 +37,24 @@ def test_jumps_in_two_assets_are_hedged_by_the_solver_that_is_chosen():
     assert covers(estimate, [hard.MinPutMerton.truth], within=0.03)
     # A hedge that is linear in the jumps leaves over 3.
     assert estimate["terminal_mismatch"][0] < 2
+
+
+class TwoCrashes(fl.Problem):
+    """A second crash would cost four times as much. It all but never comes, though the sample draws it often."""
+
+    def __init__(self):
+        super().__init__(initial_state=0.0, time_steps=8, jumps=fl.CompoundPoisson(1e-4, 1.0))
+
+    def driver(self, t, x, y, z, jump_term):
+        return -0.2 * y.abs()
+
+    def terminal(self, x):
+        return 1e4 * x.square()
+
+
+def test_a_second_rare_jump_is_weighed_down_under_a_nonlinear_driver():
+    assert miss(solve(TwoCrashes(), "SumMultiStep2", 30), [math.exp(-0.2)]) < 0.02
+    assert miss(solve(without(TwoCrashes, "driver")(), "SumMultiStep2", 30), [math.exp(-0.2)]) > 0.1
 
 
 def test_the_independent_solver_meets_a_formula():
