@@ -46,6 +46,10 @@ class Effort:
     def out_of_time(self, ranks: Ranks) -> bool:
         return self.deadline is not None and ranks.agree(time.monotonic() > self.deadline)
 
+    def seconds_for_training(self, copies: int) -> float | None:
+        """For each of so many copies of a solver. Half of the time that is left stays for the paths."""
+        return None if self.deadline is None else max(self.deadline - time.monotonic(), 0) / (2 * copies)
+
     def spend(
         self, tallies: Tallies, answer: Callable[[], Answer], progress: Callable[[Answer], None], ranks: Ranks
     ) -> Answer:

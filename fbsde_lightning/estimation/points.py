@@ -42,7 +42,9 @@ def value_from(
                 break
         if answer.share("grid") > answer.share("training") and estimator.diagnosis.refinable:
             own.stage = replace(own.stage, grid=own.stage.grid.refined(2))
-        fine_tune(own, steps * 2**attempt, seed + attempt)
+        # Ranks that stopped by their own clocks would end with different weights.
+        seconds = effort.seconds_for_training(1) if ranks.count == 1 else None
+        fine_tune(own, steps * 2**attempt, seed + attempt, seconds)
     return answer, estimator.causes()
 
 

@@ -36,6 +36,8 @@ _LONGEST_STEP = 0.1
 # The step's error is removed to second order, and this share of it may be left.
 _STEP_DOUBT = 0.25
 _FINE_TUNING_SHARE = 0.2
+# Under max_time, the speed of training is measured over this share of one side's time.
+_TRIAL_SHARE = 0.5
 _ATTEMPTS = 3
 _PROBED_PATHS = 256
 
@@ -148,6 +150,12 @@ class Derivative:
 
     def _attempt(self, stencil: Stencil, steps: int, grid_factor: int, effort: Effort) -> Answer:
         base, samplers = self.base, {}
+        if steps and (seconds := effort.seconds_for_training(len(stencil.nodes))) is not None:
+            # All sides must take the same steps, so a trial finds how many fit.
+            trial = fine_tune(
+                self._variant(stencil.nodes[-1] * stencil.step, grid_factor), steps, self.seed, _TRIAL_SHARE * seconds
+            )
+            steps = base.ranks.agree(min(steps, math.ceil(max(trial, 1) / _TRIAL_SHARE)))
         for node in stencil.nodes:
             solver = self._variant(node * stencil.step, grid_factor)
             dependence = solver.pilot.dependence

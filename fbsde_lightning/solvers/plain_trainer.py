@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -46,25 +47,30 @@ def quiet() -> Iterator[None]:
                 logging.getLogger(name).setLevel(level)
 
 
-def train_briefly(solver: pl.LightningModule, data: pl.LightningDataModule, steps: int) -> None:
-    """In this process alone, and without a trace: no folder, log or checkpoint."""
+def train_briefly(
+    solver: pl.LightningModule, data: pl.LightningDataModule, steps: int, seconds: float | None = None
+) -> int:
+    """In this process alone, and without a trace: no folder, log or checkpoint. Returns the steps that it took."""
     precision: Any = "64-true" if solver.dtype == torch.float64 else "32-true"
     silent: dict[str, Any] = dict.fromkeys(
         ("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
     )
     device = solver.device
     with quiet(), torch.enable_grad(), tempfile.TemporaryDirectory() as root:
-        pl.Trainer(
+        trainer = pl.Trainer(
             accelerator=device.type,
             devices=1 if device.index is None else [device.index],
             precision=precision,
             max_steps=steps,
+            max_time=None if seconds is None else timedelta(seconds=seconds),
             limit_val_batches=0,
             default_root_dir=root,
             # Lightning would otherwise take a SLURM job's ranks and signals for this Trainer's own.
             plugins=[LightningEnvironment()],
             **silent,
-        ).fit(solver, datamodule=data)
+        )
+        trainer.fit(solver, datamodule=data)
+    return trainer.global_step
 
 
 def prepare(trainer: Any, stage: str | None, default_steps: int) -> None:

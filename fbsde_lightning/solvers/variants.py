@@ -67,11 +67,12 @@ def _matching_grid(trained: Grid, old: Grid, new: Grid) -> Grid:
     return Grid(tuple(np.interp(trained.knots, old.knots, new.knots).tolist()), trained.counts)
 
 
-def fine_tune(solver: Solver, steps: int, seed: int) -> None:
-    """Variants that are given one seed see the same noise, so that their errors stay alike."""
+def fine_tune(solver: Solver, steps: int, seed: int, seconds: float | None = None) -> int:
+    """Variants that are given one seed see the same noise, so that their errors stay alike. Returns the steps taken."""
     rate, device = solver.learning_rate, solver.device
     solver.learning_rate = _RATE_SHARE * rate
     solver.optimising.scheduler = None
-    train_briefly(solver, NoiseDataModule(solver.problem, seed=seed), steps)
+    taken = train_briefly(solver, NoiseDataModule(solver.problem, seed=seed), steps, seconds)
     solver.learning_rate = rate
     solver.to(device)
+    return taken
