@@ -152,7 +152,7 @@ class Estimator:
 
     def causes(self) -> list[str]:
         """What stands against the answer, whatever its interval says."""
-        causes = [*self.diagnosis.causes(), *self.too_short(), *self.too_few_jumps(self.tallies.base.paths)]
+        causes = [*self.diagnosis.causes(), *self.too_short(), *self.too_few_jumps(self.tallies.largest.paths)]
         if not np.isfinite(self.answer().half_width).all():
             causes.insert(0, "fresh paths give values that are not finite")
         return causes

@@ -118,21 +118,23 @@ def boosted_paths(path: Trajectory) -> Tensor | None:
     return (_summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(2)).any(0)
 
 
-def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajectory, Tensor | None]:
-    """The paths as the correction should see them, and each step's ratio (steps, batch, 1) if anything is tilted."""
+def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajectory, Tensor | None, Tensor]:
+    """The paths as the correction should see them, each step's ratio if anything is tilted, and a control variate.
+
+    The ratios are (steps, batch, 1). The control is the martingale's increments, weighted so that their mean is zero.
+    """
     if not any(path.equation.tilts):
-        return path, None
+        return path, None, path.martingale
     ratios = _summed(path, Tilt.log_ratio).exp()
-    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths):
-        return path, ratios
     rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
     unseen = rare.cumsum(0) - rare.int() > 0
-    if not unseen.any():
-        return path, ratios
-    # The step of the rare jump now holds all that follows it, so it takes the ratios of the later steps too.
-    later = torch.where(unseen, ratios, 1).prod(0)
+    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths and unseen.any()):
+        return path, ratios, path.martingale * ratios
+    # The step of the rare jump now holds all that follows it, so it undoes the boost of the later steps too.
+    # Their rate factor stays, since it is what the driver's term in G amounts to.
+    later = torch.where(unseen, _summed(path, Tilt.log_ratio_of_boost), 0).sum(0).exp()
     ratios = torch.where(unseen, 1, torch.where(rare, ratios * later, ratios))
-    return _without_networks(model, path, unseen), ratios
+    return _without_networks(model, path, unseen), ratios, torch.where(unseen, 0, path.martingale * ratios)
 
 
 def _without_networks(model: FittedModel, path: Trajectory, unseen: Tensor) -> Trajectory:

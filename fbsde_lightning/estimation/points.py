@@ -38,7 +38,8 @@ def value_from(
         if last or not ranks.agree(bool(estimator.too_short()) or answer.share("training") > effort.tolerance):
             with model.evaluating():
                 answer = effort.spend(estimator.tallies, estimator.answer, progress, ranks)
-            if last or ranks.agree(not answer.bias > effort.allowed_bias and not estimator.too_short()):
+            good = ranks.agree(not answer.bias > effort.allowed_bias and not estimator.too_short())
+            if good or last or effort.out_of_time(ranks):
                 break
         if answer.share("grid") > answer.share("training") and estimator.diagnosis.refinable:
             own.stage = replace(own.stage, grid=own.stage.grid.refined(2))

@@ -168,7 +168,7 @@ class Sampler:
         if model.martingale is not None and not model.martingale.centred:
             # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
             path = replace(path, martingale=torch.zeros_like(path.martingale))
-        path, ratios = with_likelihood_ratios(model, path)
+        path, ratios, increments = with_likelihood_ratios(model, path)
         adjoint = linearise(model, path, self.critic).weighted(ratios)
         second_order, size = self._second_order_terms(path, checked)
         if size is not None:
@@ -177,7 +177,7 @@ class Sampler:
 
         def value_and_control(path: Trajectory) -> tuple[Tensor, Tensor]:
             residuals = path.following() - path.y + path.driver - path.martingale + second_order
-            change, control = adjoint.carry_back(path, residuals, path.martingale * (1 if ratios is None else ratios))
+            change, control = adjoint.carry_back(path, residuals, increments)
             # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
             return (path.y[0] if self._y0 is None else self._y0) + change, control
 

@@ -150,19 +150,17 @@ class Derivative:
 
     def _attempt(self, stencil: Stencil, steps: int, grid_factor: int, effort: Effort) -> Answer:
         base, samplers = self.base, {}
-        if steps and (seconds := effort.seconds_for_training(len(stencil.nodes))) is not None:
+        sides = {node: self._variant(node * stencil.step, grid_factor) for node in stencil.nodes}
+        if not steps and any(_needs_training(solver, grid_factor) for solver in sides.values()):
+            steps = self._usual_steps
+        if steps and (seconds := effort.seconds_for_training(len(sides))) is not None:
             # All sides must take the same steps, so a trial finds how many fit.
-            trial = fine_tune(
-                self._variant(stencil.nodes[-1] * stencil.step, grid_factor), steps, self.seed, _TRIAL_SHARE * seconds
-            )
-            steps = base.ranks.agree(min(steps, math.ceil(max(trial, 1) / _TRIAL_SHARE)))
-        for node in stencil.nodes:
-            solver = self._variant(node * stencil.step, grid_factor)
-            dependence = solver.pilot.dependence
-            # Moving the argument may itself make the equation coupled or nonlinear.
-            needed = dependence.coupled or dependence.nonlinear or (grid_factor > 1 and solver.pilot.decisions.present)
-            if steps or needed:
-                fine_tune(solver, steps or self._usual_steps, self.seed)
+            trial = self._variant(stencil.nodes[-1] * stencil.step, grid_factor)
+            taken = fine_tune(trial, steps, self.seed, _TRIAL_SHARE * seconds)
+            steps = base.ranks.agree(min(steps, math.ceil(max(taken, 1) / _TRIAL_SHARE)))
+        for node, solver in sides.items():
+            if steps:
+                fine_tune(solver, steps, self.seed)
             model = solver.eval().fitted()
             with model.evaluating():
                 samplers[node] = Sampler(model, self.seed, base.sampler.quick)
@@ -174,7 +172,7 @@ class Derivative:
                 return self._answer(difference, tallies)
 
             found = effort.spend(tallies, answer, self.progress, base.ranks)
-        self.paths = tallies.base.paths
+        self.paths = tallies.largest.paths
         return found
 
     def _tallies(self, difference: Difference, effort: Effort) -> Tallies:
@@ -222,3 +220,9 @@ class Derivative:
         second_order = np.max([sampler.second_order()[0] for sampler in difference.samplers], 0)
         changed = np.abs(difference.of(lambda sampler: sampler.second_order()[0]))
         return ADJOINT_DOUBT * newton_step + changed + 2 * _EFFECT * second_order * difference.gain
+
+
+def _needs_training(solver: Solver, grid_factor: int) -> bool:
+    """Moving an argument may itself make the equation coupled or nonlinear, and a finer grid has new decisions."""
+    dependence = solver.pilot.dependence
+    return dependence.coupled or dependence.nonlinear or (grid_factor > 1 and solver.pilot.decisions.present)

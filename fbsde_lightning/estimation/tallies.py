@@ -62,8 +62,9 @@ def _pooled(base: Term, change: Term) -> list[Term]:
         variance = np.maximum(of_change[:, 0, 0], of_base[:, 0, 0] * base.tally.paths / change.tally.paths)
         gain = of_base[:, 0] @ base.limit.weights - of_change[:, 0] @ change.limit.weights
         shares = np.nan_to_num(gain / (of_base[:, 0, 0] + variance), nan=0.0).clip(0, 1)
-    # One share serves all components that have any noise. It is rounded, so that a tally's means can be reused.
-    share = round(float(shares[shares > 0].mean()), 1) if shares.any() else 0.0
+    # The least share serves all components that have any noise. It is rounded, so that a tally's means can be reused.
+    noisy = of_base[:, 0, 0] > 0
+    share = round(float(shares[noisy].min()), 1) if noisy.any() else 0.0
 
     def moved(term: Term, by: float) -> Term:
         first, *others = term.limit.weights
@@ -126,10 +127,13 @@ class Tallies:
         sampling = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
         return Mean(np.sum([term.value for term in terms], 0), sampling + terms[-1].limit.error)
 
+    @property
+    def largest(self) -> Tally:
+        """The tally that has seen the most paths on the trained grid."""
+        return self.grids if self.grids is not None and self.grids.paths > self.base.paths else self.base
+
     def on_trained_grid(self) -> Mean:
-        """From the tally that has seen more paths there."""
-        more = self.grids if self.grids is not None and self.grids.paths > self.base.paths else self.base
-        return more.mean(1, 0, 0)
+        return self.largest.mean(1, 0, 0)
 
     @property
     def work(self) -> float:

@@ -192,7 +192,9 @@ class ToleranceControl(pl.Callback):
 
     def _may_be_noise(self, answer: Answer) -> bool:
         """The grid's error is measured on the same noisy paths, and a finer grid makes every later path dearer."""
-        return answer.share("sampling") > max(answer.share("grid") / _BEYOND_NOISE, BIAS_SHARE * self.tolerance)
+        noisy = answer.share("sampling") > max(answer.share("grid") / _BEYOND_NOISE, BIAS_SHARE * self.tolerance)
+        # Where the bias dwarfs the noise, no paths would be added to tell.
+        return noisy and not answer.is_sharp(0)
 
     def _faults(self, estimator: Estimator) -> bool:
         """Whether the grid has a fault that no interval shows."""

@@ -1,6 +1,7 @@
 """Equations that aim at what the estimate might assume, and a slice of the cross-check on random ones."""
 
 import math
+from types import SimpleNamespace
 
 import hard_equations as hard
 import numpy as np
@@ -10,9 +11,11 @@ from crosscheck.differences import true_value
 from crosscheck.disguises import disguised, draw_disguise
 from crosscheck.equations import FEATURES, RandomEquation, draw_kinds
 from helpers import covers, miss, solve, without
-from scipy.stats import norm
+from scipy.stats import norm, poisson
 
 import fbsde_lightning as fl
+from fbsde_lightning.equation.equation import Equation
+from fbsde_lightning.noise.tilt import Tilt
 
 PLAIN = dict.fromkeys(FEATURES, "none") | {"drift": "constant", "diffusion": "constant", "driver": "discount"}
 QUICK = (hard.ExitRight, hard.RisingVolatility, hard.Crash)
@@ -55,6 +58,16 @@ class TwoCrashes(fl.Problem):
 def test_a_second_rare_jump_is_weighed_down_under_a_nonlinear_driver():
     assert miss(solve(TwoCrashes(), "SumMultiStep2", 30), [math.exp(-0.2)]) < 0.02
     assert miss(solve(without(TwoCrashes, "driver")(), "SumMultiStep2", 30), [math.exp(-0.2)]) > 0.1
+
+
+def test_undoing_the_boost_leaves_the_jumps_at_the_drivers_rate():
+    source = Equation(hard.JumpsAtAnotherRate()).sources[0]
+    tilt, dt, counts = Tilt(source.law, 4.0, np.array([1.5]), horizon=0.01), 0.1, np.arange(40)
+    weights = torch.tensor(counts, dtype=torch.float64)[:, None]
+    jumps = SimpleNamespace(expected=0 * weights + 3 * dt, count=weights, weights=weights, marks=0 * weights[..., None])
+    drawn = poisson.pmf(counts, 3 * dt * 4.0 * 1.5)
+    for log_ratio, rate in ((tilt.log_ratio, 3.0), (tilt.log_ratio_of_boost, 12.0)):
+        assert drawn * log_ratio(jumps, dt).exp()[:, 0].numpy() == pytest.approx(poisson.pmf(counts, rate * dt))
 
 
 def test_the_independent_solver_meets_a_formula():

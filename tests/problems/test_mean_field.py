@@ -171,7 +171,7 @@ def test_households_approach_the_limit_as_one_over_their_number(cli, tmp_path):
 def test_many_particles_get_a_note_and_too_many_are_refused(caplog):
     check_group_memory(fl.PriceImpact(particles=64), 1, 32)
     assert not caplog.text
-    check_group_memory(fl.PriceImpact(dim=1, particles=65536), 1, 32)
-    assert "with 65,536 particles, a run may need" in caplog.text
+    check_group_memory(fl.PriceImpact(dim=1, particles=16384), 1, 32)
+    assert "with 16,384 particles, a run may need" in caplog.text
     with pytest.raises(fl.InputError, match="particles"):
         fl.SumMultiStep2(fl.PriceImpact(particles=2**20))
