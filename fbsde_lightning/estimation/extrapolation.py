@@ -30,6 +30,8 @@ _SLOWEST = 0.85
 # With fewer exercise dates the learned rule is no longer the best one, which adds up to a quarter to the first-order
 # loss: nothing where jumps carry X into the exercise region, and most where it diffuses in.
 _RULE_FACTOR, _RULE_DOUBT = 0.9, 0.25
+# A term in √dt alone gives a bend of 2 - √2 times the loss from half the rights. Half of that must be ruled out.
+_HIDDEN_ROOT, _MOST_BATCHES = 0.3, 32
 
 
 class Limit(NamedTuple):
@@ -129,10 +131,16 @@ def _weights(changes: float) -> tuple[float, ...]:
     return tuple(changes * weight for weight in _BOTH)
 
 
-def has_root_term(rights: Tally) -> bool:
-    """Whether the values with ever fewer rights leave room for a term in √dt."""
-    bend = rights.mean(2, -3, 1)
-    return bool((bend.value + bend.margin > 0).any())
+def shows_root_term(rights: Tally) -> bool:
+    """Whether the values with ever fewer rights have a term in √dt. Paths are added until noise cannot hide one."""
+    while True:
+        loss, bend = rights.mean(1, -1, 0), rights.mean(2, -3, 1)
+        threshold = _HIDDEN_ROOT * np.abs(loss.value)
+        if (bend.value > bend.margin).any():
+            return True
+        if (bend.value + bend.margin <= threshold).all() or len(rights) >= _MOST_BATCHES:
+            return bool((bend.value > threshold).any())
+        rights.add(len(rights))
 
 
 def to_continuous_exercise(rights: Tally, root_term: bool | None = None) -> Limit:
@@ -142,7 +150,7 @@ def to_continuous_exercise(rights: Tally, root_term: bool | None = None) -> Limi
     For a derivative, `root_term` says which holds for the value.
     """
     loss, bend = rights.mean(1, -1, 0), rights.mean(2, -3, 1)
-    if not (has_root_term(rights) if root_term is None else root_term):
+    if not ((bend.value + bend.margin > 0).any() if root_term is None else root_term):
         return Limit((1 + _RULE_FACTOR, -_RULE_FACTOR, 0.0), 0.0, _RULE_DOUBT * _RULE_FACTOR * np.abs(loss.value))
     # More rights never lower a value, but they may lower its derivative.
     of_root = _ROOT * (bend.value.clip(min=0) if root_term is None else bend.value)

@@ -22,7 +22,7 @@ from .arguments import INITIAL_STATE, Entry, moved
 from .differences import CENTRAL, ONE_SIDED, Difference, Stencil
 from .effort import Effort
 from .estimate import ADJOINT_DOUBT, GAP_SHARE, Estimator
-from .extrapolation import Limit, has_root_term
+from .extrapolation import Limit, shows_root_term
 from .first_date import FirstDate
 from .sampling import Sampler
 from .tallies import Tallies, Term
@@ -39,6 +39,8 @@ _FINE_TUNING_SHARE = 0.2
 # Under max_time, the speed of training is measured over this share of one side's time.
 _TRIAL_SHARE = 0.5
 _ATTEMPTS = 3
+# What further training has moved, training may still have this share to go.
+_LAG_SHARE = 0.25
 _PROBED_PATHS = 256
 
 
@@ -56,6 +58,7 @@ class Derivative:
     """How many the last attempt took."""
     _shortfall: float = 1.0
     """The step's effect as a share of the usual one. It is small where the argument itself is."""
+    _with_less_training: Answer | None = None
 
     def estimate(self, effort: Effort) -> Answer:
         stencil, grid_factor, dependence = self._stencil(), 1, self.base.model.dependence
@@ -71,7 +74,7 @@ class Derivative:
             elif largest == "grid" and self.base.diagnosis.refinable:
                 grid_factor *= 2
             else:
-                steps = 3 * steps or self._usual_steps // 2
+                steps, self._with_less_training = 3 * steps or self._usual_steps // 2, answer
         return answer
 
     @property
@@ -178,7 +181,9 @@ class Derivative:
     def _tallies(self, difference: Difference, effort: Effort) -> Tallies:
         base, diagnosis = self.base, self.base.diagnosis
         tallies = Tallies(difference, diagnosis.refinable, diagnosis.order, base.sampler.quick, base.ranks)
-        tallies.root_term = has_root_term(base.tallies.base)
+        if difference.equation.calendar.always_offered:
+            with base.model.evaluating():
+                tallies.root_term = shows_root_term(base.tallies.base)
         two_steps = Tally(difference.with_two_steps, 2).filled(1)
 
         def step_term() -> Term:
@@ -199,13 +204,19 @@ class Derivative:
         (value, parts), whole = tallies.total(), self.base.answer()
         parts["truncation"] = whole.parts["truncation"] / whole.scale * np.abs(value)
         parts["grid"] = parts["grid"] + self.base.diagnosis.unseen.share * np.abs(value)
-        parts["training"] = parts["training"] + self._training_error(difference, tallies, whole)
+        parts["training"] = parts["training"] + self._training_error(difference, tallies, whole) + self._lag(value)
         rounding = torch.finfo(difference.equation.start.dtype).eps * (np.abs(whole.value) + self.base.diagnosis.paid)
         parts["sampling"] = parts["sampling"] + 2 * rounding * difference.gain
         # A derivative that is zero is measured against one that would move Y by a hundredth of its size in a step.
         usual = 0.1 * self.base.diagnosis.paid * difference.gain * self._shortfall**self.order
         size = yardstick(value, np.sum(list(parts.values()), 0), usual)
         return Answer(value, parts, size)
+
+    def _lag(self, value: Array) -> Array | float:
+        """Learned decisions follow the argument only in part, so more training would move the derivative on."""
+        if (before := self._with_less_training) is None or not self.base.model.decisions.present:
+            return 0.0
+        return _LAG_SHARE * (np.abs(value - before.value) - before.parts["sampling"]).clip(min=0)
 
     def _training_error(self, difference: Difference, tallies: Tallies, whole: Answer) -> Array:
         some = difference.samplers[0].model

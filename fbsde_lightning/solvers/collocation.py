@@ -25,7 +25,7 @@ _DATES, _GAUSS_NEWTON_DATES = 16, 4
 _SPAN = 0.25
 # A step of Gauss-Newton costs about the square of the number of weights, so it is taken only up to about this many.
 _MOST_WEIGHTS = 2500
-_GAUSS_NEWTON_WIDTH, _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH = 20, 120, 192
+_GAUSS_NEWTON_WIDTH, _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH = 20, 145, 192
 
 
 class Collocation(Solver):

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbsde_lightning.core.ranks import ALONE
-from fbsde_lightning.estimation.extrapolation import to_continuous_time
+from fbsde_lightning.estimation.extrapolation import shows_root_term, to_continuous_time
 from fbsde_lightning.estimation.tallies import Tallies
 from fbsde_lightning.estimation.tally import Tally
 
@@ -23,6 +23,19 @@ def test_terms_in_the_step_and_in_its_root_are_removed(of_root, of_step, ratio):
     grids = Tally(lambda number: (values[None, :, None].expand(32, -1, -1), 1.0), 3).filled(1)
     limit = to_continuous_time(grids, "half", ratio)
     assert values[0].item() + grids.mean(*limit.weights).value + limit.extra == pytest.approx([0], abs=1e-9)
+
+
+@pytest.mark.parametrize("power", [0.5, 1.0])
+def test_noise_is_not_taken_for_a_term_in_the_root_and_hides_none(power):
+    def shows(seed):
+        random, losses = np.random.default_rng(seed), np.array([1, 2, 4]) ** power
+
+        def draw(number):
+            return torch.from_numpy(random.normal(size=(256, 3, 1)) - losses[:, None] / 4), 1.0
+
+        return shows_root_term(Tally(draw, 3).filled(1))
+
+    assert np.mean([shows(seed) == (power == 0.5) for seed in range(50)]) >= 0.85
 
 
 def made_up(seed, rare=0.0):

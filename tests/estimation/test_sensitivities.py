@@ -118,6 +118,15 @@ def test_an_american_delta_differs_from_the_european():
     assert found["value"] == pytest.approx([-0.6968], rel=0.01)
 
 
+@pytest.mark.slow
+def test_an_american_theta_counts_how_far_the_rule_lags_the_maturity():
+    # QuantLib's finite differences give 1.1717.
+    put = fl.BlackScholes(36, 0.06, 0.3, time_steps=20, payoff=fl.Put(40), exercise="american")
+    found = solve(put, None, 400).sensitivity("maturity", tolerance=0.025)
+    assert found["converged"]
+    assert holds(found, [1.1717], 0.025)
+
+
 @pytest.mark.parametrize("name", ["SumMultiStep2", "Global"])
 def test_values_anywhere(name, cli):
     solution, t, x = solve(Wave(), name, 60), [0.0, 0.3, 0.5, 1.0], [0.0, 0.5, 6.0, 1.0]
