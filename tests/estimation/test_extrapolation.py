@@ -31,7 +31,7 @@ def test_noise_is_not_taken_for_a_term_in_the_root_and_hides_none(power):
         random, losses = np.random.default_rng(seed), np.array([1, 2, 4]) ** power
 
         def draw(number):
-            return torch.from_numpy(random.normal(size=(256, 3, 1)) - losses[:, None] / 4), 1.0
+            return torch.from_numpy(random.normal(size=(256, 3, 1)) - losses[:, None]), 1.0
 
         return shows_root_term(Tally(draw, 3).filled(1))
 
