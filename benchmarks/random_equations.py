@@ -16,6 +16,8 @@ from crosscheck.equations import RandomEquation, draw_kinds
 import fbsde_lightning as fl
 
 TOLERANCE, SHIFT, (QUERIES,) = 0.01, 0.03, option("queries", [0])
+# An interval may end at what exercise pays at once, which the package holds in float32.
+ROUNDING = 1e-6
 (FIRST, COUNT), (SECONDS,) = option("seeds", [0, 150]), option("seconds", [90])
 
 
@@ -35,7 +37,7 @@ def check(seed):
         return {"converged": False, "off": np.inf, "seconds": 0.0}
     result, estimate = solution.result, solution.result["estimate"]
     answer, (low, high) = np.array(estimate["corrected_y0"], float), np.array(estimate["interval"], float).T
-    miss = (np.abs(answer - value) - truth.error * np.abs(value).max()).clip(min=0)
+    miss = (np.abs(answer - value) - (truth.error + ROUNDING) * np.abs(value).max()).clip(min=0)
     off = float(np.max(miss / np.where(value > answer, high - answer, answer - low).clip(min=1e-300)))
     verdict = ("WRONG" if off > 1 else "right") if result["converged"] else "FLAGGED"
     print(
@@ -71,7 +73,7 @@ def query(seed, solution, y_unit):
             yield name, False, False
             continue
         low, high = np.reshape(found["interval"], (-1, 2)).T / y_unit
-        slack = doubt * np.abs(truth).max()
+        slack = (doubt + ROUNDING) * np.abs(truth).max()
         holds = bool(((low - slack <= truth) & (truth <= high + slack)).all())
         print(f"{seed} {name} {found['converged']=} {holds=} {truth} {low} {high}", file=sys.stderr, flush=True)
         yield name, found["converged"], holds

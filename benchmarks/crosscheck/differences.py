@@ -199,9 +199,9 @@ class Scheme:
         for earlier, later in reversed(list(pairwise(knots))):
             u = self.before_date(later, self.cells, after).reshape(len(self.x), len(CELL), -1).mean(1)
             count = steps // 80 * max(4, round(80 * (later - earlier) / problem.maturity))
-            dt = (later - earlier) / count
-            for t in later - dt * (np.arange(count) + 0.5):
-                u, volatility = self.step_back(t, dt, u, volatility)
+            # Short steps first. A step in u has slopes whose square would otherwise be counted for far too long.
+            for end, begin in pairwise(later - (later - earlier) * np.linspace(0, 1, count + 1) ** 2):
+                u, volatility = self.step_back((begin + end) / 2, end - begin, u, volatility)
 
             def after(x, u=u):
                 return self.interpolation(x) @ u

@@ -63,6 +63,12 @@ class Calendar:
     def exercise_times(self) -> list[float]:
         return [self._grid.times[date] for date in self.exercise_dates]
 
+    @property
+    def steps_in_a_period(self) -> float:
+        """On average, between the dates on which Y may jump."""
+        watched = () if self.always_watched else self._watch_dates
+        return self._grid.steps / len({*self.event_dates, *watched, self._grid.steps} - {0})
+
     def every_nth_date(self, count: int, paths: int) -> Tensor:
         """(steps, paths), for the ends of the steps.
 

@@ -32,6 +32,8 @@ _SLOWEST = 0.85
 _RULE_FACTOR, _RULE_DOUBT = 0.9, 0.25
 # A term in √dt alone gives a bend of 2 - √2 times the loss from half the rights. Half of that must be ruled out.
 _HIDDEN_ROOT, _MOST_BATCHES = 0.3, 32
+# In steps, where a right is offered on every fourth date.
+_LONGEST_GAP = 4
 
 
 class Limit(NamedTuple):
@@ -143,12 +145,20 @@ def shows_root_term(rights: Tally) -> bool:
         rights.add(len(rights))
 
 
-def to_continuous_exercise(rights: Tally, root_term: bool | None = None) -> Limit:
+def to_continuous_exercise(rights: Tally, steps_in_a_period: float, root_term: bool | None = None) -> Limit:
     """The value itself, from those with a right on every date, on every second and on every fourth.
 
     The gain is of first order where u meets the obstacle smoothly, and of order √dt at a step or a concave kink.
     For a derivative, `root_term` says which holds for the value.
     """
+    limit = _by_fewer_rights(rights, root_term)
+    gain = rights.mean(*np.subtract(limit.weights, (1, 0, 0)))
+    # No loss follows its power of dt once the gaps between rights are as long as the periods that they lie in.
+    doubt = min(1.0, (_LONGEST_GAP / steps_in_a_period) ** 2)
+    return limit._replace(error=np.maximum(limit.error, doubt * np.abs(gain.value + limit.extra)))
+
+
+def _by_fewer_rights(rights: Tally, root_term: bool | None) -> Limit:
     loss, bend = rights.mean(1, -1, 0), rights.mean(2, -3, 1)
     if not ((bend.value + bend.margin > 0).any() if root_term is None else root_term):
         return Limit((1 + _RULE_FACTOR, -_RULE_FACTOR, 0.0), 0.0, _RULE_DOUBT * _RULE_FACTOR * np.abs(loss.value))

@@ -97,7 +97,7 @@ class Tallies:
         """The trained grid's value, and its change with ever finer grids."""
         base = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
         if with_all_rights and self._american:
-            base = to_continuous_exercise(self.base, self.root_term)
+            base = to_continuous_exercise(self.base, self._batches.equation.calendar.steps_in_a_period, self.root_term)
         if self.grids is None:
             return [Term(self.base, base, "grid")]
         change = to_continuous_time(self.grids, self._order, self._ratio)

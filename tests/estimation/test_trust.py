@@ -77,6 +77,38 @@ def test_the_independent_solver_meets_a_formula():
     assert true_value(equation, 0.0, 1.0, reach=40.0).value == pytest.approx([exact], rel=3e-4)
 
 
+class Entropic(RandomEquation):
+    def driver(self, t, x, y, z, jump_term):
+        return -0.5 * z.square().sum(2)
+
+
+class ItsExponential(RandomEquation):
+    """By the Cole-Hopf transform, exp(-Y) solves a linear equation."""
+
+    def driver(self, t, x, y, z, jump_term):
+        return 0 * y
+
+    def terminal(self, x):
+        return (-super().terminal(x)).exp()
+
+    def event_value(self, t, x, y):
+        return y * (-super().event_value(t, x, 0 * y)).exp()
+
+
+def test_the_independent_solver_follows_a_square_of_z_across_a_step():
+    kinds = PLAIN | {"terminal": "digital", "event": "coupon"}
+    linear = ItsExponential(0, kinds).truth().value
+    assert Entropic(0, kinds).truth().value == pytest.approx(-np.log(linear), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_an_american_right_needs_several_steps_between_watch_dates():
+    # Ten watch dates and three coupons on twelve steps. Extrapolating from those alone is 1.4% low.
+    result = solve(disguised(8055), "SumMultiStep2", 150).result
+    assert result["time_steps"] == 12 and not result["converged"]
+    assert covers(result["estimate"], RandomEquation(8055).truth().value, within=0.04)
+
+
 def test_the_generator_draws_every_kind():
     drawn = [draw_kinds(seed) for seed in range(300)]
     assert all({kinds[name] for kinds in drawn} == set(odds) for name, odds in FEATURES.items())
