@@ -119,6 +119,12 @@ class Diagnosis:
         return self.unseen.share > _UNSEEN
 
     @property
+    def too_few_rights(self) -> bool:
+        """A continuous right is valued by leaving out dates between the events, so there must be some."""
+        calendar, steps = self._equation.calendar, self._equation.steps
+        return calendar.always_offered and self.refinable and steps < 2 * len({*calendar.event_dates, steps} - {0})
+
+    @property
     def crowded(self) -> bool:
         """Whether even the finest grid has too many jumps in a step for a driver in U."""
         if not self._model.dependence.driver_uses_jump_term or not self._equation.sources:
@@ -169,6 +175,8 @@ class Diagnosis:
             found.append(f"the coefficients change between dates near t = {self.unseen.where:.3g}, unseen: {cure}")
         if self.too_stiff:
             found.append("the step is unstable or too long for so stiff a drift: take more time_steps")
+        if self.too_few_rights:
+            found.append("an American right needs dates between the events: take more time_steps")
         if self.crowded:
             found.append(
                 "several jumps fall in one step, which the driver's jump term cannot tell apart: take more time_steps"

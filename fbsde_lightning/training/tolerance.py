@@ -199,7 +199,7 @@ class ToleranceControl(pl.Callback):
     def _faults(self, estimator: Estimator) -> bool:
         """Whether the grid has a fault that no interval shows."""
         diagnosis = estimator.diagnosis
-        return diagnosis.too_stiff or diagnosis.crowded or diagnosis.misses_an_event
+        return diagnosis.too_stiff or diagnosis.crowded or diagnosis.misses_an_event or diagnosis.too_few_rights
 
     def _remedy(self, estimator: Estimator, answer: Answer) -> tuple[str, float] | None:
         """The fault that more paths cannot cure, with its size."""

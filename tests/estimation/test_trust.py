@@ -109,6 +109,13 @@ def test_an_american_right_needs_several_steps_between_watch_dates():
     assert covers(result["estimate"], RandomEquation(8055).truth().value, within=0.04)
 
 
+@pytest.mark.rough
+def test_an_american_right_with_an_event_on_every_date_is_flagged():
+    # Four steps and three calls. The value of the rights on those dates alone is 0.9% low.
+    warnings = solve(disguised(9095), "SumMultiStep2", 5).result["estimate"]["warnings"]
+    assert any("dates between the events" in warning for warning in warnings)
+
+
 def test_the_generator_draws_every_kind():
     drawn = [draw_kinds(seed) for seed in range(300)]
     assert all({kinds[name] for kinds in drawn} == set(odds) for name, odds in FEATURES.items())
