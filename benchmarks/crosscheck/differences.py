@@ -137,6 +137,8 @@ class Scheme:
         volatility = np.sqrt(variance)[:, None]
         gain, compensator, jump_term = self.jump_terms(t, u)
         z = column(slope * volatility)[:, :, None]
+        # An end node has no diffusion to smooth it, so a square of its slope would feed on itself.
+        z[[0, -1]] = 0
         target = u + dt * (gain + self.call("driver", t, self.x, column(u), z, column(jump_term)))
         bands = self._bands(drift - compensator, variance, dt)
         for end, wall in zip((0, -1), self.walls, strict=True):
