@@ -126,9 +126,11 @@ def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajec
     if not any(path.equation.tilts):
         return path, None, path.martingale
     ratios = _summed(path, Tilt.log_ratio).exp()
+    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths):
+        return path, ratios, path.martingale * ratios
     rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
     unseen = rare.cumsum(0) - rare.int() > 0
-    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths and unseen.any()):
+    if not unseen.any():
         return path, ratios, path.martingale * ratios
     # The step of the rare jump now holds all that follows it, so it undoes the boost of the later steps too.
     # Their rate factor stays, since it is what the driver's term in G amounts to.
