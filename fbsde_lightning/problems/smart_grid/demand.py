@@ -8,7 +8,8 @@ from scipy import special
 
 from ...core.errors import InputError
 from ...core.statistics import Array
-from ...files.meters.days import DAY, History
+from ...files.meters.days import History
+from ...files.meters.times import DAY
 
 # With fewer days, their mean takes up too much of their variation.
 _FEWEST_DAYS = 7

@@ -10,7 +10,8 @@ import numpy as np
 
 from ...core.errors import InputError, real, shown
 from ...core.statistics import Array
-from ...files.meters.days import DAY, Choices, History, Series, read_meter
+from ...files.meters.days import Choices, History, Series, read_meter
+from ...files.meters.times import DAY
 from ...files.meters.units import chosen_unit
 
 # A list of values, a meter file, or the stored form {"minutes": spacing, "start": first minute, "values": [kW, ...]}.

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...core.errors import real
 from ...core.statistics import Array
-from ...files.meters.days import DAY, Choices, read_prices
+from ...files.meters.days import Choices, read_prices
 from ...files.meters.prices import price_factor
+from ...files.meters.times import DAY
 from .profile import averaged, infer_spacing, listed_series, on_dates, stored_form, whole_span
 
 # Prices for a MWh that all lie under this were probably meant for a kWh.
