@@ -7,9 +7,11 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
+
 from ..core.parts import PACKAGE
 from ..estimation.solution import Solution, load
-from ..storage.building import is_spec
+from ..storage.building import is_spec, parameters
 from ..storage.checkpoint import KEY
 from ..training.resuming import locate
 from .options import Options
@@ -27,7 +29,9 @@ def open_solution(options: Any) -> Solution:
 
 def note_unrestored(checkpoint: dict[str, Any], settings: Settings) -> None:
     recorded = checkpoint[KEY].get("settings", {}).get("trainer", {})
-    missing = [f"trainer.{key}" for key in recorded if key not in settings.trainer and key != "max_time"]
+    missing = [
+        f"trainer.{key}" for key in parameters(pl.Trainer) if key in recorded.keys() - {*settings.trainer, "max_time"}
+    ]
     if missing:
         print(f"note: a checkpoint does not restore {', '.join(missing)}; give it again to keep it.", file=sys.stderr)
 

@@ -33,9 +33,13 @@ class Part:
         return part
 
 
+def is_shipped(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] == PACKAGE
+
+
 def class_path(cls: type) -> str:
     """Shipped classes go by their bare name, so that stored files survive a move between modules."""
-    return cls.__name__ if cls.__module__.partition(".")[0] == PACKAGE else f"{cls.__module__}.{cls.__qualname__}"
+    return cls.__name__ if is_shipped(cls) else f"{cls.__module__}.{cls.__qualname__}"
 
 
 def arguments(part: Part) -> dict[str, Any]:

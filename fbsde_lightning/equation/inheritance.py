@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import Any
 
-from ..core.parts import PACKAGE
+from ..core.parts import PACKAGE, is_shipped
 
 # Each closed form, and the methods whose values it has built in.
 _BUILT_IN = {
@@ -20,10 +20,6 @@ _STATE_THE_EQUATION = {
     "drift", "diffusion", "jump", "intensity", "driver", "jump_weight", "jump_integrand", "terminal", "obstacle",
     "domain", "exit_value", "statistics", "after_jumps", "event_state", "event_value",
 }  # fmt: skip
-
-
-def is_shipped(cls: type) -> bool:
-    return cls.__module__.partition(".")[0] == PACKAGE
 
 
 def owner(cls: type, name: str) -> type:

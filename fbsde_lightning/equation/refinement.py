@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.parts import is_shipped
 from ..core.statistics import root_mean_square, spread
 from ..noise.source import Source
 from .calibration import Calibration
@@ -20,7 +21,6 @@ from .calling import overrides
 from .contract import no_jumps, one_jump
 from .equation import Equation
 from .grid import MAX_TIME_STEPS, Grid
-from .inheritance import is_shipped
 from .problem import Problem
 
 # Two half steps may differ from one whole step by this share of the move. Stale constants make it about one.

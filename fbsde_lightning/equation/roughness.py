@@ -6,12 +6,13 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from ..core.parts import is_shipped
 from ..core.statistics import root_mean_square
 from ..noise.source import Source
 from .calling import overrides
 from .contract import no_jumps
 from .equation import Equation
-from .inheritance import is_shipped, owner
+from .inheritance import owner
 from .refinement import Sample
 from .stepping import diffuse
 

@@ -39,7 +39,7 @@ class Stage:
     @classmethod
     def restored(cls, entry: dict[str, Any]) -> "Stage":
         return cls(
-            Grid(tuple(entry["knots"]), tuple(entry["counts"])), entry["batch_factor"], entry.get("later_round", False)
+            Grid(tuple(entry["knots"]), tuple(entry["counts"])), entry["batch_factor"], entry.get("later_round") is True
         )
 
 

@@ -3,7 +3,9 @@
 import importlib
 import inspect
 import sys
+import typing
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,7 +14,10 @@ import numpy as np
 import torch
 
 from ..core.errors import InputError, shown, unknown
-from ..core.parts import PACKAGE, UNSTORED, Part
+from ..core.parts import PACKAGE, UNSTORED, Part, is_shipped
+
+_LIBRARIES = ("torch", "torchmetrics", "pytorch_lightning", "lightning_fabric")
+_TORCH_PARTS = ("torch.nn.", "torch.optim.")
 
 
 def shipped() -> dict[str, type[Part]]:
@@ -68,10 +73,17 @@ def find_class(path: Any, kind: type = Part, folders: Iterable[Path] | None = No
         key: cls for key, cls in members.items() if inspect.isclass(cls) and issubclass(cls, kind)
     }
     if name in fitting:
+        if folders is None and _is_library_internal(fitting[name]):
+            raise InputError(f"{shown(path)} belongs to a library, and is none of torch.nn's or torch.optim's")
         return fitting[name]
     if name in members:
         raise InputError(f"{shown(path)} is not a {noun if kind is not Part else 'solver, problem, payoff or noise'}")
     raise unknown(noun, name, fitting)
+
+
+def _is_library_internal(cls: type) -> bool:
+    """Nobody chose to trust what our own dependencies have imported, and some of it loads files or runs code."""
+    return cls.__module__.partition(".")[0] in _LIBRARIES and not cls.__module__.startswith(_TORCH_PARTS)
 
 
 def _not_imported(module: str, path: str) -> InputError:
@@ -125,17 +137,40 @@ def build(value: Any, kind: type = Part, name: str = "model") -> Any:
             f"the argument {name} was not plain data, so the checkpoint does not hold it; "
             f"give the run's --config again, or in Python pass load(path, {name if own else 'problem'}=...)"
         )
-    if "__tensor__" in value:
-        return torch.tensor(value["__tensor__"], dtype=vars(torch).get(value.get("dtype", "")))
-    if "__array__" in value:
-        return np.array(value["__array__"])
+    if "__tensor__" in value or "__array__" in value:
+        return _numbers(value, name)
     if not is_spec(value):
         return {key: build(item, name=key) for key, item in value.items()}
     return construct(find_class(value["class_path"], kind), value.get("init_args", {}))
 
 
+def _numbers(value: dict[str, Any], name: str) -> torch.Tensor | np.ndarray:
+    dtypes = {key: item for key, item in vars(torch).items() if isinstance(item, torch.dtype)}
+    with suppress(TypeError, ValueError, KeyError, RuntimeError):
+        if "__tensor__" in value:
+            return torch.tensor(value["__tensor__"], dtype=dtypes[value["dtype"]] if "dtype" in value else None)
+        if (array := np.array(value["__array__"])).dtype.kind in "biuf":
+            return array
+    raise InputError(f"the argument {name} is not an array of numbers")
+
+
+def _takes_a_file(cls: type, name: str) -> bool:
+    """Whether a shipped constructor would open the file that this argument names."""
+    constructors = [base for base in cls.__mro__[:-1] if "__init__" in vars(base)]
+    owner = next(
+        (base for base in constructors if name in inspect.signature(vars(base)["__init__"]).parameters), object
+    )
+    return is_shipped(owner) and Path in typing.get_args(parameters(owner)[name].annotation)
+
+
 def construct(cls: type[Part], described: dict[str, Any], **built: Any) -> Any:
     """An instance from its arguments as plain data. Those in `built` take their place."""
+    if not isinstance(described, dict) or not all(isinstance(key, str) for key in described):
+        raise InputError(f"the arguments of {cls.__name__} must be a mapping of names to values")
+    for name, item in described.items():
+        # A config's file is a Path by now. A checkpoint holds the file's contents, and never its name.
+        if isinstance(item, str) and name not in built and _takes_a_file(cls, name):
+            raise InputError(f"the checkpoint names a file for {name}, and a checkpoint may not open one")
     given = {
         key: item if key in cls.left_as_data and not _unstored(item) else build(item, name=key)
         for key, item in described.items()

@@ -18,6 +18,8 @@ from .._version import __version__
 from ..core.errors import InputError
 from ..core.parts import Part, describe
 from ..files.text import is_url, replacing, require_file
+from .building import is_spec
+from .schema import damaged_field
 
 KEY = "fbsde_lightning"
 FORMAT = 3
@@ -64,7 +66,7 @@ def migrate(checkpoint: dict[str, Any]) -> None:
         for name in [name for name in weights if name.startswith("martingale.jumps.")]:
             weights[name.replace("martingale.jumps.", "martingale.jumps.0.", 1)] = weights.pop(name)
         problem = entry["model"].get("init_args", {}).get("problem", {})
-        if problem.get("class_path") == "SmartGrid":
+        if is_spec(problem) and problem["class_path"] == "SmartGrid" and isinstance(problem.get("init_args"), dict):
             # It was fixed then, and its default now depends on other arguments.
             problem["init_args"].setdefault("activation_level", 0.5)
         entry["format"], entry["first_format"] = 2, 1
@@ -108,6 +110,8 @@ def read_checkpoint(location: str | os.PathLike[str]) -> dict[str, Any]:
         isinstance(entry.get("model"), dict) and "cycle" in entry and {"state_dict", "global_step"} <= {*checkpoint}
     ):
         raise InputError(f"{path}: the checkpoint is incomplete")
+    if field := damaged_field(checkpoint, KEY):
+        raise InputError(f"{path}: the checkpoint is damaged, as its {field} holds the wrong kind of value")
     migrate(checkpoint)
     return checkpoint
 

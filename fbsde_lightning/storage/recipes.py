@@ -35,7 +35,10 @@ class Recipe:
         if isinstance(given, str):
             given = {"class_path": given}
         if is_spec(given):
-            return cls(role, find_class(given["class_path"], kind), build(given.get("init_args") or {}))
+            maker, arguments = find_class(given["class_path"], kind), build(given.get("init_args") or {})
+            if not isinstance(arguments, dict):
+                raise InputError(f"the arguments of {role} must be a mapping of names to values")
+            return cls(role, maker, arguments)
         if isinstance(given, functools.partial) and not given.args:
             return cls(role, cls.of(role, given.func).maker, dict(given.keywords))
         if not callable(given) or (inspect.isclass(given) and not issubclass(given, kind)):

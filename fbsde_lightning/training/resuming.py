@@ -15,14 +15,11 @@ from ..files.text import write_text
 from ..solvers.base import Solver
 from ..storage.building import is_spec, parameters, shipped
 from ..storage.checkpoint import KEY
+from ..storage.schema import restorable_options
 
 # The Trainer options that change the weights. A resumed run must keep them.
 _FIXED = {"precision": None, "accumulate_grad_batches": 1, "gradient_clip_val": None, "gradient_clip_algorithm": None}
-# With these, they are all that a checkpoint may set: none can name a class to import or a place to write.
-_RESTORED = (
-    *_FIXED, "accelerator", "devices", "num_nodes", "max_steps", "val_check_interval", "log_every_n_steps",
-    "limit_val_batches", "enable_progress_bar", "deterministic",
-)  # fmt: skip
+
 _JOB_FILE = "slurm_job.txt"
 
 
@@ -74,20 +71,10 @@ def requeued_checkpoint(root: Path, fingerprint: str) -> Path | None:
     return next((path for path in own if path.is_file()), None)
 
 
-def _names_no_class(value: Any) -> bool:
-    if isinstance(value, list):
-        return all(isinstance(item, int) for item in value)
-    return not isinstance(value, dict) and not (isinstance(value, str) and "." in value)
-
-
 def stored_setup(checkpoint: dict[str, Any]) -> Setup:
     entry, data = checkpoint[KEY], dict(checkpoint.get("NoiseDataModule", {}))
-    recorded = entry.get("settings", {}).get("trainer", {})
-    trainer = {key: value for key, value in recorded.items() if key in _RESTORED and _names_no_class(value)}
-    if isinstance(strategy := recorded.get("strategy"), str) and strategy.startswith("ddp") and strategy.isidentifier():
-        trainer["strategy"] = strategy
-    if recorded.get("logger") is False:
-        trainer["logger"] = False
+    data = {key: data[key] for key in ("batch_size", "stratified", "seed") if key in data}
+    trainer = restorable_options(entry.get("settings", {}).get("trainer", {}))
     trainer["precision"] = "64-true" if checkpoint["state_dict"]["value.scale"].dtype == torch.float64 else "32-true"
     tolerance = entry.get("settings", {}).get("tolerance")
     if entry["cycle"] is not None and (tolerance is None or "max_steps" not in trainer):
