@@ -10,8 +10,8 @@ from torch import distributed, multiprocessing
 
 import fbsde_lightning as fl
 from fbsde_lightning.core.ranks import Ranks
-from fbsde_lightning.estimation.estimate import Estimator
-from fbsde_lightning.solvers.machine import keeping_memory
+from fbsde_lightning.estimation.estimator import Estimator
+from fbsde_lightning.training.resources import keeping_memory
 
 # In points that the networks see.
 WORK = 2e7

@@ -8,7 +8,7 @@ import QuantLib as ql
 from common import chosen, option, print_header, print_row, side_by_side, solve
 
 import fbsde_lightning as fl
-from fbsde_lightning.estimation.arguments import entries, moved
+from fbsde_lightning.solution.perturbed import entries, moved
 
 SEEDS = option("seeds", [1, 2])
 PUT = {"spot": 36.0, "rate": 0.06, "volatility": 0.3, "maturity": 1.0}

@@ -4,9 +4,13 @@ The names exported here are the public API. The modules behind them are private 
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
+from ._released_paths import ReleasedPaths
 from ._version import __version__ as __version__
+
+sys.meta_path.append(ReleasedPaths())
 
 if TYPE_CHECKING:
     from .api import *  # noqa: F403

@@ -3,7 +3,7 @@
 from .core.errors import DivergenceError, InputError
 from .equation.declarations import CommonNoise, MeanField
 from .equation.problem import Problem
-from .estimation.solution import Solution, load
+from .model.trajectory import Trajectory
 from .noise.jumps import JumpStep
 from .noise.levy import TruncatedLevy
 from .noise.poisson import CompoundPoisson, Cox
@@ -28,12 +28,12 @@ from .problems.pricing.payoffs import (
     Put,
     WorstOfPut,
 )
-from .problems.smart_grid.model import SmartGrid
-from .simulation.data import NoiseDataModule
+from .runs.solve import solve
+from .smart_grid.model import SmartGrid
+from .solution.solution import Solution, load
 from .solvers.base import Solver
 from .solvers.collocation import Collocation
 from .solvers.terminal import Global
-from .solvers.trajectory import Trajectory
 from .solvers.value import SumLocal1, SumLocal2, SumLocalReg, SumMultiStep1, SumMultiStep2, SumMultiStepReg
+from .training.data import NoiseDataModule
 from .training.monitor import Monitor
-from .training.solve import solve

@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fbsde_lightning as fl
 from fbsde_lightning.equation.equation import CPU, Equation
-from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.simulation.noise_batch import draw_noise
 from fbsde_lightning.solvers.suitability import paper_solvers
 
 ROOT = Path(__file__).parents[1]

@@ -11,15 +11,15 @@ from ..core.errors import DivergenceError, InputError, unknown
 from .usage import COMMAND_HELP, HELP
 
 _MODULES = {
-    "fit": "fit",
-    "validate": "fit",
-    "predict": "predict",
-    "sensitivities": "sensitivities",
-    "report": "report",
-    "compare": "compare",
-    "price-of-anarchy": "anarchy",
-    "households": "households",
-    "configs": "shipped",
+    "fit": ".fit",
+    "validate": ".fit",
+    "predict": ".predict",
+    "sensitivities": ".sensitivities",
+    "report": ".report",
+    "compare": ".compare",
+    "price-of-anarchy": "..smart_grid.commands.price_of_anarchy",
+    "households": "..smart_grid.commands.households",
+    "configs": ".shipped",
 }
 
 
@@ -54,10 +54,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _import(name: str) -> ModuleType:
     """Keep the garbage collector off the objects that torch and Lightning define: it costs two seconds a command."""
     if "torch" in sys.modules:
-        return importlib.import_module(f".{name}", __name__)
+        return importlib.import_module(name, __name__)
     gc.disable()
     try:
-        return importlib.import_module(f".{name}", __name__)
+        return importlib.import_module(name, __name__)
     finally:
         gc.freeze()
         gc.enable()

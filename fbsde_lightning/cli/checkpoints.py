@@ -10,10 +10,10 @@ from typing import Any
 import pytorch_lightning as pl
 
 from ..core.parts import PACKAGE
-from ..estimation.solution import Solution, load
+from ..runs.resuming import locate
+from ..solution.solution import Solution, load
 from ..storage.building import is_spec, parameters
 from ..storage.checkpoint import KEY
-from ..training.resuming import locate
 from .options import Options
 from .settings import Settings
 

@@ -14,7 +14,7 @@ from ..files.table import read_table, write_table
 from ..reports.convergence import draw_convergence
 from ..reports.figures import save
 from ..reports.tables import aligned, number
-from ..simulation.batches import MAX_SEED
+from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
 from ..solvers.suitability import UnsuitableSolverError, paper_solvers
 from ..storage.building import find_class

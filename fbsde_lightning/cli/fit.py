@@ -12,11 +12,11 @@ from ..core.parts import describe
 from ..files.config import dump_config
 from ..files.runs import newest_checkpoint
 from ..reports.tables import summary
+from ..runs import run
+from ..runs.resuming import locate, refuse_contradictions, resume_into, stored_setup
 from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
-from ..training import run
-from ..training.guard import Interrupted
-from ..training.resuming import locate, refuse_contradictions, resume_into, stored_setup
+from ..training.saving import Interrupted
 from .checkpoints import note_unrestored, resume_command, shell_line
 from .options import Options
 from .settings import Layer, Settings, read_layers

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 
 from ..core.errors import InputError, shown
-from ..estimation.queries import Query
-from ..estimation.solution import PointError, Solution
 from ..estimation.verdict import checked_tolerance
 from ..files.table import TOTAL, Table, is_number, read_table, write_table
+from ..solution.queries import Query
+from ..solution.solution import PointError, Solution
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_file
 

@@ -9,16 +9,16 @@ from ..core.errors import whole
 from ..estimation.slopes import sample_paths
 from ..files.table import write_table
 from ..problems.energy import SpotContract
-from ..problems.smart_grid.model import SmartGrid
 from ..reports import exposure
 from ..reports.dispatch import draw_dispatch
 from ..reports.exercise import draw_exercise
 from ..reports.figures import save
-from ..reports.grid import draw_scenario
-from ..reports.outcomes import SCHEDULE_COLUMNS, mean_schedule
-from ..reports.policies import learned_policy, scenario
 from ..reports.solution import draw_solution
-from ..simulation.batches import MAX_SEED, SIMULATION, draw_noise
+from ..simulation.noise_batch import MAX_SEED, SIMULATION, draw_noise
+from ..smart_grid.analysis.figures import draw_scenario
+from ..smart_grid.analysis.outcomes import SCHEDULE_COLUMNS, mean_schedule
+from ..smart_grid.analysis.policies import learned_policy, scenario
+from ..smart_grid.model import SmartGrid
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_folder
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 from ..core.errors import InputError
 from ..core.parts import arguments as arguments_of
 from ..equation.problem import Problem
-from ..estimation.arguments import entries
-from ..estimation.queries import Query
 from ..estimation.verdict import with_error
 from ..files.table import write_table
 from ..problems.pricing.option import Option
 from ..reports.tables import aligned
+from ..solution.perturbed import entries
+from ..solution.queries import Query
 from ..solvers.base import Solver
 from ..training.processes import join_processes, on_all_processes
 from .checkpoints import add_checkpoint_options, open_solution

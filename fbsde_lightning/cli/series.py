@@ -14,7 +14,7 @@ from ..core.parts import UNSTORED, describe
 from ..files.config import dump_config
 from ..files.runs import CHECKPOINT, CONFIG, LOGS, read_result
 from ..files.text import write_text
-from ..training.run import complete_config
+from ..runs.run import complete_config
 from ..training.trainer import check_trainer_options
 from .checkpoints import own_modules
 from .settings import Settings

@@ -18,14 +18,14 @@ from ..core.errors import InputError, shown, unknown, whole
 from ..core.parts import Part, class_path, describe
 from ..estimation.verdict import checked_tolerance
 from ..files.config import parse_yaml, read_config
-from ..simulation.batches import MAX_SEED
-from ..simulation.data import NoiseDataModule
+from ..optim.schedule import BUILT_IN
+from ..runs.choice import choose_solver
+from ..runs.resuming import Setup
+from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
-from ..solvers.optimising import BUILT_IN
 from ..storage.building import build, construct, find_class, is_spec, parameters
 from ..storage.recipes import KINDS
-from ..training.choice import choose_solver
-from ..training.resuming import Setup
+from ..training.data import NoiseDataModule
 from ..training.trainer import OTHER_LIGHTNING, as_list
 from .values import convert, members
 

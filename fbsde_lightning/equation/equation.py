@@ -12,12 +12,12 @@ from ..core.parts import placed
 from ..core.roots import fixed_point
 from ..noise.jumps import JumpStep
 from ..noise.tilt import Tilt
-from .calendar import Calendar
-from .calling import call, overrides, takes
+from .coefficients import call, overrides, takes
+from .dates.calendar import Calendar
 from .population import Population
 from .problem import Problem
-from .sources import sources_of
-from .stepping import Given, StepCalibration
+from .scheme.euler import FittedStep, Given
+from .scheme.jump_source import sources_of
 
 CPU = torch.device("cpu")
 
@@ -39,7 +39,7 @@ class Equation:
         problem: Problem,
         device: torch.device = CPU,
         dtype: torch.dtype = torch.float32,
-        calibrate: Callable[[Problem, float], StepCalibration] | None = None,
+        fit_step: Callable[[Problem, float], FittedStep] | None = None,
     ) -> None:
         self.problem = placed(problem, device, dtype)
         self.name, declared = type(problem).__name__, self.problem.declarations
@@ -59,23 +59,23 @@ class Equation:
 
         self.segments: list[tuple[slice, Equation]] = []
         for steps, dt in self.grid.segments:
-            view = self if len(self.grid.segments) == 1 else copy.copy(self)
-            view.problem = copy.copy(self.problem)
-            view.dt = view.problem.dt = dt
-            if calibrate is not None:
-                view.problem.step_calibration = placed(calibrate(problem, dt), device, dtype)
-            view.sources = sources_of(view.problem)
-            self.segments.append((steps, view))
-        longest = max((view for _, view in self.segments), key=lambda view: view.dt)
+            segment = self if len(self.grid.segments) == 1 else copy.copy(self)
+            segment.problem = copy.copy(self.problem)
+            segment.dt = segment.problem.dt = dt
+            if fit_step is not None:
+                segment.problem.fitted_step = placed(fit_step(problem, dt), device, dtype)
+            segment.sources = sources_of(segment.problem)
+            self.segments.append((steps, segment))
+        longest = max((segment for _, segment in self.segments), key=lambda segment: segment.dt)
         self.problem, self.sources = longest.problem, longest.sources
 
     @property
     def timed(self) -> bool:
         """Whether the step needs to know when each jump comes."""
-        return self.problem.step_calibration.rates is not None
+        return self.problem.fitted_step.rates is not None
 
     def by_step(self) -> list["Equation"]:
-        return [view for steps, view in self.segments for _ in range(steps.start, steps.stop)]
+        return [segment for steps, segment in self.segments for _ in range(steps.start, steps.stop)]
 
     def dates(self, batch: int) -> Tensor:
         """The grid, as (steps + 1, batch, 1)."""
@@ -83,9 +83,9 @@ class Equation:
 
     def _changed(self, **attributes: Any) -> "Equation":
         other = copy.copy(self)
-        other.segments = [(steps, other if view is self else copy.copy(view)) for steps, view in self.segments]
-        for view in (other, *(view for _, view in other.segments)):
-            vars(view).update(attributes)
+        other.segments = [(steps, other if segment is self else copy.copy(segment)) for steps, segment in self.segments]
+        for segment in (other, *(segment for _, segment in other.segments)):
+            vars(segment).update(attributes)
         return other
 
     def with_population(self, population: Population | None) -> "Equation":
@@ -110,8 +110,8 @@ class Equation:
         # A population keeps its law, wherever one of its players starts.
         other.initial_law = None if self.population is None else self.initial_law
         other.segments = [
-            (slice(max(steps.start - date, 0), steps.stop - date), view)
-            for steps, view in other.segments
+            (slice(max(steps.start - date, 0), steps.stop - date), segment)
+            for steps, segment in other.segments
             if steps.stop > date
         ]
         return other

@@ -10,12 +10,12 @@ from torch.distributions import Distribution
 from ..core.errors import InputError, real, shown, whole
 from ..core.parts import Part
 from ..noise.jumps import Jumps, JumpStep
-from .calling import call, default
+from .closed_forms import drop_stale_closed_forms
+from .coefficients import call, default
 from .declarations import CommonNoise, Declarations, MeanField, Occasions, mixing_matrix
 from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
-from .inheritance import drop_stale_closed_forms
-from .sources import JumpSource
-from .stepping import Given, StepCalibration, default_step
+from .scheme.euler import FittedStep, Given, default_step
+from .scheme.jump_source import JumpSource
 
 MAX_DIM = 10_000
 
@@ -56,7 +56,7 @@ class Problem(Part):
     """
 
     declarations: Declarations
-    step_calibration = StepCalibration()
+    fitted_step = FittedStep()
     # Set on a problem that is being built again for a finer grid.
     wanted_grid: Grid | None = None
     # The methods that a shipped class's own step calls, so that it follows a subclass's.

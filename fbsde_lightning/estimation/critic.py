@@ -5,8 +5,8 @@ from torch import Tensor
 
 from ..core.derivatives import slopes
 from ..equation.equation import Equation
-from ..solvers.fitted import FittedModel
-from ..solvers.trajectory import Trajectory
+from ..model.fitted import FittedModel
+from ..model.trajectory import Trajectory
 
 
 def holding_means(equation: Equation) -> Equation:
@@ -54,18 +54,18 @@ def _riccati(path: Trajectory) -> Tensor:
     The first is for a move of one player, and the second for a move of all. Without a mean field they are the same.
     """
     views = [holding_means(path.equation), path.equation][: 1 + (path.equation.mean_field is not None)]
-    found = [torch.stack([slopes(view.terminal, path.x[-1])[0].mean(0) for view in views])]
-    steps = list(zip(path.noise.by_date(), *(view.by_step() for view in views), strict=True))
+    found = [torch.stack([slopes(segment.terminal, path.x[-1])[0].mean(0) for segment in views])]
+    steps = list(zip(path.noise.by_date(), *(segment.by_step() for segment in views), strict=True))
     for date, (noise, *on_step) in reversed(list(enumerate(steps))):
         t, z, jump_term, own = path.t[date], path.z[date], path.jump_term[date], found[-1][0]
         of_mean, earlier = found[-1][-1] - own, []
         if path.equation.calendar.has_events:
             own, of_mean = _before_event(path, date + 1, own, of_mean)
-        for view in on_step:
+        for segment in on_step:
 
             def target(x: Tensor, y: Tensor) -> Tensor:
-                landed = view.step(t, x, y, z, noise.brownian, noise.jumps)  # noqa: B023
-                return linear_value(view, own, of_mean, landed) + view.driver(t, x, y, z, jump_term) * view.dt  # noqa: B023
+                landed = segment.step(t, x, y, z, noise.brownian, noise.jumps)  # noqa: B023
+                return linear_value(segment, own, of_mean, landed) + segment.driver(t, x, y, z, jump_term) * segment.dt  # noqa: B023
 
             by_x, by_y = (jacobian.mean(0) for jacobian in slopes(target, path.x[date], path.y[date]))
             earlier.append(torch.linalg.solve(torch.eye(len(by_y)).to(by_y) - by_y, by_x))

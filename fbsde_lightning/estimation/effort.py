@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..core.ranks import Ranks
-from .tallies import Tallies
+from .sampling.multilevel import MultilevelMean
 from .verdict import BIAS_SHARE, Answer, sampling_goal
 
 # In points of an estimate: some ten minutes on one core.
@@ -51,7 +51,7 @@ class Effort:
         return None if self.deadline is None else max(self.deadline - time.monotonic(), 0) / (2 * copies)
 
     def spend(
-        self, tallies: Tallies, answer: Callable[[], Answer], progress: Callable[[Answer], None], ranks: Ranks
+        self, tallies: MultilevelMean, answer: Callable[[], Answer], progress: Callable[[Answer], None], ranks: Ranks
     ) -> Answer:
         """Add paths, stage after stage."""
 

@@ -16,15 +16,15 @@ import torch
 from torch import Tensor
 
 from ..core.statistics import Array
-from ..equation.arrival import times_vector
+from ..equation.dates.operator import times_vector
 from ..equation.equation import Equation
+from ..model.fitted import FittedModel
+from ..model.value_function import continuation
 from ..noise.poisson import Clock
 from ..noise.source import Source
-from ..simulation.batches import ESTIMATE, Noise, coarsened, draw_noise
-from ..solvers.fitted import FittedModel
-from ..solvers.values import continuation
-from .adjoint import whitened
-from .sampling import Sampler
+from ..simulation.noise_batch import ESTIMATE, Noise, coarsened, draw_noise
+from .correction.adjoint import whitened
+from .sampling.sampler import Sampler
 
 _STRETCHES = 5
 _POINTS, _PAIRS = 48, 4
@@ -85,10 +85,10 @@ def _starts(model: FittedModel, noise: Noise, dates: dict[int, int], points: int
     measurement is noisy.
     """
     equation = model.equation
-    rollout = model.tracer.roll(equation, noise, False)
+    rollout = model.backward_scheme.roll(equation, noise, False)
     batch, pieces = model.sizes.evaluation_batch(equation, len(noise.initial)), []
     for first in range(0, len(noise.initial), batch):
-        path = model.tracer.trace(equation, rollout.paths(slice(first, first + batch)))
+        path = model.backward_scheme.trace(equation, rollout.paths(slice(first, first + batch)))
         pieces.append(torch.stack([(path.errors() / model.spread).square().sum(2), path.reach()[..., 0]]))
     misses, reach = torch.cat(pieces, 2).double()
     before_dates, inside = torch.cat([noise.initial[None], rollout.arrived]), reach > 0.5
@@ -131,8 +131,8 @@ def _squares(sampler: Sampler, date: int, x: Tensor, pairs: int, refinable: bool
 
     today = torch.zeros(len(x), dtype=torch.long, device=x.device)
     arrival, after = coarse.calendar.at_points(today, x)
-    learned = continuation(model.tracer, coarse, today, after)
-    slope = arrival.linearised(learned[None], model.tracer.floor).slope[0]
+    learned = continuation(model.backward_scheme, coarse, today, after)
+    slope = arrival.linearised(learned[None], model.backward_scheme.floor).slope[0]
     up, down = times_vector(slope, values.unflatten(0, (2, pairs, -1)) - learned)
     of_z = ((up - down) / 2).unsqueeze(3) * _first_score(coarse, noise, pairs).unsqueeze(2)
     sizes = arrival.value(learned[None])[0].double().square()
@@ -141,8 +141,8 @@ def _squares(sampler: Sampler, date: int, x: Tensor, pairs: int, refinable: bool
 
 def _first_score(equation: Equation, noise: Noise, pairs: int) -> Tensor:
     """(pairs, points, m): the first increment over dt, whose covariance with a value is that value's Z."""
-    view = equation.by_step()[0]
-    return (whitened(view, noise.brownian[0]) / view.dt).unflatten(0, (2, pairs, -1))[0]
+    segment = equation.by_step()[0]
+    return (whitened(segment, noise.brownian[0]) / segment.dt).unflatten(0, (2, pairs, -1))[0]
 
 
 def _squared_mean(samples: Tensor) -> Tensor:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..core.derivatives import differentiate, slopes
-from ..equation.calling import call
+from ..equation.coefficients import call
 from ..equation.equation import Equation
-from ..equation.stepping import z_from_gradient
-from ..solvers.fitted import FittedModel
-from ..solvers.trajectory import Trajectory
+from ..equation.scheme.euler import z_from_gradient
+from ..model.fitted import FittedModel
+from ..model.trajectory import Trajectory
 
 
 def learned_slopes(

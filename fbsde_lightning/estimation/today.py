@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..core.derivatives import differentiate
 from ..networks.inputs import HIGH_DIM
-from ..simulation.batches import SIMULATION, draw_noise
+from ..simulation.noise_batch import SIMULATION, draw_noise
 from ..solvers.base import Solver
 
 # By this share of the horizon the paths have spread enough for the network to have learned its slope.
@@ -33,12 +33,12 @@ def slope_today(solver: Solver) -> Tensor | None:
         return None
     if not date or pilot.dependence.needs_z or (hedged and equation.dim > HIGH_DIM):
         return None
-    tracer, found = replace(solver.tracer, full_gradients=True), []
+    backward_scheme, found = replace(solver.backward_scheme, full_gradients=True), []
     for index in range(_BATCHES):
         noise = draw_noise(equation, solver.sizes.evaluation_batch(equation, _PATHS), 0, 1, index, SIMULATION)
 
         def value_from(start: Tensor) -> Tensor:
-            path = tracer(equation, replace(noise, initial=start), shifted=False)  # noqa: B023
+            path = backward_scheme(equation, replace(noise, initial=start), shifted=False)  # noqa: B023
             return path.y[date] + path.driver[:date].sum(0)
 
         if (gradient := differentiate(value_from, noise.initial)[1]) is None:

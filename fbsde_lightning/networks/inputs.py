@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ..core.columns import joined
 from ..core.statistics import root_mean_square, spread
 from ..equation.equation import Equation
-from ..simulation.pilot import Pilot
+from ..simulation.pilot.pilot import Pilot
 from ..storage.recipes import Recipe
 from .custom import OwnNetwork
 from .perceptron import Architecture, Perceptron

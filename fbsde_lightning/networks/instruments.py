@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from ..core.columns import joined
 from ..equation.equation import Equation
-from ..equation.stepping import diffuse, z_from_gradient
-from ..simulation.pilot import Pilot
+from ..equation.scheme.euler import diffuse, z_from_gradient
+from ..simulation.pilot.pilot import Pilot
 from .inputs import flags
 from .jump_terms import JumpTerm
 

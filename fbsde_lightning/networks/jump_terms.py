@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 from ..core.columns import joined
 from ..equation.equation import Equation
-from ..equation.sources import JumpSource
-from ..equation.stepping import Given, compensated_move
+from ..equation.scheme.euler import Given, compensated_move
+from ..equation.scheme.jump_source import JumpSource
 from ..noise.jumps import JumpStep, map_jumps
 from ..noise.source import Source
-from ..simulation.pilot import Pilot
+from ..simulation.pilot.pilot import Pilot
 from .inputs import Inputs
 from .perceptron import Architecture
 

@@ -10,14 +10,14 @@ from ..core.columns import joined, matrix_times_vector
 from ..core.derivatives import differentiate
 from ..core.roots import fixed_point
 from ..core.statistics import spread
-from ..equation.dependence import Dependence
+from ..equation.checks.dependence import Dependence
 from ..equation.equation import Equation
-from ..equation.sources import JumpSource, Rule
-from ..equation.stepping import Given, z_from_gradient
+from ..equation.scheme.euler import Given, z_from_gradient
+from ..equation.scheme.jump_source import JumpSource, Rule
 from ..noise.jumps import single_jumps
 from ..noise.source import derive_seed
-from ..simulation.batches import StepNoise
-from ..simulation.pilot import Pilot
+from ..simulation.noise_batch import StepNoise
+from ..simulation.pilot.pilot import Pilot
 from ..storage.recipes import Recipe
 from .inputs import Inputs, flags
 from .instruments import Step, WholeMove, instruments_for

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ..equation.equation import Equation
-from ..simulation.pilot import Pilot
+from ..simulation.pilot.pilot import Pilot
 from ..storage.recipes import Recipe
 from .inputs import Inputs
 from .perceptron import Architecture

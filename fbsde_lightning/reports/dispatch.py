@@ -6,9 +6,9 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..estimation.solution import Solution
+from ..model.value_function import continuation
 from ..problems.energy import SpotContract
-from ..solvers.values import continuation
+from ..solution.solution import Solution
 from .figures import literal, panels
 
 _PATHS, _PRICES, _MOST_PANELS = 2000, 200, 6
@@ -29,7 +29,7 @@ def draw_dispatch(solution: Solution, seed: int) -> Figure:
     x = torch.nn.functional.pad(deviations.reshape(-1, 1), (0, equation.dim - 1))
     numbers = torch.tensor(dates).repeat_interleave(_PRICES)
     with solver.evaluating():
-        y = continuation(solver.tracer, equation, numbers, x)
+        y = continuation(solver.backward_scheme, equation, numbers, x)
         best = contract.choices(paths.t[numbers, None], x, y).argmax(2).unflatten(0, deviations.shape).numpy()
     unseen = ((deviations < low[:, None]) | (deviations > high[:, None])).numpy()
 

@@ -6,7 +6,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..estimation.solution import Solution
+from ..solution.solution import Solution
 from .figures import literal, panels
 
 _PATHS, _POINTS, _MOST_DATES = 1000, 300, 100

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..estimation.simulated import Paths
+from ..model.simulated_paths import Paths
 from .figures import literal, panels
 
 QUANTILES = (0.05, 0.5, 0.95, 0.99)

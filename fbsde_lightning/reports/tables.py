@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..estimation.verdict import ADVICE, headline, with_error
-from .outcomes import OUTCOMES
+from ..smart_grid.analysis.outcomes import OUTCOMES
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

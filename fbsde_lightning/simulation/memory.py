@@ -4,7 +4,7 @@ import logging
 
 from ..core.errors import InputError
 from ..equation.problem import Problem
-from ..equation.sources import sources_of
+from ..equation.scheme.jump_source import sources_of
 
 MAX_BATCH_BYTES = 16 * 2**30
 MAX_JUMPS_ON_A_PATH = 100_000

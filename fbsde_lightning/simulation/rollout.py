@@ -7,14 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..equation.arrival import Arrival
-from ..equation.boundary import Passage
+from ..equation.dates.brownian_bridge import Passage
+from ..equation.dates.operator import Arrival
 from ..equation.equation import Equation
-from ..equation.stepping import TimedJumps, timed
+from ..equation.scheme.euler import TimedJumps, timed
 from ..noise.jumps import JumpStep, map_jumps
 from ..noise.poisson import Clock
 from ..noise.source import Source, derive_seed
-from .batches import Noise, StepNoise
+from .noise_batch import Noise, StepNoise
 
 
 class Control(NamedTuple):
@@ -48,13 +48,13 @@ def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = N
     streams, clocks = cox_streams(equation, noise.seed), list(noise.clocks)
     states, arrivals, counted = [x], [], []
     steps = zip(equation.by_step(), equation.dates(len(x))[:-1].unbind(), noise.by_date(), strict=True)
-    for date, (view, t, step) in enumerate(steps):
+    for date, (segment, t, step) in enumerate(steps):
         if cox:
-            step = with_counts(view, t, x, step, streams, clocks)
+            step = with_counts(segment, t, x, step, streams, clocks)
             counted.append(step.jumps)
         if feedback is not None:
-            control = feedback(date, view, t, x, step)
-        arrivals.append(advance(view, t, x, control, step))
+            control = feedback(date, segment, t, x, step)
+        arrivals.append(advance(segment, t, x, control, step))
         x = calendar.state_after(date + 1, arrivals[-1])
         states.append(x)
     if cox:
@@ -76,9 +76,9 @@ def arrival_of(equation: Equation, states: States, y: Tensor, z: Tensor) -> Arri
     return equation.calendar.after_steps(1, equation.segments, passages, states.arrived)
 
 
-def advance(view: Equation, t: Tensor, x: Tensor, control: Control, step: StepNoise) -> Tensor:
-    brownian = step.brownian if control.shift is None else step.brownian.add(control.shift, alpha=view.dt)
-    return view.step(t, x, control.y, view.zero_z(x) if control.z is None else control.z, brownian, step.jumps)
+def advance(segment: Equation, t: Tensor, x: Tensor, control: Control, step: StepNoise) -> Tensor:
+    brownian = step.brownian if control.shift is None else step.brownian.add(control.shift, alpha=segment.dt)
+    return segment.step(t, x, control.y, segment.zero_z(x) if control.z is None else control.z, brownian, step.jumps)
 
 
 def cox_streams(equation: Equation, seed: int) -> list[Source]:
@@ -88,7 +88,7 @@ def cox_streams(equation: Equation, seed: int) -> list[Source]:
 
 
 def with_counts(
-    view: Equation,
+    segment: Equation,
     t: Tensor,
     x: Tensor,
     step: StepNoise,
@@ -96,18 +96,18 @@ def with_counts(
     clocks: list[Clock | None] | None = None,
 ) -> StepNoise:
     """The step's noise, with the counts of its Cox sources drawn at the intensity that x gives. `clocks` move on."""
-    jumps, group = list(step.jumps), view.population
-    for kind, drawn, stream in zip(view.sources, step.jumps, streams, strict=True):
+    jumps, group = list(step.jumps), segment.population
+    for kind, drawn, stream in zip(segment.sources, step.jumps, streams, strict=True):
         if not kind.law.state_dependent:
             continue
         if group is not None and kind.index in group.jumps:
             leaders = slice(None, None, group.size)
-            expected = kind.intensity(t[leaders], x[leaders]) * view.dt
+            expected = kind.intensity(t[leaders], x[leaders]) * segment.dt
             first = kind.law.at_intensity(map_jumps(lambda field: field[leaders], drawn), stream, expected)  # noqa: B023
             counted = map_jumps(group.to_all, first)
         else:
-            expected, tilt = kind.intensity(t, x) * view.dt, view.tilts[kind.index] if view.tilts else None
-            drawn_mean = expected if tilt is None else expected * tilt.rate(expected, view.dt)
+            expected, tilt = kind.intensity(t, x) * segment.dt, segment.tilts[kind.index] if segment.tilts else None
+            drawn_mean = expected if tilt is None else expected * tilt.rate(expected, segment.dt)
             if clocks and (clock := clocks[kind.index]) is not None:
                 counted, clocks[kind.index] = clock.advanced(drawn, stream, drawn_mean)
             else:
@@ -120,7 +120,9 @@ def with_counts(
 def over_dates(equation: Equation, function: Callable[..., Tensor], *fields: Tensor) -> Tensor:
     """function(equation of the steps, *rows) on fields (steps, batch, ...), in one call for each run of equal steps."""
     pieces = [
-        function(view, *(field[steps].flatten(0, 1) for field in fields)).unflatten(0, (steps.stop - steps.start, -1))
-        for steps, view in equation.segments
+        function(segment, *(field[steps].flatten(0, 1) for field in fields)).unflatten(
+            0, (steps.stop - steps.start, -1)
+        )
+        for steps, segment in equation.segments
     ]
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

@@ -14,30 +14,31 @@ from torch import Tensor
 from ..core.derivatives import outside_inference
 from ..core.errors import InputError, choice, real, whole
 from ..core.parts import Part, class_path, describe, in_float32
+from ..equation.checks.lint import find_idle_events, lint
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
-from ..equation.slips import find_idle_events, find_slips
+from ..model.batch_sizes import BatchSizes
+from ..model.build import Blueprint
+from ..model.equations import Equations
+from ..model.fitted import FittedModel
+from ..model.trajectory import Trajectory
+from ..model.value_function import initial_value, interpolated_value
 from ..networks.perceptron import ACTIVATIONS, Architecture
-from ..simulation.batches import Noise
+from ..optim.recovery import Recovery
+from ..optim.schedule import GAUSS_NEWTON, OptimizerSchedule
 from ..simulation.memory import check_group_memory, check_memory
-from ..simulation.pilot import run_pilot
+from ..simulation.noise_batch import Noise
+from ..simulation.pilot.pilot import run_pilot
 from ..storage.building import construct, find_class
 from ..storage.checkpoint import FORMAT, KEY, migrate, read_checkpoint, stamp
 from ..storage.recipes import KINDS, Recipe
 from . import plain_trainer
-from .assembly import Blueprint
-from .fitted import FittedModel
-from .grids import Equations, Stage
 from .lookahead import Lookahead
 from .losses import mean_square
 from .metrics import is_logged, is_watched, publish
-from .optimising import GAUSS_NEWTON, Optimising
-from .recovery import Recovery
-from .sizes import Sizes
+from .stage import Stage
 from .suitability import refuse_unsuitable
-from .trajectory import Trajectory
-from .values import initial_value, interpolated_value
 
 # The paths are shifted once ∫ |∂f/∂z|² dt exceeds this. Beyond 2, the weights that would stand in for the shift have
 # a variance above e² - 1. A nonlinear driver needs it sooner, to keep training stable.
@@ -46,7 +47,7 @@ _ENERGY_IF_LINEAR, _ENERGY_IF_NONLINEAR = 2.0, 0.5
 _LARGEST_SHIFT = 1.5
 # How many batches are rolled out at once, and how often training may go back before their lag is suspected.
 _BATCHES_TOGETHER, _RETURNS_WITH_LAG = 8, 2
-# The tracer makes up for a lag to first order only, so the lag times the carried feedback stays under this.
+# The scheme makes up for a lag to first order only, so the lag times the carried feedback stays under this.
 _LAGGED_FEEDBACK = 64.0
 # The share of the default steps with which a tolerance of 1% starts. Errors fall about as the square of the steps.
 _SHORTEST_START = 1 / 8
@@ -125,7 +126,7 @@ class Solver(Part, pl.LightningModule):
         )
         self.problem = problem
         self.learning_rate = self._rate if learning_rate is None else real("learning_rate", learning_rate, above=0)
-        self.optimising = Optimising(optimizer, schedule, scheduler, self._momentum)
+        self.optimising = OptimizerSchedule(optimizer, schedule, scheduler, self._momentum)
         self.recovery, self._lookahead = Recovery(), Lookahead()
         networks = (blueprint.value_network, blueprint.martingale_network)
         self._has_own_networks = any(networks)
@@ -137,19 +138,23 @@ class Solver(Part, pl.LightningModule):
             self.pilot = pilot = run_pilot(problem)
             self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
             refuse_unsuitable(type(self), pilot, self.equations.refiner)
-            self.sizes = Sizes(pilot.equation, self._batch, blueprint.network_numbers(problem.jumps is not None))
+            self.sizes = BatchSizes(pilot.equation, self._batch, blueprint.network_numbers(problem.jumps is not None))
             check_memory(problem, 1, self.sizes.network_numbers)
             check_group_memory(problem, self.sizes.default_batch, self.sizes.network_numbers)
-            self.tracer = blueprint.build(pilot)
-        self.inputs, self.value, self.martingale = self.tracer.inputs, self.tracer.value, self.tracer.martingale
+            self.backward_scheme = blueprint.build(pilot)
+        self.inputs, self.value, self.martingale = (
+            self.backward_scheme.inputs,
+            self.backward_scheme.value,
+            self.backward_scheme.martingale,
+        )
         if pilot.dependence.forward_uses_z and self.treatment != "generator":
             self.optimising.calm()
         self._adapt()
         self.save_hyperparameters(describe(self)["init_args"])
         # That of the checkpoint in which the run began. What a released checkpoint predicts must not change.
         self.first_format = FORMAT
-        self.slips = find_slips(problem)
-        for slip in [*self.slips, *find_idle_events(problem)]:
+        self.lint_warnings = lint(problem)
+        for slip in [*self.lint_warnings, *find_idle_events(problem)]:
             logging.getLogger(__name__).warning("warning: %s.", slip)
 
     # The maths
@@ -161,7 +166,7 @@ class Solver(Part, pl.LightningModule):
     def trajectory(self, noise: Noise) -> Trajectory:
         """The paths that the noise drives, with the solver's values along them."""
         with outside_inference():
-            return self.tracer(self.equation, noise)
+            return self.backward_scheme(self.equation, noise)
 
     @property
     def scale(self) -> Tensor:
@@ -172,14 +177,14 @@ class Solver(Part, pl.LightningModule):
     def y0(self) -> list[float]:
         """The learned Y at time 0 and at the problem's initial state."""
         with self.evaluating():
-            return initial_value(self.tracer, self.equation).tolist()
+            return initial_value(self.backward_scheme, self.equation).tolist()
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """u(t, x), (n, k), for t (n, 1) and x (n, d). `torch.export` can trace it.
 
         It is NaN where the solver has no value, as Global after t = 0. In a mean field, the rows are the population.
         """
-        return interpolated_value(self.tracer, self.equation, t, x)
+        return interpolated_value(self.backward_scheme, self.equation, t, x)
 
     # For the package itself
 
@@ -194,7 +199,13 @@ class Solver(Part, pl.LightningModule):
     def fitted(self) -> FittedModel:
         """The present weights on the present grid, for the estimate and for predictions."""
         return FittedModel(
-            self.tracer, self.equations, self.stage.grid, self.sizes, self.evaluating, self.slips, self.stage.start
+            self.backward_scheme,
+            self.equations,
+            self.stage.grid,
+            self.sizes,
+            self.evaluating,
+            self.lint_warnings,
+            self.stage.start,
         )
 
     @contextmanager
@@ -241,22 +252,24 @@ class Solver(Part, pl.LightningModule):
         dependence = self.pilot.dependence
         # A driver in Z counts whether or not the paths are shifted yet, since a resume must cut the same batches.
         steered = dependence.coupled or dependence.driver_uses_z
-        if self.tracer.full_gradients or dependence.forward_uses_z or (self._has_own_networks and steered):
+        if self.backward_scheme.full_gradients or dependence.forward_uses_z or (self._has_own_networks and steered):
             return 1
         most = min(_BATCHES_TOGETHER, _LAGGED_FEEDBACK / max(self.pilot.carried_feedback, 1e-9))
         return self.sizes.rolled_together(self.equation, batch, max(int(most), 1))
 
     def _adapt(self) -> None:
         """Each time that training has gone back, the shift is held tighter, and a carried Y is held in."""
-        pilot, tracer, returns = self.pilot, self.tracer, self.recovery.returns
+        pilot, backward_scheme, returns = self.pilot, self.backward_scheme, self.recovery.returns
         needed = pilot.girsanov_energy > (_ENERGY_IF_NONLINEAR if pilot.dependence.nonlinear else _ENERGY_IF_LINEAR)
         needed |= pilot.dependence.diffusion_uses_z
-        possible = pilot.dependence.driver_uses_z and self.problem.common_noise is None and not tracer.full_gradients
+        possible = (
+            pilot.dependence.driver_uses_z and self.problem.common_noise is None and not backward_scheme.full_gradients
+        )
         possible &= pilot.equation.mean_field is None
         bound = _LARGEST_SHIFT * self.problem.brownian_dim**0.25 / math.sqrt(self.problem.dt) * 0.8**returns
-        tracer.largest_shift = bound if possible and (needed or returns) else 0.0
+        backward_scheme.largest_shift = bound if possible and (needed or returns) else 0.0
         low, high = pilot.value_range
-        tracer.value_range = (low - (high - low) / 2, high + (high - low) / 2) if returns else None
+        backward_scheme.value_range = (low - (high - low) / 2, high + (high - low) / 2) if returns else None
 
     # Lightning
 
@@ -292,7 +305,7 @@ class Solver(Part, pl.LightningModule):
         with plain_trainer.seeded(batch.seed, self.device) if self._has_own_networks else nullcontext():
             ahead = self.recovery.returns <= _RETURNS_WITH_LAG
             loss = self._loss_for_the_optimizer(
-                self._lookahead.attach(self, self.tracer, self.equation, batch) if ahead else batch
+                self._lookahead.attach(self, self.backward_scheme, self.equation, batch) if ahead else batch
             )
         self.recovery.note(loss)
         self._latest_loss, self._latest_batch = loss.detach(), batch

@@ -10,13 +10,13 @@ from torch import Tensor
 from ..core.derivatives import outside_inference
 from ..equation.grid import Grid
 from ..equation.problem import Problem
-from ..networks.gauss_newton import GaussNewton, LeastSquares, linearise
+from ..model.pde_residual import PDEScheme
 from ..networks.perceptron import Perceptron
 from ..noise.source import Source, derive_seed
-from ..simulation.batches import Noise
+from ..optim.gauss_newton import GaussNewton, LeastSquares, linearise
+from ..optim.schedule import GAUSS_NEWTON
+from ..simulation.noise_batch import Noise
 from .base import Solver
-from .generator import GeneratorTracer
-from .optimising import GAUSS_NEWTON
 
 # A step of training looks at this many dates of each path, whatever the grid.
 # Gauss-Newton fits the points at hand closely, so it takes them from more paths.
@@ -111,25 +111,27 @@ class Collocation(Solver):
 
     def _residuals(self, noise: Noise) -> list[Callable[[], Tensor]]:
         """For each run of equal steps, the weighted residuals at random points of the paths, as a function."""
-        equation, tracer = self.equation, self.tracer
-        assert isinstance(tracer, GeneratorTracer)
+        equation, backward_scheme = self.equation, self.backward_scheme
+        assert isinstance(backward_scheme, PDEScheme)
         with self.evaluating():
-            states = (noise.rollout or tracer.roll(equation, noise)).x
+            states = (noise.rollout or backward_scheme.roll(equation, noise)).x
         source, found = Source(noise.seed, states.device, states.dtype), []
 
-        def weighted(view: Any, t: Tensor, x: Tensor, weight: float) -> Tensor:
+        def weighted(segment: Any, t: Tensor, x: Tensor, weight: float) -> Tensor:
             own = Source(derive_seed(noise.seed), x.device, x.dtype)
-            return tracer.residual(view, t, x, _SPAN * view.dt, own, unbiased=False) / self.scale * weight
+            return (
+                backward_scheme.residual(segment, t, x, _SPAN * segment.dt, own, unbiased=False) / self.scale * weight
+            )
 
-        for steps, view in equation.segments:
+        for steps, segment in equation.segments:
             share = (steps.stop - steps.start) / equation.steps
             count = max(round(self._dates * len(noise.initial) * share), _DATES)
             dates = steps.start + source.integers(steps.stop - steps.start, count)
             # Any time in a step, or the network could satisfy the equation on the dates alone.
-            t = equation.times[dates, None] + source.uniform(count, 1) * ((1 - _SPAN) * view.dt)
+            t = equation.times[dates, None] + source.uniform(count, 1) * ((1 - _SPAN) * segment.dt)
             x = states[dates, source.integers(states.shape[1], count)]
-            length = (steps.stop - steps.start) * view.dt
-            found.append(partial(weighted, view, t, x, (length * equation.maturity / count) ** 0.5))
+            length = (steps.stop - steps.start) * segment.dt
+            found.append(partial(weighted, segment, t, x, (length * equation.maturity / count) ** 0.5))
         return list(found)
 
 

@@ -11,9 +11,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..equation.equation import Equation
-from ..simulation.batches import Noise
-from .recovery import copies_of, load_copies
-from .tracing import Rollout, Tracer
+from ..model.backward_scheme import BackwardScheme, Rollout
+from ..optim.recovery import copies_of, load_copies
+from ..simulation.noise_batch import Noise
 
 
 class Lookahead:
@@ -25,19 +25,19 @@ class Lookahead:
         self._rollout: Rollout | None = None
         self._weights: list[Tensor] = []
 
-    def attach(self, solver: nn.Module, tracer: Tracer, equation: Equation, noise: Noise) -> Noise:
+    def attach(self, solver: nn.Module, backward_scheme: BackwardScheme, equation: Equation, noise: Noise) -> Noise:
         """The noise with its paths."""
         if noise.part_of is None:
             return noise
         whole, number, chosen = noise.part_of
         if number != self._number:
             self._number, self._weights = number, copies_of(solver)
-            self._rollout = tracer.roll(equation, whole)
+            self._rollout = backward_scheme.roll(equation, whole)
         elif self._rollout is None:
             # A run that resumes in the middle of a draw needs the paths that it had.
             present = copies_of(solver)
             load_copies(solver, self._weights)
-            self._rollout = tracer.roll(equation, whole)
+            self._rollout = backward_scheme.roll(equation, whole)
             load_copies(solver, present)
         return replace(noise, rollout=self._rollout.paths(chosen)._replace(lagging=chosen.start > 0))
 

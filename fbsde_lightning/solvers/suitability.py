@@ -5,10 +5,10 @@ from typing import Any
 import torch
 
 from ..core.errors import InputError
-from ..equation.calling import overrides
-from ..equation.refinement import Refiner
-from ..equation.unseen import acts_on_dates
-from ..simulation.pilot import Pilot
+from ..equation.checks.time_breaks import acts_on_dates
+from ..equation.coefficients import overrides
+from ..equation.scheme.refinement import Refiner
+from ..simulation.pilot.pilot import Pilot
 from ..storage.building import shipped
 
 UNUSED_BY_COLLOCATION = ("plain_networks", "full_gradients", "compensator", "martingale_network")

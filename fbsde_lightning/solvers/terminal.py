@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..simulation.batches import Noise
+from ..simulation.noise_batch import Noise
 from .base import Solver
 from .losses import mean_square, weighted
 
@@ -23,7 +23,7 @@ class Global(Solver):
 
     def loss(self, noise: Noise) -> Tensor:
         path = self.trajectory(noise)
-        if not self.tracer.full_gradients:
+        if not self.backward_scheme.full_gradients:
             pull = path.errors()[:1].detach() / self.scale * (2 / path.y.shape[1]) / self.scale
             typical = 2 * pull.abs().mean(1, keepdim=True).clamp(min=1e-30)
             path = replace(path, martingale=weighted(path.martingale, (1 + (pull / typical).square()).rsqrt()))

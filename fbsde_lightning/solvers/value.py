@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from ..simulation.batches import Noise
+from ..model.trajectory import Trajectory
+from ..simulation.noise_batch import Noise
 from .base import Solver
 from .losses import mean_square, weighted
-from .trajectory import Trajectory
 
 
 class _ValueSolver(Solver):
@@ -22,7 +22,7 @@ class _ValueSolver(Solver):
     def _emphasised(self, path: Trajectory) -> Trajectory:
         y = path.y_without_levels
         assert y is not None
-        if self._late_emphasis and not self.tracer.full_gradients:
+        if self._late_emphasis and not self.backward_scheme.full_gradients:
             weights = (self.problem.maturity - path.t[:-1, :1]) ** -self._late_emphasis
             # Y0 is what is asked for, so the first date counts as much as the last.
             weights[0] = weights[-1]
@@ -48,7 +48,7 @@ class _OneStep(_ValueSolver):
 
     def loss(self, noise: Noise) -> Tensor:
         path = self._emphasised(self.trajectory(noise))
-        residuals = path.residuals(through_target=self.tracer.full_gradients)
+        residuals = path.residuals(through_target=self.backward_scheme.full_gradients)
         return mean_square(residuals, self.scale) + self._level_loss(path) + self._penalty(path)
 
 
@@ -64,7 +64,7 @@ class _MultiStep(_ValueSolver):
 
     def loss(self, noise: Noise) -> Tensor:
         path = self._emphasised(self.trajectory(noise))
-        if not self.tracer.full_gradients:
+        if not self.backward_scheme.full_gradients:
             ends = path.t[1:, :1]
             if len(path.equation.segments) > 1:
                 ends = ends.new_ones(ends.shape).cumsum(0)

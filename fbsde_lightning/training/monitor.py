@@ -10,10 +10,10 @@ from torch.utils.tensorboard.summary import hparams
 from torchmetrics import MeanSquaredError
 
 from ..core.parts import describe, unwrapped
-from ..equation.contract import check_exact_value
+from ..equation.checks.signatures import check_exact_value
 from ..estimation.slopes import sample_paths
 from ..reports.solution import draw_solution
-from ..simulation.batches import Noise
+from ..simulation.noise_batch import Noise
 from ..solvers.base import Solver
 from ..solvers.metrics import is_logged, is_watched, publish
 

@@ -18,9 +18,9 @@ from pytorch_lightning.strategies import DDPStrategy, StrategyRegistry
 
 from ..core.errors import DivergenceError, InputError
 from ..core.ranks import Ranks
-from ..simulation.data import NoiseDataModule
 from ..solvers.plain_trainer import quiet
-from .guard import Interrupted, handling_signals
+from .data import NoiseDataModule
+from .saving import Interrupted, handling_signals
 from .trainer import as_list, lightning_private, make_trainer
 
 

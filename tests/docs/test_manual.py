@@ -14,9 +14,9 @@ from helpers import CONFIGS, EXAMPLES, ROOT
 
 import fbsde_lightning as fl
 from fbsde_lightning.estimation.effort import Effort
-from fbsde_lightning.problems.smart_grid import exact
-from fbsde_lightning.reports import households
-from fbsde_lightning.training import tolerance
+from fbsde_lightning.runs import tolerance
+from fbsde_lightning.smart_grid import exact
+from fbsde_lightning.smart_grid.analysis import finite_population
 
 pytestmark = pytest.mark.rough
 QUICK = ["index", "events", "meter-files", "configuration"]
@@ -38,7 +38,7 @@ def test_a_pages_examples_run(page, cli, monkeypatch):
     monkeypatch.setattr(tolerance.ToleranceControl, "_out_of_time", lambda *_: True)
     monkeypatch.setattr(Effort, "out_of_time", lambda *_: True)
     monkeypatch.setattr(exact, "_GRID_POINTS", 41)
-    monkeypatch.setattr(households, "_REPLICATES", 2)
+    monkeypatch.setattr(finite_population, "_REPLICATES", 2)
     monkeypatch.setitem(sys.modules, "reader", reader := types.ModuleType("reader"))
     ran = 0
     for language, text in blocks(page):

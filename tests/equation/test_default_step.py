@@ -12,7 +12,7 @@ from torch.distributions import Exponential, Independent, Normal, Uniform
 from user_equations import SLIPS, Default, PoissonPlusCox, Regime, Spikes
 
 import fbsde_lightning as fl
-from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.simulation.noise_batch import draw_noise
 from fbsde_lightning.simulation.rollout import roll_forward
 
 
@@ -153,4 +153,4 @@ def test_a_helper_is_no_slip():
         def terminal(self, x):
             return (1 - x).relu()
 
-    assert not fl.Global(Penalised(initial_state=1.0, time_steps=2)).slips
+    assert not fl.Global(Penalised(initial_state=1.0, time_steps=2)).lint_warnings

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbsde_lightning.core.ranks import ALONE
-from fbsde_lightning.estimation.extrapolation import shows_root_term, to_continuous_time
-from fbsde_lightning.estimation.tallies import Tallies
-from fbsde_lightning.estimation.tally import Tally
+from fbsde_lightning.estimation.sampling.multilevel import MultilevelMean
+from fbsde_lightning.estimation.sampling.richardson import shows_root_term, to_continuous_time
+from fbsde_lightning.estimation.sampling.running_mean import RunningMean
 
 SIZES = st.floats(-1, 1).map(lambda size: round(size, 3))
 
@@ -20,7 +20,7 @@ SIZES = st.floats(-1, 1).map(lambda size: round(size, 3))
 def test_terms_in_the_step_and_in_its_root_are_removed(of_root, of_step, ratio):
     steps = torch.tensor([1, 1 / ratio, 1 / ratio**2], dtype=torch.float64)
     values = of_root * steps.sqrt() + of_step * steps
-    grids = Tally(lambda number: (values[None, :, None].expand(32, -1, -1), 1.0), 3).filled(1)
+    grids = RunningMean(lambda number: (values[None, :, None].expand(32, -1, -1), 1.0), 3).filled(1)
     limit = to_continuous_time(grids, "half", ratio)
     assert values[0].item() + grids.mean(*limit.weights).value + limit.extra == pytest.approx([0], abs=1e-9)
 
@@ -33,7 +33,7 @@ def test_noise_is_not_taken_for_a_term_in_the_root_and_hides_none(power):
         def draw(number):
             return torch.from_numpy(random.normal(size=(256, 3, 1)) - losses[:, None]), 1.0
 
-        return shows_root_term(Tally(draw, 3).filled(1))
+        return shows_root_term(RunningMean(draw, 3).filled(1))
 
     assert np.mean([shows(seed) == (power == 0.5) for seed in range(50)]) >= 0.85
 
@@ -52,7 +52,7 @@ def made_up(seed, rare=0.0):
 
     equation = SimpleNamespace(calendar=SimpleNamespace(always_offered=False), mean_field=None, value_dim=1, steps=8)
     batches = SimpleNamespace(equation=equation, on_trained_grid=on_trained_grid, on_three_grids=on_three_grids)
-    return Tallies(batches, True, "one", False, ALONE)
+    return MultilevelMean(batches, True, "one", False, ALONE)
 
 
 def test_pooling_the_trained_grids_value_halves_the_noise_and_keeps_the_coverage():

@@ -11,7 +11,7 @@ from torch import distributions as td
 
 import fbsde_lightning as fl
 from fbsde_lightning.noise.source import Source, brownian_increments
-from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.simulation.noise_batch import draw_noise
 from fbsde_lightning.simulation.rollout import roll_forward
 
 CPU = torch.device("cpu")

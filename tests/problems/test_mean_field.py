@@ -5,10 +5,10 @@ import torch
 from helpers import LAST, SignalAt, miss, result, rows, same_weights, solve, warnings_of
 
 import fbsde_lightning as fl
-from fbsde_lightning.reports.equilibrium import nash_gap
-from fbsde_lightning.reports.policies import exact_policy
 from fbsde_lightning.simulation.memory import check_group_memory
 from fbsde_lightning.simulation.rollout import Control, roll_forward
+from fbsde_lightning.smart_grid.analysis.nash_gap import nash_gap
+from fbsde_lightning.smart_grid.analysis.policies import exact_policy
 
 COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10, "target_fraction": 0.3}
 OPTIONS = [

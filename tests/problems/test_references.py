@@ -11,7 +11,7 @@ from wider_equations import OTHERS, PUTS
 
 import fbsde_lightning as fl
 from fbsde_lightning.problems.pricing.option import Option
-from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.simulation.noise_batch import draw_noise
 from fbsde_lightning.simulation.rollout import roll_forward
 
 

@@ -4,12 +4,12 @@ import torch
 from helpers import CONFIGS, LAST, ROOT, assert_mean, noise_of, rows, shaken, solve
 
 import fbsde_lightning as fl
-from fbsde_lightning.problems.smart_grid.play import Play
-from fbsde_lightning.problems.smart_grid.state import CLOCK, DEMAND, STORAGE
-from fbsde_lightning.reports import anarchy
-from fbsde_lightning.reports.policies import exact_policy
-from fbsde_lightning.simulation.batches import draw_noise
+from fbsde_lightning.simulation.noise_batch import draw_noise
 from fbsde_lightning.simulation.rollout import Control, roll_forward
+from fbsde_lightning.smart_grid.analysis import anarchy
+from fbsde_lightning.smart_grid.analysis.play import Play
+from fbsde_lightning.smart_grid.analysis.policies import exact_policy
+from fbsde_lightning.smart_grid.state import CLOCK, DEMAND, STORAGE
 
 PAPER_PROFILE = ROOT.parent / "shared/data/household_profile.csv"
 COARSE = {"days": 1, "steps_per_day": 12, "activation_duration": 0.2, "intensity_steepness": 10, "target_fraction": 0.3}

@@ -13,7 +13,7 @@ from wider_equations import Andersson, DatedEarnings, ZInDiffusion, ZInDrift
 
 import fbsde_lightning as fl
 from fbsde_lightning.noise.source import Source
-from fbsde_lightning.training.choice import choose_solver
+from fbsde_lightning.runs.choice import choose_solver
 
 
 class Known(torch.nn.Module):
@@ -31,12 +31,12 @@ class Known(torch.nn.Module):
 
 def residuals(problem, value, unbiased=False):
     solver = fl.Collocation(problem, optimizer="soap").double()
-    tracer, equation = solver.tracer, solver.equation
-    tracer.inputs, tracer.value = lambda view, t, x: torch.cat([t, x], 1), Known(value)
+    scheme, equation = solver.backward_scheme, solver.equation
+    scheme.inputs, scheme.value = lambda view, t, x: torch.cat([t, x], 1), Known(value)
     x = equation.start + 0.1 * torch.randn(512, equation.dim, dtype=torch.float64)
     t, source = torch.full_like(x[:, :1], 0.2), Source(0, x.device, x.dtype)
     with torch.no_grad():
-        return tracer.residual(equation, t, x, equation.dt, source, unbiased)
+        return scheme.residual(equation, t, x, equation.dt, source, unbiased)
 
 
 def sine(t, x):

@@ -42,11 +42,13 @@ def test_paths_that_lag_give_the_errors_of_fresh_ones(solver):
     with torch.no_grad():
         if solver.has_value_network:
             # An untrained network does not answer X, just as a carried Y does not.
-            solver.tracer.feedback = solver.pilot.carried_feedback
-        lookahead.attach(solver, solver.tracer, solver.equation, first)
+            solver.backward_scheme.feedback = solver.pilot.carried_feedback
+        lookahead.attach(solver, solver.backward_scheme, solver.equation, first)
         before = solver.trajectory(second).errors()[0]
         solver.value.levels += 1
         fresh = solver.trajectory(second).errors()[0]
-        lagging = solver.trajectory(lookahead.attach(solver, solver.tracer, solver.equation, second)).errors()[0]
+        lagging = solver.trajectory(lookahead.attach(solver, solver.backward_scheme, solver.equation, second)).errors()[
+            0
+        ]
     assert torch.allclose(fresh - before, 4 * solver.scale, rtol=1e-3)
     assert torch.allclose(lagging, fresh, atol=1e-3)

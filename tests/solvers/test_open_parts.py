@@ -10,7 +10,7 @@ from helpers import EXAMPLES, LAST, RUN, SignalAt, events, noise_of, result, sam
 from torch import nn
 
 import fbsde_lightning as fl
-from fbsde_lightning.reports.anarchy import mirrored
+from fbsde_lightning.smart_grid.analysis.anarchy import mirrored
 from fbsde_lightning.storage.building import import_module
 
 pytestmark = pytest.mark.rough

@@ -1,3 +1,4 @@
+import importlib
 import json
 import shutil
 import sys
@@ -7,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import EXAMPLES, LAST, ROOT, RUN, result, solve
+from pytorch_lightning.cli import LightningCLI
 
 import fbsde_lightning as fl
 
@@ -151,3 +153,30 @@ def test_an_argument_that_cannot_be_stored_is_asked_for():
     with pytest.raises(fl.InputError, match=r"shape was not plain data.*problem="):
         fl.load(LAST)
     assert fl.load(LAST, problem=problem).y0 == solution.y0
+
+
+def full_paths():
+    listed = json.loads((ROOT / "tests/data/module_paths.json").read_text())
+    return [f"fbsde_lightning.{module}.{name}" for module, names in listed.items() for name in names.split()]
+
+
+def test_every_released_module_path_still_imports():
+    for path in full_paths():
+        module, _, name = path.rpartition(".")
+        assert getattr(importlib.import_module(module), name) is getattr(fl, name)
+
+
+@pytest.mark.rough
+@pytest.mark.filterwarnings("ignore")
+def test_a_config_with_full_module_paths_runs_here_and_in_a_stock_cli(cli):
+    class Linked(LightningCLI):
+        def add_arguments_to_parser(self, parser):
+            parser.link_arguments("model.init_args.problem", "data.problem", apply_on="instantiate")
+
+    grid = {"class_path": "fbsde_lightning.problems.smart_grid.model.SmartGrid", "init_args": {"days": 0.25}}
+    model = {"class_path": "fbsde_lightning.solvers.terminal.Global", "init_args": {"problem": grid}}
+    Path("stock.yaml").write_text(json.dumps({"model": model, "trainer": {"max_steps": 2}}))
+    cli("fit", "--config", "stock.yaml")
+    assert result()["problem"] == "SmartGrid"
+    stock = Linked(fl.Solver, fl.NoiseDataModule, subclass_mode_model=True, args=["--config=stock.yaml"], run=False)
+    assert type(stock.model.problem) is fl.SmartGrid

@@ -16,8 +16,8 @@ from torch import nn
 from user_equations import HPW, Quadratic
 
 import fbsde_lightning as fl
-from fbsde_lightning.estimation.estimate import Estimator
-from fbsde_lightning.training import solve as solving
+from fbsde_lightning.estimation.estimator import Estimator
+from fbsde_lightning.runs import solve as solving
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

@@ -4,7 +4,7 @@ from helpers import LAST, RUN, SMALL, SignalAt, covers, events, miss, result, sa
 from user_equations import Earnings, Quadratic
 
 import fbsde_lightning as fl
-from fbsde_lightning.training import tolerance
+from fbsde_lightning.runs import tolerance
 
 
 def test_more_paths_reach_a_tolerance(cli):

@@ -12,8 +12,8 @@ from torch.distributions import Uniform
 
 from ...core.errors import InputError, real, shown
 from ...core.parts import store_as
-from ...equation.boundary import stays_inside
-from ...equation.calling import overrides
+from ...equation.coefficients import overrides
+from ...equation.dates.brownian_bridge import stays_inside
 from ...equation.grid import SAME_DATE, scheduled_dates
 from ...equation.problem import Problem
 from ...noise.jumps import Jumps, JumpStep

@@ -1,0 +1,84 @@
+"""Mistakes in a problem's class that leave a valid equation, but probably not the one that was meant."""
+
+import difflib
+import inspect
+import logging
+from typing import Any
+
+from ..closed_forms import names_used, own_methods
+from ..coefficients import SIGNATURES, overrides
+from ..problem import Problem
+from ..scheme.jump_source import sources_of
+
+# What the literature and other packages call these methods.
+_SYNONYMS = {
+    "driver": "generator f f_tf nonlinearity running_cost source_term",
+    "drift": "mu b forward_drift",
+    "diffusion": "sigma volatility vol dispersion",
+    "jump": "beta gamma jump_size jump_amplitude jump_coefficient",
+    "jump_weight": "rho",
+}
+
+
+_EVENT_METHODS = ("event_state", "event_value")
+
+
+def lint(problem: Problem) -> list[str]:
+    """One sentence for each slip. A method that the class's own code calls is a helper, and no slip."""
+    label, declared, laws = type(problem).__name__, problem.declarations, [s.law for s in sources_of(problem)]
+    own = own_methods(type(problem))
+    called = names_used(type(problem))
+    spare = {
+        name: method
+        for name, method in own.items()
+        if name not in called and not name.startswith("_") and not getattr(method, "is_default", False)
+    }
+
+    lint_warnings = []
+    for name, method in spare.items():
+        if not hasattr(Problem, name) and (meant := _meant(problem, name, method)):
+            lint_warnings.append(
+                f"{label}.{name} is never called, and {meant} is left at its default: rename it to {meant}"
+            )
+    for names, idle, reason in (
+        (["jump", "after_jumps", "jump_weight", "jump_integrand", "intensity"], not laws, "pass jumps=..."),
+        (["intensity"], bool(laws) and not any(law.state_dependent for law in laws), "only jumps=Cox(...) reads it"),
+        (["obstacle"], declared.exercise is None, "pass exercise=..."),
+        (["domain", "exit_value"], declared.watch is None, "pass watch=..."),
+    ):
+        ignored = [name for name in names if name in spare]
+        if idle and ignored and not _switchable(problem, reason):
+            lint_warnings.append(f"{label}.{ignored[0]} is defined but ignored: {reason}")
+    if "jump_weight" in spare and overrides(problem, "jump_integrand"):
+        lint_warnings.append(f"{label}.jump_weight is defined but ignored: jump_integrand replaces it")
+    if declared.events is not None and not any(overrides(problem, name) for name in _EVENT_METHODS):
+        logging.getLogger(__name__).warning("note: %s has events, but neither event_state nor event_value.", label)
+    return lint_warnings
+
+
+def find_idle_events(problem: Problem) -> list[str]:
+    """The same for an event without dates. It is no slip, since a class may be older than these methods' names."""
+    own = own_methods(type(problem))
+    called = names_used(type(problem))
+    idle = [name for name in _EVENT_METHODS if name in own and name not in called]
+    if problem.declarations.events is not None or not idle or _switchable(problem, "events="):
+        return []
+    return [f"{type(problem).__name__}.{idle[0]} is defined but ignored: pass events=..."]
+
+
+def _switchable(problem: Problem, reason: str) -> bool:
+    """Whether the constructor was told in so many words to leave the feature out, as with jumps=None."""
+    return any(f"{name}=" in reason and value is None for name, value in problem.given_arguments[1].items())
+
+
+def _meant(problem: Problem, name: str, method: Any) -> str | None:
+    """The method left at its default that this one resembles, by its name or by its arguments."""
+    arguments = list(inspect.signature(method).parameters)[1:]
+    for meant, (required, _) in SIGNATURES.items():
+        if overrides(problem, meant) or not arguments or (meant in _EVENT_METHODS and not problem.declarations.events):
+            continue
+        alike = name.lower() in _SYNONYMS.get(meant, "").split() or difflib.get_close_matches(name, [meant], 1, 0.8)
+        same_arguments = meant == "driver" and arguments[:4] == required.split()[:4]
+        if (alike and len(arguments) >= min(len(required.split()), 2)) or same_arguments:
+            return meant
+    return None

@@ -1,0 +1,219 @@
+"""One check of a problem before training: its methods' signatures, and the shapes that they return."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...core.errors import InputError
+from ...noise.jumps import JumpStep, map_jumps, single_jumps
+from ...noise.source import Source
+from ..coefficients import SIGNATURES, call, overrides, takes
+from ..equation import Equation
+from ..problem import Problem
+from ..scheme.jump_source import JumpSource
+from ..scheme.step_fitting import uses_default_step
+
+_COMPENSATOR_DRAWS = 2**15
+_ABOUT_JUMPS = ("jump", "intensity", "jump_weight", "jump_integrand", "after_jumps", "jump_compensator")
+
+
+def check_signatures(problem: Problem) -> None:
+    """Refuse a method that cannot be called as it will be, and show how it should read."""
+    declared, label = problem.declarations, type(problem).__name__
+    unused = {
+        "obstacle": declared.exercise is None,
+        "domain": declared.watch is None,
+        "exit_value": declared.watch is None,
+        "event_state": declared.events is None,
+        "event_value": declared.events is None,
+        "statistics": declared.mean_field is None,
+    } | dict.fromkeys(_ABOUT_JUMPS, problem.jumps is None)
+    available = {"z": True, "mean": declared.mean_field is not None, "source": isinstance(problem.jumps, tuple)}
+    needs = {"mean": "mean_field=MeanField(...)", "source": "a list of jump sources"}
+    for name, (required, optional) in SIGNATURES.items():
+        if unused.get(name) or (name == "intensity" and not _has_cox(problem)):
+            continue
+        right = f"{name}(self, {', '.join(required.split())})"
+        if not callable(method := getattr(problem, name)):
+            raise InputError(f"{label}.{name} must be a method, {right}; give the attribute another name")
+        try:
+            named = {key: None for key in takes(problem, name) if available[key]}
+            inspect.signature(method).bind(*required.split(), **named)
+        except TypeError:
+            further = [key + (f" (with {needs[key]})" if key in needs else "") for key in optional.split()]
+            after = f", and may end in {' or '.join(further)}" if further else ""
+            found = ", ".join(inspect.signature(method).parameters)
+            raise InputError(f"{label}.{name} takes ({found}), but must be {right}{after}") from None
+    for key in ("z", "mean"):
+        read = available[key] and any(key in takes(problem, name) for name in ("drift", "diffusion"))
+        if read and uses_default_step(problem) and key not in takes(problem, "step"):
+            raise InputError(
+                f"{label}.step must end in {key} and pass it on, since the drift or the diffusion takes it"
+            )
+
+
+def _has_cox(problem: Problem) -> bool:
+    laws = problem.jumps if isinstance(problem.jumps, tuple) else [problem.jumps]
+    return any(law is not None and law.state_dependent for law in laws)
+
+
+class _Checker:
+    """Calls a problem's methods on a few rows."""
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.source = equation, Source(0, equation.start.device, equation.start.dtype)
+        sizes = {equation.dim, equation.value_dim, equation.brownian_dim, *(s.law.mark_dim for s in equation.sources)}
+        # A row count that equals no other size, so that a transposed or broadcast result cannot pass.
+        self.rows = next(rows for rows in range(5, 999, 2) if rows not in sizes)
+
+    def __call__(
+        self, name: str, shapes: Mapping[str, tuple[int | None, ...]], *inputs: Any, **optional: Any
+    ) -> Tensor:
+        """None in a shape stands for any size."""
+        label, n = f"{self.equation.name}.{name}", self.rows
+        found = call(self.equation.problem, name, *map(_copied, inputs), **optional)
+        if not isinstance(found, Tensor) or not any(_fits(found.shape, shape) for shape in shapes.values()):
+            wanted = " or ".join(f"{words} = {shape}".replace("None", "any") for words, shape in shapes.items())
+            seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
+            raise InputError(f"{label} must return a tensor of shape {wanted} for n = {n} rows, but returned {seen}")
+        if found.dtype != (dtype := self.source.dtype):
+            raise InputError(f"{label} must return floats like its inputs ({dtype}), but returned {found.dtype}")
+        if found.isnan().any():
+            raise InputError(f"{label} returned NaN near the initial state")
+        if all(isinstance(given, Tensor) for given in inputs) and found.numel():
+            few = {key: given[1:3] if isinstance(given, Tensor) else given for key, given in optional.items()}
+            alone = call(self.equation.problem, name, *(given[1:3].clone() for given in inputs), **few)
+            tolerance = 1e-4 * float(found.abs().max())
+            if alone.shape != found[1:3].shape or not torch.allclose(alone, found[1:3], atol=tolerance):
+                raise InputError(f"{label} mixes its rows, which are separate paths; reduce with dim=1, keepdim=True")
+        return found
+
+
+def _copied(given: Any) -> Any:
+    return given.clone() if isinstance(given, Tensor) else given
+
+
+def _fits(found: torch.Size, wanted: tuple[int | None, ...]) -> bool:
+    return len(found) == len(wanted) and all(size in (None, seen) for seen, size in zip(found, wanted, strict=True))
+
+
+def check_shapes(equation: Equation) -> None:
+    """Call each method on a few rows, and refuse a result of the wrong shape."""
+    _check_declarations(equation)
+    check: Callable[..., Tensor] = (checker := _Checker(equation))
+    n, d, k, m, source = checker.rows, equation.dim, equation.value_dim, equation.brownian_dim, checker.source
+    t = equation.maturity * source.uniform(n, 1) / 2
+    x = equation.start * (1 + source.uniform(n, d) / 100) + source.uniform(n, d) * (equation.start == 0) / 100
+    state, value, column, free = {"(n, d)": (n, d)}, {"(n, k)": (n, k)}, {"(n, 1)": (n, 1)}, {"(n, any)": (n, None)}
+
+    z, mean = source.normal(n, k, m), None
+    if equation.mean_field is not None:
+        unknowns = equation.mean_field.unknowns
+        shape = {"(n, unknowns)": (n, unknowns)} if "mean" in takes(equation.problem, "statistics") else free
+        mean = check("statistics", shape, t, x, x.new_zeros(n, k), z=z, mean=x.new_zeros(n, unknowns))
+    y = check("terminal", value, x, mean=mean)
+    check("drift", state, t, x, y, z=z, mean=mean)
+    check("diffusion", (state if m == d else {}) | {"(n, d, brownian_dim)": (n, d, m)}, t, x, y, z=z, mean=mean)
+    check("features", free, t, x)
+    calendar = equation.calendar
+    if calendar.has_exercise:
+        check("obstacle", column, t, x)
+    if calendar.has_domain:
+        check("domain", free, t, x)
+        check("exit_value", value, t, x)
+        arrival, _ = calendar.at_points(torch.zeros(1, dtype=torch.long), equation.start[None])
+        if not arrival.inside.all():
+            raise InputError(f"the initial state of {equation.name} is not inside its domain")
+    if calendar.has_events:
+        # Different dates on different rows, as in training.
+        dates = calendar.event_dates
+        times = torch.cat([calendar.event_time(dates[row * len(dates) // n], 1) for row in range(n)])
+        check("event_state", state, times, x)
+        check("event_value", value, times, x, y)
+    several, steps = isinstance(equation.problem.jumps, tuple), []
+    terms: dict[str, Any] = free
+    for jumps in equation.sources:
+        steps.append(one_jump(jumps, source, n))
+        index, mark = jumps.index if several else None, steps[-1].total
+        check("jump", state, t, x, mark, source=index)
+        check("jump_weight", column, mark, source=index)
+        width = check("jump_integrand", terms, t, x, mark, source.normal(n, k) / 10, source=index).shape[1]
+        terms = {"(n, r), as for the first source,": (n, width)}
+        if jumps.law.state_dependent and (check("intensity", column, t, x, source=index) < 0).any():
+            raise InputError(f"{equation.name}.intensity returned a negative rate")
+        check("after_jumps", state, t, x, steps[-1], source=index)
+        check("jump_compensator", state, t, x, source=index)
+        _check_compensator(equation, jumps, t[:1], x[:1], source)
+    check("driver", value, t, x, y, z, source.uniform(n, equation.jump_term_dim), mean=mean)
+    passed = tuple(steps) if several else steps[0] if steps else None
+    check("step", state, t, x, y, source.normal(n, m) * equation.dt**0.5, passed, z=z, mean=mean)
+
+
+def one_jump(jumps: JumpSource, source: Source, rows: int) -> JumpStep:
+    """A step with exactly one jump on each row, whose marks are typical."""
+    nodes, weights = jumps.rules.terms
+    chosen = torch.multinomial(weights.abs() + 1e-30, rows, replacement=True, generator=source.generator)
+    return single_jumps(nodes[chosen])
+
+
+def no_jumps(jumps: JumpSource, source: Source, rows: int) -> JumpStep:
+    step = one_jump(jumps, source, rows)
+    return map_jumps(torch.zeros_like, step)._replace(marks=step.marks)
+
+
+def check_exact_value(problem: Problem) -> None:
+    """The same check for what scores a run. It is kept apart because a solver never calls these methods."""
+    rows = problem.value_dim + 2
+    if "mean" not in takes(problem, "exact_value") or problem.declarations.mean_field is None:
+        value = problem.exact_value(problem.initial_state.new_zeros(rows, 1), problem.initial_state.repeat(rows, 1))
+        if value is not None and getattr(value, "shape", None) != (rows, problem.value_dim):
+            raise InputError(
+                f"{type(problem).__name__}.exact_value must return a tensor of shape (n, k) = "
+                f"{(rows, problem.value_dim)} for n = {rows} rows, but returned shape "
+                f"{tuple(getattr(value, 'shape', ()))}"
+            )
+    reference = problem.reference()
+    if reference is not None and (not isinstance(reference, list | tuple) or len(reference) != problem.value_dim):
+        raise InputError(f"{type(problem).__name__}.reference must return None or a list of {problem.value_dim}")
+
+
+def _check_compensator(equation: Equation, jumps: JumpSource, t: Tensor, x: Tensor, source: Source) -> None:
+    """Solvers hedge with the compensated jumps of X, so a wrong compensator would shift Y0 without a sign."""
+    law, dt = jumps.law, equation.dt
+    if not overrides(equation.problem, "jump_compensator") and not overrides(equation.problem, "after_jumps"):
+        return
+    draws = min(_COMPENSATOR_DRAWS, max(256, 2**21 // (equation.dim * law.slots(dt))))
+    expected = jumps.intensity(t, x) * dt if law.state_dependent else law.sample(source, 1, 1, dt).expected[0]
+    drawn, chance = law.given_a_jump(source, expected.expand(draws, 1), dt)
+    moves = chance * (jumps.after(t.expand(draws, 1), x.expand(draws, -1), drawn) - x) / dt
+    claimed = jumps.compensator(t, x)[0]
+    # Wide, since heavy tails and the shared pool of marks make the sample mean rougher than its standard error.
+    slack = 0.2 * moves.std(0) + 0.01 * claimed.abs() + 1e-6 * x[0].abs() / dt
+    wrong = ((moves.mean(0) - claimed).abs() > slack) & ((moves != 0).sum(0) > 100)
+    if wrong.any():
+        worst = int(wrong.int().argmax())
+        raise InputError(
+            f"{equation.name}.jump_compensator gives {claimed[worst]:.4g} near the initial state, but the "
+            f"jumps move component {worst} of X by {moves.mean(0)[worst]:.4g} in a unit of time on average"
+        )
+
+
+def _check_declarations(equation: Equation) -> None:
+    start = equation.problem.initial_distribution
+    if start is not None and (start.batch_shape + start.event_shape).numel() != equation.dim:
+        shape = tuple(start.batch_shape + start.event_shape)
+        raise InputError(f"initial_distribution must draw states of shape ({equation.dim},), but draws {shape}")
+    m, sources = equation.brownian_dim, len(equation.sources)
+    sizes = {"values": equation.value_dim, "states": equation.dim, "brownian": m, "jumps": sources}
+    for owner, fields in (("common_noise", sizes), ("mean_field", {"common_brownian": m, "common_jumps": sources})):
+        for name, size in fields.items():
+            if not all(index in range(size) for index in getattr(getattr(equation, owner), name, None) or ()):
+                raise InputError(f"{owner}.{name} must hold indices from 0 to {size - 1}")
+    calendar = equation.calendar
+    if calendar.has_exercise and equation.value_dim != 1:
+        raise InputError(f"exercise needs a Y with one component, but value_dim is {equation.value_dim}; use events")
+    if equation.mean_field is not None and (calendar.has_exercise or calendar.has_domain or equation.common_noise):
+        raise InputError("mean_field cannot be combined with exercise, watch or common_noise")

@@ -1,0 +1,138 @@
+"""What is known of the order of the grid's error, and whether an own step agrees with the coefficients."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from ...core.parts import is_shipped
+from ...core.statistics import root_mean_square
+from ...noise.source import Source
+from ..closed_forms import owner
+from ..coefficients import overrides
+from ..equation import Equation
+from ..scheme.euler import diffuse
+from ..scheme.refinement import Sample
+from .signatures import no_jumps
+
+# Halving an interval this often shrinks a continuous change some hundredfold, and leaves a step as it is.
+_HALVINGS = 9
+_LEFT_AT_A_STEP = 0.05
+# In standard deviations of X's noise. Some hundred of the pilot's points then lie this near a kink of g.
+_NEAR = 0.01
+# The step's noise may differ from the diffusion's by this share, on half of the rows.
+_AGREEMENT = 0.2
+
+Order = Literal["one", "half", "unknown"]
+
+
+def has_own_step(equation: Equation) -> bool:
+    problem = equation.problem
+    return overrides(problem, "step") and not is_shipped(owner(type(problem), "step"))
+
+
+def order_of_error(equation: Equation, sample: Sample) -> Order:
+    """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
+    if has_steps(equation, sample, only_diffusion=True):
+        return "half"
+    uncounted = not all(source.law.counted for source in equation.sources)
+    # A term in √dt needs noise of that size.
+    noisy = equation.brownian_dim > 0 or uncounted
+    own_scheme = has_own_step(equation) or moved_by_step_alone(equation, sample).any()
+    if (noisy and own_scheme) or (uncounted and equation.calendar.always_watched):
+        return "unknown"
+    return "unknown" if has_steps(equation, sample) else "one"
+
+
+def moved_by_step_alone(equation: Equation, sample: Sample) -> Tensor:
+    """(d,): the components that `step` moves though no coefficient does, as a running maximum."""
+    t, x, y = sample
+    if not overrides(equation.problem, "step"):
+        return torch.zeros(equation.dim, dtype=torch.bool)
+    source, z = Source(0, x.device, x.dtype), equation.zero_z(x)
+    brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
+    stated = equation.drift(t, x, y, z) != 0
+    if equation.brownian_dim:
+        stated |= diffuse(equation.diffusion(t, x, y, z), brownian) != 0
+    for kind in equation.sources:
+        stated |= kind.compensator(t, x) != 0
+    landed = equation.step(t, x, y, z, brownian, [no_jumps(kind, source, len(x)) for kind in equation.sources])
+    return (landed != x).any(0) & ~stated.any(0)
+
+
+def has_steps(equation: Equation, sample: Sample, only_diffusion: bool = False) -> bool:
+    """Whether a coefficient is discontinuous in X, Y or Z, between some two rows of the sample."""
+    t, x, y = sample
+    size = root_mean_square(y - y.mean(0))[:, None] / equation.maturity**0.5
+    z = Source(0, x.device, x.dtype).normal(*equation.zero_z(x).shape) * size
+    points, widths = torch.cat([x, y, z.flatten(1)], 1), [x.shape[1], y.shape[1], z[0].numel()]
+
+    def coefficients(rows: Tensor) -> Tensor:
+        state, value, slope = rows.split(widths, 1)
+        slope = slope.reshape(z.shape)
+        diffusion = equation.diffusion(t, state, value, slope)
+        terms = [equation.drift(t, state, value, slope), diffusion if diffusion.ndim == 2 else diffusion.norm(dim=2)]
+        if only_diffusion:
+            return terms[1].nan_to_num(0.0, 0.0, 0.0)
+        terms.append(equation.driver(t, state, value, slope, equation.zero_jump_term(x)))
+        for source in equation.sources:
+            nodes = source.rules.terms.nodes
+            terms.append(source.per_unit_time(t, state, source.at_nodes(t, state, nodes[-1:])[0].abs()))
+        return torch.cat(terms, 1).nan_to_num(0.0, 0.0, 0.0)
+
+    try:
+        return _is_discontinuous(coefficients, points, points.roll(1, 0))
+    except (ValueError, IndexError, RuntimeError, AssertionError):
+        # It objects to states between those that paths visit, so these form a lattice.
+        return False
+
+
+def _is_discontinuous(function: Callable[[Tensor], Tensor], first: Tensor, second: Tensor) -> bool:
+    """By bisection toward the half over which the function changes most."""
+    low, high = function(first), function(second)
+    scale = (high - low).abs().amax(0) + 1e-3 * low.abs().amax(0) + 1e-30
+    for _ in range(_HALVINGS):
+        middle = (first + second) / 2
+        value = function(middle)
+        lower = ((value - low).abs() / scale).amax(1, keepdim=True) > ((high - value).abs() / scale).amax(
+            1, keepdim=True
+        )
+        first, low = torch.where(lower, first, middle), torch.where(lower, low, value)
+        second, high = torch.where(lower, middle, second), torch.where(lower, value, high)
+    return bool(((high - low).abs() > _LEFT_AT_A_STEP * scale).any())
+
+
+def is_smooth(equation: Equation, x: Tensor, move_scale: Tensor, value_scale: Tensor) -> bool:
+    """Whether g has no kink and the features do not change in time, so that a network of both is smooth.
+
+    Over a quarter of the distance, the mean square of g's second derivative is the same, or four times at a kink.
+    """
+    move, t = Source(0, x.device, x.dtype).normal(*x.shape) * move_scale, torch.zeros_like(x[:, :1])
+
+    def bend(size: float) -> Tensor:
+        second = equation.terminal(x + size * move) - 2 * equation.terminal(x) + equation.terminal(x - size * move)
+        return (second / size**2 / value_scale).square().nanmean(0)
+
+    features = equation.problem.features
+    timeless = torch.equal(features(t, x), features(torch.linspace(0, equation.maturity, len(x))[:, None], x))
+    # A kink that matters gives some tens, and rounding far under the margin.
+    return timeless and not (bend(_NEAR) > 2 * bend(4 * _NEAR) + 0.01).any()
+
+
+def step_ignores_diffusion(fine: Equation, sample: Sample) -> bool:
+    """On a fine grid, the part of any right step that is odd in dW is diffusion * dW."""
+    t, x, y = sample
+    if not has_own_step(fine) or not fine.brownian_dim or not overrides(fine.problem, "diffusion"):
+        return False
+    source, z = Source(0, x.device, x.dtype), fine.zero_z(x)
+    brownian = source.normal(len(x), fine.brownian_dim) * fine.dt**0.5
+    jumps = [no_jumps(kind, source, len(x)) for kind in fine.sources]
+    odd = (fine.step(t, x, y, z, brownian, jumps) - fine.step(t, x, y, z, -brownian, jumps)) / 2
+    stated = diffuse(fine.diffusion(t, x, y, z), brownian)
+    differs = ((odd - stated).abs() > _AGREEMENT * stated.abs() + 1e-6 * x.abs()) & (stated != 0)
+    # A reflecting or absorbing step differs near its boundary, so the rows of one date are judged together.
+    dates = t[:, 0].unique(return_inverse=True)[1]
+    counts = torch.bincount(dates)[:, None]
+    shares = torch.zeros(len(counts), x.shape[1]).index_add(0, dates, differs.float()) / counts
+    return bool((((shares > 0.9) * counts).sum(0) > 0.15 * len(x)).any())

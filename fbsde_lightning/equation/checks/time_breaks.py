@@ -1,0 +1,95 @@
+"""Changes of the coefficients in time that a grid does not see, such as a single day of high volatility."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..equation import Equation
+from ..grid import Grid
+from ..scheme.refinement import Sample
+
+# Over ten years, this looks about twice a day.
+_PROBES = 8192
+_NUMBERS = 2**22
+_MOST_BREAKS = 64
+_BISECTIONS = 16
+# A coefficient that swings once in ten steps bends this much, as a share of its size, within an eighth of one.
+_ON_DATES = 2e-3
+# Well above what float32's rounding adds to such a bend.
+_ROUNDING = 1e-5
+
+
+class TimeBreaks(NamedTuple):
+    share: float
+    """Of a coefficient's integral over time, the largest share that the extrapolated grids get wrong."""
+    breaks: list[float]
+    """The times between dates at which a coefficient changes abruptly."""
+    where: float
+    """The time of the largest miss."""
+
+
+def find_time_breaks(equation: Equation, sample: Sample, grid: Grid) -> TimeBreaks:
+    """Compare each step's mean of the coefficients with what its halves and quarters extrapolate to."""
+    rows = equation.population.size if equation.population else 4
+    size = rows * (equation.dim * (2 + equation.brownian_dim) + equation.value_dim)
+    within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
+    x, y = sample.x[:rows], sample.y[:rows]
+
+    def coefficients(times: Tensor) -> Tensor:
+        pieces = [_coefficients(equation, part.float(), x, y) for part in times.split(max(1, _NUMBERS // size))]
+        return torch.cat(pieces).double().nan_to_num(0.0, 0.0, 0.0)
+
+    dates = torch.tensor(grid.times, dtype=torch.float64)
+    lengths = dates.diff()
+    times = (dates[:-1, None] + lengths[:, None] * (torch.arange(within) + 0.5) / within).flatten()
+    dense = coefficients(times).unflatten(0, (grid.steps, within))
+    quarters = coefficients(grid.refined(4).tensor(x.device, x.dtype)[:-1]).unflatten(0, (grid.steps, 4))
+    miss = (dense.mean(1) - 2 * quarters.mean(1) + quarters[:, ::2].mean(1)) * lengths[:, None]
+    total = (dense.abs().mean(1) * lengths[:, None]).sum(0).clamp(min=1e-30)
+    shares = miss.sum(0).abs() / total
+    worst = int(shares.argmax())
+    if shares[worst] < 1e-5:
+        return TimeBreaks(0.0, [], 0.0)
+
+    values = dense.flatten(0, 1) / total
+    changes = values.diff(dim=0).abs().amax(1)
+    abrupt = (changes > 20 * changes.median()) & (changes * grid.longest > 1e-5)
+    low, high = times[:-1][abrupt][:_MOST_BREAKS], times[1:][abrupt][:_MOST_BREAKS]
+    breaks: list[float] = []
+    if len(low):
+        before, after = coefficients(low) / total, coefficients(high) / total
+        for _ in range(_BISECTIONS):
+            middle = coefficients((low + high) / 2) / total
+            early = (middle - before).abs().amax(1) > (middle - after).abs().amax(1)
+            low, high = torch.where(early, low, (low + high) / 2), torch.where(early, (low + high) / 2, high)
+        sharp = ((coefficients(high) - coefficients(low)) / total).abs().amax(1) > (after - before).abs().amax(1) / 2
+        breaks = [time for time in high[sharp].tolist() if min(abs(time - knot) for knot in grid.knots) > 1e-5 * time]
+    step = int(miss[:, worst].abs().argmax())
+    return TimeBreaks(float(shares[worst]), breaks, float(dates[step] + lengths[step] / 2))
+
+
+def acts_on_dates(equation: Equation, sample: Sample) -> bool:
+    """Whether a coefficient's value on a date is not its value just after, as for a dividend paid over one step."""
+    dates, lengths = equation.times[:-1], equation.times.diff()
+    on, after, later, last = (
+        _coefficients(equation, dates + lengths * share, sample.x[:4], sample.y[:4]).nan_to_num(0.0, 0.0, 0.0)
+        for share in (0, 1 / 16, 1 / 8, 3 / 16)
+    )
+    size, at_dates, beside = (lengths @ part.abs() for part in (on, on - 2 * after + later, after - 2 * later + last))
+    # A smooth coefficient bends as much just beside a date as on it, so a small payment stands out too.
+    return bool((at_dates > torch.minimum(_ON_DATES * size, 2 * beside + _ROUNDING * size)).any())
+
+
+def _coefficients(equation: Equation, times: Tensor, states: Tensor, values: Tensor) -> Tensor:
+    """(times, terms): the drift, the variance, the driver and the jumps, each summed over the states."""
+    t, x = times.repeat_interleave(len(states))[:, None], states.repeat(len(times), 1)
+    y, z = values.repeat(len(times), 1), equation.zero_z(x) + 0.1
+    diffusion = equation.diffusion(t, x, y, z).square()
+    terms = [equation.drift(t, x, y, z), diffusion if diffusion.ndim == 2 else diffusion.sum(2)]
+    terms.append(equation.driver(t, x, y, z, equation.zero_jump_term(x)))
+    for source in equation.sources:
+        nodes = source.rules.terms.nodes
+        squares = source.at_nodes(t, x, nodes[[len(nodes) // 4, 3 * len(nodes) // 4]]).square().sum(0)
+        terms.append(source.per_unit_time(t, x, squares))
+    return torch.cat(terms, 1).unflatten(0, (len(times), -1)).sum(1)

@@ -1,0 +1,202 @@
+"""The same problem on a finer grid, where its class allows that.
+
+A class may have worked something out from its step's length in its constructor, so it is built again. Each candidate
+must then pass a check, since a wrong one would give a wrong answer in silence.
+"""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.parts import is_shipped
+from ...core.statistics import root_mean_square, spread
+from ...noise.source import Source
+from ..checks.signatures import no_jumps, one_jump
+from ..coefficients import overrides
+from ..equation import Equation
+from ..grid import MAX_TIME_STEPS, Grid
+from ..problem import Problem
+from .step_fitting import StepFitter
+
+# Two half steps may differ from one whole step by this share of the move. Stale constants make it about one.
+_CONSISTENT = 0.15
+_ROWS_ON_DATES = 256
+_VERY_FINE = 64
+
+
+class Sample(NamedTuple):
+    """Rows that paths visit, with a plausible Y on each."""
+
+    t: Tensor
+    x: Tensor
+    y: Tensor
+
+
+class Refiner:
+    """Gives the problem on any finer grid. `why_not` says why not, where it cannot."""
+
+    def __init__(self, problem: Problem, step_fitter: StepFitter, sample: Sample) -> None:
+        self._problem, self._step_fitter, self._sample = problem, step_fitter, sample
+        self._way: Callable[[Problem, Grid], Problem] | None = None
+        self._built: dict[Grid, Problem] = {problem.declarations.grid: problem}
+        self._searched = False
+        # The constructor's argument that is raised with the number of steps, if the class needs that.
+        self.step_count_argument: str | None = None
+
+    @property
+    def why_not(self) -> str | None:
+        if self._problem.declarations.discrete:
+            return "the model is discrete by definition"
+        if not self._searched:
+            self._searched, self._way = True, next(self._sound_ways(), None)
+        if self._way is None:
+            name = type(self._problem).__name__
+            return f"{name} cannot be refined, since its terms are tied to the length of a step"
+        return None
+
+    def on(self, grid: Grid) -> Problem:
+        if grid not in self._built:
+            assert self.why_not is None and self._way is not None
+            self._built[grid] = self._way(self._problem, grid)
+        return self._built[grid]
+
+    def defect(self, grid: Grid) -> float:
+        """How far one step of the grid without noise is from two half steps, as a share of the move."""
+        return self._defect(self.on(grid), self.on(grid.refined(2)), noisy=False, drifting_only=True)
+
+    def has_same_terms(self, other: Problem) -> bool:
+        own, others = ([*self._terms(problem), *self._dated_terms(problem)] for problem in (self._problem, other))
+        return all(map(_alike, own, others))
+
+    def _equation(self, problem: Problem) -> Equation:
+        return Equation(problem, fit_step=self._step_fitter)
+
+    def _sound_ways(self) -> Iterator[Callable[[Problem, Grid], Problem]]:
+        problem, grid = self._problem, self._problem.declarations.grid
+        if is_shipped(type(problem)):
+            yield _copied
+        counts = [name for name, value in _bound(problem).arguments.items() if type(value) is int and value > 0]
+        ways: list[tuple[Any, str | None]] = [(_rebuilt, None), *((partial(_rebuilt, count=n), n) for n in counts)]
+        for way, name in (*ways, (_copied, None)):
+            try:
+                same = way is _copied or self.has_same_terms(way(problem, grid))
+                if same and self._is_sound(way):
+                    self.step_count_argument = name
+                    yield way
+            except Exception:
+                # The class was not written for this, and may object in any way.
+                continue
+
+    def _is_sound(self, way: Callable[[Problem, Grid], Problem]) -> bool:
+        problem, grid = self._problem, self._problem.declarations.grid
+        finer = way(problem, grid.refined(2))
+        for coarse, fine in zip(self._terms(problem)[:-1], self._terms(finer)[:-1], strict=True):
+            if not root_mean_square((fine - coarse).flatten()) <= _CONSISTENT * root_mean_square(coarse.flatten()):
+                return False
+        if not overrides(problem, "step") or self._agree(problem, finer):
+            return True
+        # A stiff equation disagrees with itself on a coarse grid too, but only a stale constant does on any grid.
+        factor = min(_VERY_FINE, MAX_TIME_STEPS // (2 * grid.steps))
+        return factor > 1 and self._agree(way(problem, grid.refined(factor)), way(problem, grid.refined(2 * factor)))
+
+    def _agree(self, coarse: Problem, fine: Problem) -> bool:
+        return all(self._defect(coarse, fine, noisy) <= _CONSISTENT for noisy in (False, True))
+
+    def _terms(self, problem: Problem) -> list[Tensor]:
+        """The coefficients on the sample, and last the step."""
+        equation, (t, x, y) = self._equation(problem), self._sample
+        source = Source(0, x.device, x.dtype)
+        z, jump_term = source.normal(*equation.zero_z(x).shape), source.uniform(len(x), equation.jump_term_dim)
+        jumps = [one_jump(kind, source, len(x)) for kind in equation.sources]
+        terms = [equation.terminal(x), equation.drift(t, x, y, z), equation.diffusion(t, x, y, z)]
+        terms += [equation.driver(t, x, y, z, jump_term), equation.problem.features(t, x)]
+        terms += [kind.compensator(t, x) for kind in equation.sources]
+        brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
+        terms.append(equation.step(t, x, y, z, brownian, jumps))
+        return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
+
+    def _dated_terms(self, problem: Problem) -> list[Tensor]:
+        """The initial state, and what the dates do on some rows of the sample."""
+        equation, stride = self._equation(problem), max(len(self._sample.x) // _ROWS_ON_DATES, 1)
+        (t, x, y), own, calendar = (field[::stride] for field in self._sample), equation.problem, equation.calendar
+        terms = [equation.start]
+        if calendar.has_exercise:
+            terms.append(own.obstacle(t, x))
+        if calendar.has_domain:
+            terms += [own.domain(t, x), own.exit_value(t, x)]
+        for date in calendar.event_dates:
+            time = calendar.event_time(date, len(x))
+            terms += [own.event_state(time, x.clone()), own.event_value(time, x.clone(), y.clone())]
+        return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms]
+
+    def _defect(self, coarse: Problem, fine: Problem, noisy: bool, drifting_only: bool = False) -> float:
+        whole, half, (t, x, y) = self._equation(coarse), self._equation(fine), self._sample
+        source, z = Source(0, x.device, x.dtype), whole.zero_z(x)
+        # Small, so that what is of second order in the noise does not count.
+        first, second = source.normal(2, len(x), whole.brownian_dim) * half.dt**0.5 * (0.1 if noisy else 0)
+        jumps = [no_jumps(kind, source, len(x)) for kind in whole.sources]
+        once = whole.step(t, x, y, z, first + second, jumps)
+        twice = half.step(t, half.step(t, x, y, z, first, jumps), y, z, second, jumps)
+        move = torch.maximum(root_mean_square(once - x), root_mean_square(twice - x))
+        # A move that would not add up to a hundredth of the spread cannot matter, and neither can rounding.
+        floor = 0.01 * spread(x) / whole.steps / _CONSISTENT + 1e-5 * root_mean_square(x)
+        defects = (root_mean_square(once - twice) / torch.maximum(move, floor)).nan_to_num(torch.inf)
+        return float(
+            (defects * (whole.drift(t, x, y, z) != 0).any(0) if drifting_only else defects).nan_to_num(0).max()
+        )
+
+
+def _alike(first: Tensor, second: Tensor) -> bool:
+    return first.shape == second.shape and torch.allclose(first, second, rtol=1e-6, atol=0)
+
+
+def _copied(problem: Problem, grid: Grid) -> Problem:
+    other = copy.copy(problem)
+    other.time_steps, other.dt = grid.steps, grid.longest
+    other.declarations = problem.declarations._replace(grid=grid)
+    if (exercise := problem.declarations.exercise) is not None and exercise.continuous:
+        other.declarations = other.declarations._replace(exercise=exercise._replace(times=tuple(grid.times)))
+    return other
+
+
+def _bound(problem: Problem) -> inspect.BoundArguments:
+    args, kwargs = problem.given_arguments
+    bound = inspect.signature(type(problem).__init__).bind(problem, *args, **kwargs)
+    bound.apply_defaults()
+    return bound
+
+
+def _rebuilt(problem: Problem, grid: Grid, count: str | None = None) -> Problem:
+    """Run the constructor again. The argument `count`, if it is what sets time_steps, counts the new steps."""
+    cls, bound = type(problem), _bound(problem)
+
+    def built(wanted: Grid | None) -> Problem:
+        other = cls.__new__(cls, *problem.given_arguments[0], **problem.given_arguments[1])
+        other.wanted_grid = wanted
+        with torch.random.fork_rng(devices=[]):
+            cls.__init__(other, *bound.args[1:], **bound.kwargs)
+        return other
+
+    if count is not None:
+        if bound.arguments[count] != problem.time_steps:
+            raise ValueError("it counts something else")
+        bound.arguments[count] = grid.steps
+        if len(grid.counts) == 1 and built(None).time_steps != grid.steps:
+            raise ValueError("it counts something else")
+    other = built(grid)
+    if other.declarations.grid != grid or other.time_steps != grid.steps:
+        raise ValueError("the constructor sets its own grid")
+    if _declared_dates(other) != _declared_dates(problem):
+        raise ValueError("the dates of the contract have changed")
+    return other
+
+
+def _declared_dates(problem: Problem) -> list[tuple[float, ...] | None]:
+    declared = problem.declarations
+    kinds = (declared.exercise, declared.watch, declared.events)
+    return [None if kind is None or kind.continuous else kind.times for kind in kinds]

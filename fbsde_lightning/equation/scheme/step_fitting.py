@@ -1,0 +1,216 @@
+"""Fits the default compensator and the default step to a problem, on a sample of the states that it visits."""
+
+import copy
+import inspect
+from collections.abc import Callable
+from itertools import takewhile
+
+import torch
+from scipy import linalg
+from torch import Tensor
+
+from ...core.parts import placed
+from ...core.statistics import spread
+from ..coefficients import overrides
+from ..equation import CPU
+from ..problem import Problem
+from .euler import FittedStep, Given, flow
+from .jump_source import JumpSource, Rule, Rules, sources_of
+
+# A rule is fitted if it misses an integral by more than this share of the integrand's mean size.
+_SMOOTH = 2e-4
+_EXTRA_NODES = 96
+_NUMBERS = 2**21
+# A component is stiff if one step undoes more than this share of a displacement. Euler's variance is then 5% off.
+_STIFF = 0.1
+# Euler's step loses (∂compensator/∂x)² dt T / 2 of the mean that the jumps in turn put back.
+_LOST_MEAN = 0.0025
+_MOST_VARYING = 8
+_LATTICE_VALUES = 16
+
+
+class StepFitter:
+    """Call it with a problem and a step's length. The choice of scheme is made once, so all grids share it."""
+
+    def __init__(self, problem: Problem, given: Given, x: Tensor) -> None:
+        finite = x.isfinite().all(1) & given.y.isfinite().all(1)
+        self._given, self._x = given.rows(finite), x[finite]
+        self._rules: dict[float, tuple[Rules, ...]] = {}
+        self._scheme = FittedStep()
+        if uses_default_step(problem) and len(self._x) > 1:
+            probe = placed(problem, CPU, torch.float32)
+            probe.fitted_step = self(problem, problem.dt)
+            self._scheme = self._choose_scheme(probe)
+
+    def __call__(self, problem: Problem, dt: float) -> FittedStep:
+        key = 0.0 if all(source.law.counted for source in sources_of(problem)) else dt
+        if key not in self._rules:
+            probe = placed(problem, CPU, torch.float32)
+            probe.dt = dt
+            self._rules[key] = tuple(self._fit_rules(source) for source in sources_of(probe))
+        return self._scheme._replace(rules=self._rules[key])
+
+    def for_another_problem(self) -> "StepFitter":
+        """The same scheme, so that close problems share their noise, but with quadratures of their own."""
+        other = copy.copy(self)
+        other.forget_rules()
+        return other
+
+    def forget_rules(self) -> None:
+        self._rules = {}
+
+    def _fit_rules(self, source: JumpSource) -> Rules:
+        problem, t, x = source.problem, self._given.t, self._x
+        moves = terms = Rule(*source.law.quadrature(problem.dt))
+        if len(moves.nodes) == 1 or not len(x):
+            return Rules(moves, terms)
+
+        def jump(nodes: Tensor, rows: int) -> Tensor:
+            return source.at_nodes(t[:rows], x[:rows], nodes).flatten(1).double().nan_to_num(0.0, 0.0, 0.0)
+
+        def weighed(nodes: Tensor, rows: int) -> Tensor:
+            values = jump(nodes, rows)
+            return torch.cat([values, torch.ones_like(values[:, :1])], 1) * source.weight(nodes)
+
+        if (few := source.law.smooth_quadrature()) and not overrides(problem, "jump_integrand"):
+            smooth = Rule(*few)
+            terms = smooth if _fitted(smooth, source, weighed) is smooth else terms
+        if overrides(problem, "jump_weight"):
+            terms = _fitted(terms, source, weighed)
+        if not overrides(problem, "jump_compensator"):
+            moves = _fitted(moves, source, jump)
+            moves = _thinned(moves, jump(moves.nodes, max(16, _NUMBERS // (len(moves.nodes) * problem.dim))))
+        return Rules(moves, terms)
+
+    def _choose_scheme(self, problem: Problem) -> FittedStep:
+        rows = slice(max(16, min(512, _NUMBERS // problem.dim**2)))
+        given, x, sources = self._given.rows(rows), self._x[rows], sources_of(problem)
+        widths = 1e-2 * spread(self._x) + 1e-4 * self._x.abs().mean(0)
+        flowing = self._flowing(problem, given, x)
+        problem.fitted_step = problem.fitted_step._replace(flowing=flowing)
+        rates, of_jumps = _own_slopes(problem, given, x, widths, flowing)
+        # A quantile, since a difference across a jump in the drift says nothing of its stiffness.
+        low, middle, high = rates.quantile(rates.new_tensor([0.05, 0.5, 0.95]), 0)
+        lost = of_jumps.median(0).values.square() * problem.dt * problem.maturity / 2
+        fast = (low * problem.dt < -_STIFF) | ((lost > _LOST_MEAN) & (middle.abs() * problem.dt > 1e-4))
+        if fast.any():
+            # A drift that is divided by dt, or that acts on one date, was written for Euler's step. It is no stiffness.
+            shorter = copy.copy(problem)
+            shorter.dt = problem.dt / 2
+            beside, _ = _own_slopes(shorter, given._replace(t=given.t + problem.dt / 64), x, widths, flowing)
+            fast &= ~((rates * problem.dt < -_STIFF) & ((beside - rates).abs() > rates.abs() / 2)).any(0)
+        varying = (fast & (high - low > 0.01 * middle.abs())).nonzero()[:, 0].tolist()
+        return FittedStep(
+            rates=middle * fast if fast.any() else None,
+            varying=tuple((index, float(widths[index])) for index in varying) if len(varying) <= _MOST_VARYING else (),
+            flowing=flowing,
+            additive=all(_is_additive(source, given.t, x) for source in sources)
+            and not overrides(problem, "after_jumps"),
+        )
+
+    def _flowing(self, problem: Problem, given: Given, x: Tensor) -> Tensor | None:
+        """Where a few jump sizes are all that moves a component, a quadrature's error must not move it too."""
+        sources = sources_of(problem)
+        if not sources or not all(source.itemised for source in sources) or not overrides(problem, "drift"):
+            return None
+        given, x = given.rows(slice(32)), x[:32]
+        left, slack, moves = given.coefficient(problem, "drift", x), torch.zeros_like(x), []
+        for source in sources:
+            rule = source.rules.terms
+            moves.append(source.at_nodes(given.t, x, rule.nodes))
+            activity = source.per_unit_time(given.t, x, torch.tensordot(rule.weights.abs(), moves[-1].abs(), 1))
+            slack += activity * (1e-6 if len(rule.nodes) == 1 else 2e-3 + 4 * source.law.fine_error)
+        sizes = torch.cat(moves).flatten(0, 1).T
+        lattice = torch.tensor([1 < len(size.unique()) + bool(size.all()) <= _LATTICE_VALUES for size in sizes])
+        if not lattice.any():
+            return None
+        for source in sources:
+            fine = Rule(*source.law.fine_quadrature(problem.dt))
+            left = left - source.per_unit_time(given.t, x, source.mean_move(given.t, x, fine))
+        still = lattice & (left.abs() <= slack).all(0)
+        return (~still).to(x.dtype) if still.any() else None
+
+
+def _own_slopes(
+    problem: Problem, given: Given, x: Tensor, widths: Tensor, flowing: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """(n, d) each: the slope of each component's flow in that component, and the compensator's part in it."""
+    speed, drift = flow(problem, given, x), given.coefficient(problem, "drift", x)
+    rates, of_jumps = torch.zeros_like(x), torch.zeros_like(x)
+    for index in range(problem.dim if problem.jumps is not None or overrides(problem, "drift") else 0):
+        moved = x.clone()
+        moved[:, index] += widths[index]
+        rates[:, index] = (flow(problem, given, moved) - speed)[:, index] / widths[index]
+        own = (given.coefficient(problem, "drift", moved) - drift)[:, index] / widths[index]
+        of_jumps[:, index] = own - rates[:, index] if flowing is None or flowing[index] else 0
+    return rates.nan_to_num(0.0, 0.0, 0.0), of_jumps.nan_to_num(0.0, 0.0, 0.0)
+
+
+def uses_default_step(problem: Problem) -> bool:
+    """An overriding step that names `step` is taken to call the default one."""
+    steps = takewhile(lambda step: step is not Problem.step, (vars(cls).get("step") for cls in type(problem).__mro__))
+    return all("step" in inspect.unwrap(step).__code__.co_names for step in steps if inspect.isfunction(step))
+
+
+def with_plain_quadrature(problem: Problem) -> Problem:
+    """A copy with the plain quadratures, for a first look at a problem."""
+    other = copy.copy(problem)
+    rules = (Rule(*source.law.quadrature(problem.dt)) for source in sources_of(problem))
+    other.fitted_step = FittedStep(tuple(Rules(rule, rule) for rule in rules))
+    return other
+
+
+def _is_additive(source: JumpSource, t: Tensor, x: Tensor) -> bool:
+    nodes = source.rules.terms.nodes
+    nodes = nodes[:: max(1, len(nodes) // 8)]
+    moves = source.at_nodes(t, x, nodes)
+    return all(torch.equal(moves, source.at_nodes(t, other, nodes)) for other in (x.roll(1, 0), x + moves[-1], 2 * x))
+
+
+def _fitted(rule: Rule, source: JumpSource, integrands: Callable[[Tensor, int], Tensor]) -> Rule:
+    """The rule itself if it integrates the integrands (nodes, functions) as all the law's atoms do.
+
+    Otherwise it gains nodes, and its weights change as little as makes it agree. For a step in the integrand at a
+    fixed mark that is exact. For one that moves with the state, it is right on average over the states.
+    """
+    atoms, masses = source.law.fine_quadrature(source.problem.dt)
+    chunk = max(1, _NUMBERS // (256 * source.problem.dim))
+
+    def truth(rows: int) -> Tensor:
+        pieces = zip(atoms.float().split(chunk), masses.split(chunk), strict=True)
+        return torch.stack([weights @ integrands(nodes, rows) for nodes, weights in pieces]).sum(0)
+
+    rows = max(4, min(256, 8 * _NUMBERS // (len(atoms) * source.problem.dim)))
+    values, weights = integrands(rule.nodes, max(2, rows // 8)), rule.weights.double()
+    slack = _SMOOTH * (weights @ values.abs()) + source.law.fine_error * (weights.sum() * weights @ values**2).sqrt()
+    if ((weights @ values - truth(max(2, rows // 8))).abs() <= slack).all():
+        return rule
+    if atoms.shape[1] == 1:
+        order = atoms[:, 0].argsort()
+        shares = (torch.arange(_EXTRA_NODES) + 0.5) / _EXTRA_NODES * masses.sum()
+        extra = atoms[order][torch.searchsorted(masses[order].cumsum(0), shares.double())].float()
+        even = torch.full((_EXTRA_NODES,), float(masses.sum()) / _EXTRA_NODES, dtype=torch.float64)
+        rule = Rule(torch.cat([rule.nodes, extra]), torch.cat([weights, even]) / 2)
+    values, weights = integrands(rule.nodes, rows), rule.weights.double()
+    sizes, roots = (weights @ values.abs()).clamp(min=1e-30), weights.sqrt()
+    design, miss = (values / sizes).T * roots, (truth(rows) - weights @ values) / sizes
+    gram = design.T @ design
+    change = torch.linalg.solve(gram + 1e-7 * gram.trace() * torch.eye(len(gram)).double(), design.T @ miss)
+    return Rule(rule.nodes, (weights + change * roots).float())
+
+
+def _thinned(rule: Rule, values: Tensor) -> Rule:
+    """Fewer nodes, where the integrands (nodes, functions) span so few shapes that these give the same integrals."""
+    weights = rule.weights.double()
+    sizes = weights.abs() @ values.abs()
+    design = (values * weights[:, None] / sizes.clamp(min=1e-30)).T
+    # The triangle has the same inner products between nodes, at a fraction of the size.
+    order = linalg.qr(torch.linalg.qr(design, mode="r").R.numpy(), mode="r", pivoting=True)[1].tolist()
+    for count in (1, 2, 3, 4, 8):
+        if 2 * count > len(weights) or not sizes.any():
+            break
+        kept, integrals = order[:count], design.sum(1, keepdim=True)
+        factors = torch.linalg.lstsq(design[:, kept], integrals, driver="gelsd").solution
+        if (design[:, kept] @ factors - integrals).abs().max() < 2e-6 and (design[:, kept] * factors.T).abs().max() < 4:
+            return Rule(rule.nodes[kept], (weights[kept] * factors[:, 0]).float())
+    return rule

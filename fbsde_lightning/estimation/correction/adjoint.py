@@ -1,0 +1,211 @@
+"""One Newton step from the solver's values toward the scheme's true ones.
+
+Let r be a step's residual on a fresh path, and delta the true Y less the solver's. To first order in the networks'
+errors, delta = A E[(I + W)(delta' + r)], where
+
+    A = (I - ∂/∂y (f dt + u(t + dt, step(x, y))))⁻¹
+
+and W, of mean zero, holds the like derivatives in Z and U times the step's noise.
+What the step leaves is of second order.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.derivatives import slopes
+from ...equation.checks.dependence import Dependence
+from ...equation.equation import Equation
+from ...equation.scheme.euler import z_from_gradient
+from ...equation.scheme.jump_source import JumpSource, occupied
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
+from ...noise.jumps import JumpStep
+from ...simulation.noise_batch import StepNoise
+from ...simulation.rollout import Control, advance
+from ..critic import Critic, holding_means, linear_value
+
+# Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
+_ROUNDS = 8
+# Up to this many Brownian components, a mean over dW is taken on their axes.
+_MOST_AXES = 8
+
+
+class Rows(NamedTuple):
+    """Some dates of a trajectory, one after the other."""
+
+    t: Tensor
+    x: Tensor
+    y: Tensor
+    z: Tensor
+    jump_term: Tensor
+    shift: Tensor | None
+    noise: StepNoise
+
+    @classmethod
+    def of(cls, path: Trajectory, steps: slice) -> "Rows":
+        t, x, y, z, jump_term = (
+            field[steps].flatten(0, 1) for field in (path.t, path.x, path.y, path.z, path.jump_term)
+        )
+        shift = None if path.shift is None else path.shift[steps].flatten(0, 1)
+        return cls(t, x, y, z, jump_term, shift, path.noise.on_dates(steps))
+
+
+class Adjoint(NamedTuple):
+    """Fields are (steps, batch, k, k)."""
+
+    discount: Tensor
+    """A."""
+    factor: Tensor
+    """A (I + W)."""
+    crossed: Tensor | None
+    """In a mean field: what a row's delta adds to the targets of its whole group."""
+
+    def weighted(self, likelihood_ratios: Tensor | None) -> "Adjoint":
+        """For paths that were drawn from another law, with each step's ratio (steps, batch, 1)."""
+        return self if likelihood_ratios is None else self._replace(factor=self.factor * likelihood_ratios[..., None])
+
+    def carry_back(self, path: Trajectory, now: Tensor, adapted: Tensor) -> tuple[Tensor, Tensor]:
+        """Two sums at time 0, each (batch, k): of `now` under each step's own factor too, and of `adapted` without."""
+        slope, group = None if path.settlement is None else path.settlement.slope, path.equation.population
+        if now.shape[2] == 1 and self.crossed is None:
+            carried = (self.factor if slope is None else self.factor * slope)[:-1, ..., 0].cumprod(0)
+            before = torch.cat([torch.ones_like(now[:1]), carried])
+            return (before * self.factor[..., 0] * now).double().sum(0), (before * adapted).double().sum(0)
+        sums, zeros = now.new_zeros(*now.shape[1:], 2), torch.zeros_like(now)
+        early, late = torch.stack([now, zeros], 3), torch.stack([zeros, adapted], 3)
+        for date in reversed(range(len(now))):
+            sums = _times(self.factor[date], early[date] + (sums if slope is None else _times(slope[date], sums)))
+            if self.crossed is not None and group is not None:
+                pushed = _times(self.crossed[date], sums).unflatten(0, (-1, group.size)).mean(1)
+                sums = sums + _times(self.discount[date], group.to_all(pushed))
+            sums = sums + late[date]
+        return sums[..., 0].double(), sums[..., 1].double()
+
+
+def _times(matrices: Tensor, columns: Tensor) -> Tensor:
+    return matrices * columns if matrices.shape[-1] == 1 else matrices @ columns
+
+
+def linearise(model: FittedModel, path: Trajectory, critic: Critic | None) -> Adjoint:
+    pieces = []
+    for (steps, segment), (_, held) in zip(path.equation.segments, holding_means(path.equation).segments, strict=True):
+        rows = Rows.of(path, steps)
+        by_y, by_z, by_term = _jacobians(model, held, rows, critic)
+        discount = _inverse(torch.eye(segment.value_dim).to(by_y) - by_y)
+        noise = torch.eye(segment.value_dim).to(by_y)
+        if by_z is not None:
+            noise = noise + (by_z * whitened(segment, rows.noise.brownian)[:, None, None]).sum(3) / segment.dt
+        if by_term is not None:
+            for source, jumps in zip(segment.sources, rows.noise.jumps, strict=True):
+                noise = noise + by_term @ _jump_weights(model, segment, source, rows, jumps)
+        piece = [discount, _times(discount, noise) if noise.ndim == 3 else discount]
+        if segment.mean_field is not None:
+            piece.append(_jacobians(model, segment, rows, critic)[0] - by_y)
+        pieces.append([field.unflatten(0, (steps.stop - steps.start, -1)) for field in piece])
+    discount, factor, *crossed = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
+    return Adjoint(discount, factor, crossed[0] if crossed else None)
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
+
+
+def whitened(segment: Equation, brownian: Tensor) -> Tensor:
+    """The increment whose covariance with Z dW is Z dt."""
+    return (
+        brownian if segment.mixing is None else brownian @ torch.linalg.pinv(segment.mixing @ segment.mixing, rtol=1e-5)
+    )
+
+
+def _in_y_and_z(function: Callable[[Tensor, Tensor], Tensor], rows: Rows, with_z: bool) -> list[Tensor]:
+    return slopes(function, rows.y, rows.z) if with_z else slopes(lambda y: function(y, rows.z), rows.y)
+
+
+def _probes(segment: Equation, noise: StepNoise, dependence: Dependence) -> list[StepNoise]:
+    """Steps over which to average a move's value. Opposite ones keep the term in u's curvature and drop the noise."""
+    if not (dependence.diffusion_uses_y or dependence.diffusion_uses_z):
+        return [noise]
+    increments, count = [noise.brownian], segment.brownian_dim
+    # The derivative in Z is multiplied by the step's own dW, and so must not depend on it.
+    if dependence.diffusion_uses_z and count > _MOST_AXES:
+        increments = [noise.brownian.roll(len(noise.brownian) // 2, 0)]
+    elif dependence.diffusion_uses_z:
+        axes = torch.eye(count).to(noise.brownian) if segment.mixing is None else segment.mixing
+        increments = [axis.expand_as(noise.brownian) for axis in axes * (count * segment.dt) ** 0.5]
+    return [noise._replace(brownian=sign * increment) for increment in increments for sign in (1, -1)]
+
+
+def _value_of_landing(
+    segment: Equation, slopes: tuple[Tensor, Tensor | None], landed: Callable[..., Tensor], y: Tensor, z: Tensor
+) -> Tensor:
+    return linear_value(segment, *slopes, landed(y, z))
+
+
+def _jacobians(
+    model: FittedModel, segment: Equation, rows: Rows, critic: Critic | None
+) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    """Of a step's target in y (n, k, k) and in z (n, k, k, m), and of the driver in G (n, k, r), where they count."""
+    (t, x, y, z, jump_term, shift, noise), dependence = rows, model.dependence
+    found = _in_y_and_z(lambda y, z: segment.driver(t, x, y, z, jump_term) * segment.dt, rows, dependence.needs_z)
+    by_term = (
+        slopes(lambda term: segment.driver(t, x, y, z, term), jump_term)[0]
+        if dependence.driver_uses_jump_term
+        else None
+    )
+    if shift is not None:
+        found[1] = found[1] - torch.eye(segment.value_dim).to(y)[:, :, None] * shift[:, None, None] * segment.dt
+    if critic is None:
+        return found[0], found[1] if dependence.needs_z else None, by_term
+
+    probes, here = _probes(segment, noise, dependence), critic(segment, t, x)
+    noisy = len(probes) > 1
+    for step in probes:
+
+        def landed(y: Tensor, z: Tensor, step: StepNoise = step) -> Tensor:
+            return advance(segment, t, x, Control(y, z, shift), step)
+
+        there = (
+            critic(segment, (t + segment.dt).clamp(max=segment.maturity - segment.dt), landed(y, z)) if noisy else here
+        )
+        through_x = _in_y_and_z(partial(_value_of_landing, segment, there, landed), rows, dependence.forward_uses_z)
+        for index, jacobian in enumerate(through_x):
+            found[index] = found[index] + jacobian / len(probes)
+    if not dependence.needs_z:
+        return found[0], None, by_term
+    by_y, by_z = found
+    # A steered diffusion also changes Z = sigmaᵀ∇u.
+    for _ in range(_ROUNDS if dependence.diffusion_uses_z else int(noisy)):
+
+        def through_z(y: Tensor, z: Tensor, weights: Tensor = by_z) -> Tensor:
+            return (weights * z_from_gradient(segment.diffusion(t, x, y, z), here[0]).unsqueeze(1)).sum((2, 3))
+
+        more = _in_y_and_z(through_z, rows, True)
+        by_y, by_z = found[0] + more[0], found[1] + more[1]
+    return by_y, by_z, by_term
+
+
+def _jump_weights(model: FittedModel, segment: Equation, source: JumpSource, rows: Rows, jumps: JumpStep) -> Tensor:
+    """(n, r, k): the sum of ∂h/∂u over the step's jumps, less its mean."""
+    t, x = rows.t, rows.x
+    (nodes, masses), (hit, slots) = source.rules.terms, occupied(jumps.weights)
+    marks, counts = jumps.marks[hit, slots], jumps.weights[hit, slots, None, None]
+    if segment.integrand_is_linear:
+        identity = torch.eye(segment.value_dim).to(x)
+        actual = source.weight(marks).unsqueeze(2) * identity
+        mean = ((masses @ source.weight(nodes)) * identity).expand(len(x), -1, -1)
+    else:
+
+        def slope(chosen: Tensor | slice, marks: Tensor) -> Tensor:
+            jump = model.jump_in_y(segment, source, t[chosen], x[chosen], marks)
+            times, states = t[chosen].repeat(len(marks), 1), x[chosen].repeat(len(marks), 1)
+            flat = marks.expand(-1, jump.shape[1], -1).flatten(0, 1)
+            [found] = slopes(lambda u: source.integrand(times, states, flat, u), jump.flatten(0, 1))
+            return found.unflatten(0, jump.shape[:2])
+
+        mean = torch.tensordot(masses, slope(slice(None), nodes[:, None]), 1)
+        actual = slope(hit, marks[None])[0] if len(hit) else mean[:0]
+    return (source.per_unit_time(t, x, mean) * -segment.dt).index_add(0, hit, actual * counts)

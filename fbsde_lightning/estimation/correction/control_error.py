@@ -1,0 +1,89 @@
+"""What errors in Z cost where Z steers X.
+
+The mismatch cannot tell. A direction with little noise hardly shows in it, and yet a control there may be far off. So
+the error in Z is measured: it is the mean of (what the path went on to pay - Y) dW / dt, given the state. Two halves of
+the paths each give a regression for it, and in the product of the two their noise cancels.
+"""
+
+import torch
+from torch import Tensor
+
+from ...equation.scheme.euler import z_from_gradient
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
+from ...noise.source import Source
+from ..critic import Critic, holding_means
+from .adjoint import Rows, whitened
+
+_SPELLS, _BENDS = 8, 12
+_RIDGE = 1e-4
+
+
+class ControlError:
+    """Feed it batches, and then ask for `size`."""
+
+    def __init__(self, model: FittedModel, critic: Critic) -> None:
+        self._model, self._critic = model, critic
+        self._sums: list[list[Tensor]] = [[], []]
+        self._last: Trajectory | None = None
+        self._batches = 0
+        self._size: Tensor | None = None
+
+    def _features(self, path: Trajectory) -> Tensor:
+        """(steps, batch, any): a constant, the networks' inputs, and some fixed random bends of them."""
+        seen = self._model.backward_scheme.inputs(path.equation, path.t[:-1].flatten(0, 1), path.x[:-1].flatten(0, 1))
+        mixing = Source(0, seen.device, seen.dtype).normal(seen.shape[1] + 1, _BENDS)
+        bends = torch.addmm(mixing[-1], seen, mixing[:-1] / seen.square().sum(1).mean().sqrt()).tanh()
+        return torch.cat([torch.ones_like(seen[:, :1]), seen, bends], 1).unflatten(0, path.y.shape[:2])
+
+    def add(self, path: Trajectory) -> None:
+        lengths = path.equation.times.diff().view(-1, 1, 1, 1)
+        noise = whitened(path.equation, path.noise.brownian)
+        targets = (-path.errors().unsqueeze(3) * noise.unsqueeze(2) / lengths).flatten(2)
+        features = self._features(path)
+        both = torch.cat([features, targets], 2)
+        pairs = zip(features.chunk(_SPELLS), both.chunk(_SPELLS), strict=True)
+        self._sums[self._batches % 2].append(
+            torch.stack([a.flatten(0, 1).T @ b.flatten(0, 1) for a, b in pairs]).double()
+        )
+        self._last, self._batches, self._size = path, self._batches + 1, None
+
+    def size(self) -> Tensor:
+        """(k,): the second-order term that these errors cause, with its own noise added."""
+        if self._size is None:
+            with self._model.evaluating():
+                self._size = self._measure()
+        return self._size
+
+    def _measure(self) -> Tensor:
+        path = self._last
+        assert path is not None
+        features, errors = self._features(path), []
+        for sums in self._sums:
+            gram, moments = torch.stack(sums).sum(0).nan_to_num(0.0, 0.0, 0.0).tensor_split([features.shape[2]], 2)
+            ridge = _RIDGE * gram.diagonal(dim1=1, dim2=2).mean(1).view(-1, 1, 1) * torch.eye(len(gram[0])).to(gram)
+            fits = torch.linalg.solve(gram + ridge, moments).to(features)
+            errors.append(
+                torch.cat([a @ b for a, b in zip(features.chunk(_SPELLS), fits, strict=True)]).view_as(path.z)
+            )
+        together, apart = (self._bend(path, (errors[0] + sign * errors[1]) / 2) for sign in (1, -1))
+        return (together - apart).abs() + 2 * apart.abs() / (_SPELLS * features.shape[2]) ** 0.5
+
+    def _bend(self, path: Trajectory, change: Tensor) -> Tensor:
+        """∫ half the second difference of f + ∇u · drift, dt, where ∇u changes along with Z."""
+        total = torch.zeros_like(path.y[0, 0])
+        for steps, segment in holding_means(path.equation).segments:
+            (t, x, y, z, jump_term, _, _), moved = Rows.of(path, steps), change[steps].flatten(0, 1)
+            gradient, diffusion = self._critic(segment, t, x)[0], segment.diffusion(t, x, y, z)
+            # A diffusion that all but vanishes on some rows must not turn the regression's noise into huge slopes.
+            if diffusion.ndim == 2:
+                slope = z_from_gradient(diffusion / (diffusion**2 + 0.01 * diffusion.square().mean(0) + 1e-30), moved)
+            else:
+                slope = moved @ torch.linalg.pinv(diffusion, rtol=1e-2)
+            values = [
+                segment.driver(t, x, y, z + sign * moved, jump_term)
+                + ((gradient + sign * slope) * segment.drift(t, x, y, z + sign * moved).unsqueeze(1)).sum(2)
+                for sign in (1, -1, 0)
+            ]
+            total += ((values[0] + values[1]) / 2 - values[2]).sum(0) * segment.dt / path.y.shape[1]
+        return total

@@ -1,0 +1,109 @@
+"""How far the learned decisions can be from the best ones, by a primal-dual method (Bender, Schweizer and Zhuo, 2017).
+
+Write h for what a date does to Y, and M for any martingale. Along each path, the recursion θ = h(θ' - dM) decides
+with foresight, and pays for that through M. If h is convex and increasing, the mean of θ is an upper bound, and the
+value of the learned decisions is a lower one. If h is concave, the two change places. For early exercise this is the
+dual of Rogers (2002) and of Haugh and Kogan (2004).
+
+Each increment of M is the learned value after the step, less its mean over fresh inner draws of that one step. Their
+noise has mean zero, so it can only loosen the bound.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...equation.dates.brownian_bridge import Passage
+from ...equation.dates.operator import times_vector
+from ...equation.equation import Equation
+from ...equation.scheme.euler import TimedJumps, timed
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
+from ...noise.jumps import map_jumps
+from ...noise.source import derive_seed
+from ...simulation.noise_batch import BOUNDS, StepNoise, draw_noise
+from ...simulation.rollout import Control, advance, cox_streams, with_counts
+from ..critic import Critic
+from ..sampling.running_mean import RunningMean
+from .adjoint import linearise
+
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
+_POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
+
+
+def duality_gaps(model: FittedModel, critic: Critic | None, seed: int, wanted_draws: float) -> RunningMean:
+    """Its quantities are how far θ lies above the value of the learned decisions on the same path, and below it."""
+    equation = model.equation
+    draws = 2 ** round(float(np.log2(np.clip(np.nan_to_num(wanted_draws), _FEWEST_DRAWS, _MOST_DRAWS))))
+    paths = max(8, _POINTS_IN_A_BATCH // (draws * equation.steps))
+
+    def draw(number: int) -> tuple[Tensor, float]:
+        path = model.paths(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
+        inner = draw_noise(equation, draws, seed, 1, number, BOUNDS, stratified=False).by_date()
+        means = [
+            _inner_mean(model, path, date, *step)
+            for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
+        ]
+        discount = linearise(model, path, critic).discount
+        gap = _gap(path, torch.stack(means), discount)
+        return torch.stack([gap.relu(), (-gap).relu()], 1), paths * draws * equation.steps
+
+    return RunningMean(draw, 2)
+
+
+def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor) -> Tensor:
+    assert path.arrival is not None and path.settlement is not None
+    residuals = inner_means - path.following() + path.driver - path.y
+    learned = foresight = path.terminal
+    for date in reversed(range(len(residuals))):
+        arrival = path.equation.calendar.on_date(path.arrival, date + 1, path.arrived[date])
+        ends = path.settlement.on_date(date).settle(learned), arrival.value(foresight[None])[0]
+        learned, foresight = (path.y[date] + times_vector(discount[date], end + residuals[date]) for end in ends)
+    return foresight - learned
+
+
+def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equation, noise: StepNoise) -> Tensor:
+    """(paths, k): the mean learned value after the step from each path's state, with dM as a control variate."""
+    draws, martingale, means = len(noise.brownian), model.martingale, []
+    given = [path.t[date], path.x[date], path.y[date], path.z[date]]
+    given.append(torch.zeros_like(path.noise.brownian[date]) if path.shift is None else path.shift[date])
+    if martingale is not None and martingale.centred:
+        given.append(model.hedge(segment, given[0], given[1]))
+    chunk = max(1, _NUMBERS_AT_ONCE // (draws * max(segment.dim, 8)))
+    for index, fields in enumerate(zip(*(field.split(chunk) for field in given), strict=True)):
+        t, x, y, z, shift, *weights = (field.repeat_interleave(draws, 0) for field in fields)
+        step = _tiled(noise, len(fields[0]))
+        step = with_counts(segment, t, x, step, cox_streams(segment, derive_seed(noise.seed, index)))
+        landed = advance(segment, t, x, Control(y, z, None if path.shift is None else shift), step)
+        end_time = path.t[date + 1, :1].expand_as(t)
+        value = _value_on_arrival(
+            model, path.equation, date + 1, segment, Passage(t, x, y, z, step.jumps, end_time, landed)
+        )
+        if martingale is not None and weights:
+            value = value - martingale(segment, t, x, y, weights[0], step).martingale
+        means.append(value.unflatten(0, (-1, draws)).mean(1))
+    return torch.cat(means)
+
+
+def _tiled(noise: StepNoise, times: int) -> StepNoise:
+    def tile(field: Tensor) -> Tensor:
+        return field.expand(times, *field.shape).flatten(0, 1)
+
+    jumps = [
+        timed(map_jumps(tile, step), tile(step.arrivals)) if isinstance(step, TimedJumps) else map_jumps(tile, step)
+        for step in noise.jumps
+    ]
+    return StepNoise(tile(noise.brownian), tuple(jumps), noise.seed)
+
+
+def _value_on_arrival(model: FittedModel, equation: Equation, date: int, segment: Equation, passage: Passage) -> Tensor:
+    """The learned Y just before a date."""
+    calendar, backward_scheme = equation.calendar, model.backward_scheme
+    x = calendar.state_after(date, passage.landed)
+    if date == equation.steps:
+        value = equation.terminal(x)
+    else:
+        value = backward_scheme.value(
+            backward_scheme.inputs(equation, passage.end_time, x), backward_scheme.value.baseline(equation)[date]
+        )
+    return calendar.after_step(date, segment, passage).value(value[None], backward_scheme.floor)[0]

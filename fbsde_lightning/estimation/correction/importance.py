@@ -1,0 +1,160 @@
+"""Which jumps the estimate must draw more often than they come, and what to do on the paths that follow them."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.derivatives import slopes
+from ...core.parts import placed
+from ...core.statistics import Array
+from ...equation.equation import Equation
+from ...equation.scheme.jump_source import JumpSource
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
+from ...noise.marks import ScalarMarks
+from ...noise.tilt import Tilt
+
+# Each measure of a jump's effect adds at most this many jumps to a path, so that no weight is far above 1.
+_ADDED_JUMPS = 0.1
+# Nothing is tilted unless this share of some effect comes from jumps that are drawn at least twice as often.
+_WORTHWHILE = 1e-3
+# A driver's change of the rate is followed once the adjoint's weights would have a variance of about this.
+_SKEW = 0.3
+_RATE_FACTORS = (0.3, 4.0)
+# Training has seen too few paths after a jump that is boosted this much.
+_UNSEEN_BOOST = 20.0
+_ROWS, _PROBED_ATOMS = 32, 512
+
+
+class Importance(NamedTuple):
+    tilts: tuple[Tilt | None, ...]
+    """For each source."""
+    lost: Array
+    """(k,): about what the jumps beyond the last atom of their law would add to Y0."""
+    rare: float
+    """The least number of jumps on a path, among the sources that cannot be tilted."""
+
+    @property
+    def active(self) -> bool:
+        return any(self.tilts)
+
+
+def plan_importance(model: FittedModel) -> Importance:
+    equation, _ = model.probe
+    tilts: list[Tilt | None] = []
+    lost, rare = np.zeros(equation.value_dim), np.inf
+    for source, count in zip(equation.sources, model.jumps_on_a_path, strict=True):
+        tilts.append(None)
+        if not count:
+            continue
+        if not source.law.counted or equation.mean_field is not None:
+            rare = min(rare, count)
+            continue
+        boost, worthwhile, beyond = _boost(model, source, count)
+        factor, lost = _rate_factor(model, source, count), lost + beyond
+        if worthwhile or factor != 1:
+            tilt = Tilt(source.law, factor, boost if worthwhile else np.ones_like(boost), equation.maturity)
+            tilts[-1] = placed(tilt, model.spread.device, model.spread.dtype)
+    return Importance(tuple(tilts), lost, rare)
+
+
+def _boost(model: FittedModel, source: JumpSource, count: float) -> tuple[Array, bool, Array]:
+    """The best law for a mean draws each mark in proportion to its effect. That on X and that on g are both tried."""
+    (equation, sample), law = model.probe, vars(source.law)["mark_law"]
+    at_least = max(1.0, _ADDED_JUMPS / count)
+    if not isinstance(law, ScalarMarks) or len(law.atoms) == 1:
+        return np.array([at_least]), at_least > 2, np.zeros(equation.value_dim)
+    t, x = sample.t[:_ROWS], sample.x[:_ROWS]
+    probed = np.unique(np.linspace(0, len(law.atoms) - 1, _PROBED_ATOMS).astype(int))
+    moves = source.at_nodes(t, x, torch.from_numpy(law.atoms[probed]).float()[:, None])
+    changes = equation.terminal((x + moves).flatten(0, 1)).unflatten(0, moves.shape[:2]) - equation.terminal(x)
+    on_x, on_g = (field.abs().nan_to_num(0.0, 0.0, 0.0).double().mean(1).numpy() for field in (moves, changes))
+    on_x = (on_x / (law.masses[probed] @ on_x).clip(min=1e-300)).sum(1)
+    effects = np.array([np.interp(law.atoms, law.atoms[probed], column) for column in (on_x, *on_g.T)])
+    shares = effects / (effects @ law.masses).clip(min=1e-300)[:, None]
+    boost = np.maximum(np.maximum(shares[0], shares[1:].mean(0)) * _ADDED_JUMPS / count, at_least)
+    worthwhile = bool((shares @ (law.masses * (boost > 2)) > _WORTHWHILE).any())
+    return boost, worthwhile, count * _beyond_the_atoms(law, effects[1:])
+
+
+def _beyond_the_atoms(law: ScalarMarks, effects: Array) -> Array:
+    """The last two stretches of the tail, each a hundred times rarer than the one before, start a geometric series."""
+    tail = np.minimum(np.cumsum(law.masses), np.cumsum(law.masses[::-1])[::-1])
+    last, before = (effects @ (law.masses * (tail < edge) * (tail >= edge / 100)) for edge in (1e-13, 1e-11))
+    ratio = (last / before.clip(min=1e-300)).clip(max=0.99)
+    return np.asarray(last * ratio / (1 - ratio))
+
+
+def _rate_factor(model: FittedModel, source: JumpSource, count: float) -> float:
+    """By Girsanov's theorem, a driver in G makes the jumps that decide Y come 1 + ∂f/∂U times as often."""
+    if not model.dependence.driver_uses_jump_term:
+        return 1.0
+    (equation, (t, x, y)), (nodes, masses) = model.probe, source.rules.terms
+    chosen = torch.multinomial(masses.abs(), len(x), replacement=True, generator=torch.Generator().manual_seed(0))
+    z, zero = equation.zero_z(x), equation.zero_jump_term(x)
+    [by_term] = slopes(lambda term: equation.driver(t, x, y, z, term), zero)
+    [by_jump] = slopes(lambda u: source.integrand(t, x, nodes[chosen], u), torch.zeros_like(y))
+    change = float((by_term @ by_jump).diagonal(dim1=1, dim2=2).mean())
+    return float(np.clip(1 + change, *_RATE_FACTORS)) if change**2 * count > _SKEW else 1.0
+
+
+def _summed(path: Trajectory, measure: Any) -> Tensor:
+    """(steps, batch, 1): measure(tilt, jumps, dt), summed over the tilted sources."""
+    pieces = []
+    for steps, segment in path.equation.segments:
+        pairs = zip(segment.tilts, path.noise.on_dates(steps).jumps, strict=True)
+        total = torch.stack([measure(tilt, jumps, segment.dt) for tilt, jumps in pairs if tilt is not None]).sum(0)
+        pieces.append(total.unflatten(0, (steps.stop - steps.start, -1)))
+    return torch.cat(pieces)
+
+
+def boosted_paths(path: Trajectory) -> Tensor | None:
+    """(batch, 1): the paths with a jump that was drawn far more often than it comes. Their errors are not typical."""
+    if not any(path.equation.tilts):
+        return None
+    return (_summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(2)).any(0)
+
+
+def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajectory, Tensor | None, Tensor]:
+    """The paths as the correction should see them, each step's ratio if anything is tilted, and a control variate.
+
+    The ratios are (steps, batch, 1). The control is the martingale's increments, weighted so that their mean is zero.
+    """
+    if not any(path.equation.tilts):
+        return path, None, path.martingale
+    ratios = _summed(path, Tilt.log_ratio).exp()
+    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths):
+        return path, ratios, path.martingale * ratios
+    rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
+    unseen = rare.cumsum(0) - rare.int() > 0
+    if not unseen.any():
+        return path, ratios, path.martingale * ratios
+    # The step of the rare jump now holds all that follows it, so it undoes the boost of the later steps too.
+    # Their rate factor stays, since it is what the driver's term in G amounts to.
+    later = torch.where(unseen, _summed(path, Tilt.log_ratio_of_boost), 0).sum(0).exp()
+    ratios = torch.where(unseen, 1, torch.where(rare, ratios * later, ratios))
+    return _without_networks(model, path, unseen), ratios, torch.where(unseen, 0, path.martingale * ratios)
+
+
+def _without_networks(model: FittedModel, path: Trajectory, unseen: Tensor) -> Trajectory:
+    """After a rare jump the networks know nothing, so the driver and the decisions read what the path goes on to pay.
+
+    That is foresight, but its bias is of the size of Y's usual spread, on paths whose weight is tiny.
+    """
+    equation: Equation = path.equation
+    y, driver, value = path.y.clone(), path.driver.clone(), path.terminal
+    for date, segment in reversed(list(enumerate(equation.by_step()))):
+        if path.arrival is not None:
+            value = equation.calendar.on_date(path.arrival, date + 1, path.arrived[date]).value(value[None])[0]
+        point, slope = (path.t[date], path.x[date]), (path.z[date], path.jump_term[date])
+        learned, following = segment.driver(*point, path.y[date], *slope), value - path.martingale[date]
+        # Twice, since the scheme is implicit in Y.
+        for _ in range(2):
+            gained = path.driver[date] + (segment.driver(*point, value, *slope) - learned) * segment.dt
+            value = torch.where(unseen[date], following + gained, path.y[date])
+        y[date], driver[date] = value, torch.where(unseen[date], gained, path.driver[date])
+    path = replace(path, y=y, driver=driver)
+    return path if path.arrival is None else path.settled(path.arrival, model.backward_scheme.floor)

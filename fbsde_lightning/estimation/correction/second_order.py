@@ -1,0 +1,118 @@
+"""The second-order terms that a Newton step leaves: the equation's curvature, times the networks' errors squared.
+
+The errors are not known, but their size is: the mismatch at maturity is about delta Z √T, and delta U for each jump.
+So the terms are second differences, over a change of that size.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...equation.equation import Equation
+from ...equation.scheme.euler import z_from_gradient
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
+from ...networks.martingale import integral
+from ...noise.source import Source
+from ..critic import Critic, holding_means
+from .adjoint import Rows
+from .importance import boosted_paths
+
+_UNSEEN_SHARE = 0.2
+
+
+class Errors(NamedTuple):
+    """The likely size of each path's errors, (batch, k)."""
+
+    y: Tensor
+    z: Tensor
+    u: Tensor
+
+
+def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
+    """`predictable`, (k,), is the part of the errors along the paths that is not noise."""
+    equation, mismatch = path.equation, path.errors()[0]
+    if (boosted := boosted_paths(path)) is not None:
+        mismatch = torch.where(boosted, mismatch.abs().median(0).values, mismatch)
+    counts = [step.count.sum(0) for source, step in zip(equation.sources, path.noise.jumps, strict=True)]
+    count = sum(counts, torch.zeros_like(mismatch[:, :1]))
+    of_brownian = of_jumps = torch.ones_like(mismatch[0])
+    if equation.brownian_dim and count.std() > 0:
+        # The squared mismatch grows by about delta U squared with each jump.
+        squares, centred = mismatch.square(), count - count.mean()
+        growth = (squares * centred).mean(0) / centred.square().mean()
+        of_jumps = (growth * count.mean() / squares.mean(0).clamp(min=1e-30)).clamp(0.05, 0.95)
+        of_brownian = 1 - of_jumps
+    z = mismatch * (of_brownian / equation.grid.horizon).sqrt()
+    # A carried Y gathers the whole mismatch as it goes. A value network's error is what can be predicted, and some of
+    # what a hedge leaves.
+    y = mismatch / 2**0.5
+    if path.y_without_levels is not None:
+        y = 2 * predictable + _UNSEEN_SHARE * (mismatch * of_brownian.sqrt()).abs() * path.martingale.any()
+    return Errors(y, z, mismatch * (of_jumps / count.mean().clamp(min=0.05)).sqrt())
+
+
+def second_differences(
+    model: FittedModel, path: Trajectory, critic: Critic | None, errors: Errors, in_y: bool
+) -> Tensor:
+    """(steps, batch, k): half the second difference of each step's target, over the errors in Z and U, or in all."""
+    pieces = []
+    for steps, segment in holding_means(path.equation).segments:
+        rows, dates = Rows.of(path, steps), steps.stop - steps.start
+        sizes = Errors(*(size.repeat(dates, 1) for size in errors))
+        pieces.append(_on_rows(model, segment, rows, critic, sizes, in_y).unflatten(0, (dates, -1)) * segment.dt)
+    return torch.cat(pieces)
+
+
+def _on_rows(
+    model: FittedModel, segment: Equation, rows: Rows, critic: Critic | None, errors: Errors, in_y: bool
+) -> Tensor:
+    (t, x, y, z, jump_term, _, noise), dependence = rows, model.dependence
+    steered = dependence.forward_uses_z or (in_y and dependence.forward_uses_y)
+    gradient = critic(segment, t, x)[0] if critic is not None and steered else None
+    source = Source(noise.seed, x.device, x.dtype)
+    change_z, change_gradient = segment.zero_z(x), x.new_zeros(())
+    if dependence.forward_uses_z and gradient is not None:
+        # In proportion to each slope. `ControlError` measures what that misses.
+        direction = source.normal(*z.shape[:2], segment.dim) * (gradient.square().mean(0).sqrt() + 1e-20)
+        change_z = z_from_gradient(segment.diffusion(t, x, y, z), direction)
+        size = (errors.z / change_z.norm(dim=2).clamp(min=1e-30)).unsqueeze(2)
+        change_z, change_gradient = change_z * size, direction * size
+    elif dependence.driver_uses_z:
+        # Errors lie partly along Z itself, and partly anywhere.
+        direction = torch.nn.functional.normalize(z, dim=2) + source.normal(*z.shape) / segment.brownian_dim**0.5
+        change_z = torch.nn.functional.normalize(direction, dim=2) * errors.z.unsqueeze(2)
+    terms = _changed_jump_terms(model, segment, rows, errors.u) if dependence.driver_uses_jump_term else None
+
+    def target(sign: int) -> Tensor:
+        moved_y, moved_z = y + sign * errors.y if in_y else y, z + sign * change_z
+        value = segment.driver(t, x, moved_y, moved_z, terms[sign] if terms and sign else jump_term)
+        if gradient is None:
+            return value
+        return value + ((gradient + sign * change_gradient) * segment.drift(t, x, moved_y, moved_z).unsqueeze(1)).sum(2)
+
+    bend = (target(1) + target(-1)) / 2 - target(0)
+    if in_y and dependence.diffusion_uses_z and gradient is not None:
+        # With Z = gain sigma(0)ᵀ∇u, its error is `gain` times what the mismatch shows. The bend of Z in ∇u, and the
+        # shift's share of sigma, each add (gain - 1) times as much again. Their signs vary, so only the size counts.
+        direct = z_from_gradient(segment.diffusion(t, x, y, segment.zero_z(x)), gradient)
+        gain = (z.norm() / direct.norm().clamp(min=1e-30)).clamp(min=1)
+        return bend * gain**2 * (2 * gain - 1)
+    return bend
+
+
+def _changed_jump_terms(model: FittedModel, segment: Equation, rows: Rows, change: Tensor) -> dict[int, Tensor]:
+    """G, with the change added to U at every mark, and taken from it."""
+    t, x = rows.t, rows.x
+    terms = {1: torch.zeros_like(rows.jump_term), -1: torch.zeros_like(rows.jump_term)}
+    if segment.integrand_is_linear:
+        for source in segment.sources:
+            nodes, masses = source.rules.terms
+            terms[1] += source.per_unit_time(t, x, change * (masses @ source.weight(nodes)))
+        return {1: rows.jump_term + terms[1], -1: rows.jump_term - terms[1]}
+    for source in segment.sources:
+        jumps = model.jump_in_y(segment, source, t, x, source.rules.terms.nodes[:, None])
+        for sign in terms:
+            terms[sign] += integral(source, t, x, jumps + sign * change)
+    return terms

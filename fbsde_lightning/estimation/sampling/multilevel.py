@@ -1,0 +1,184 @@
+"""The tallies that make up a value in continuous time, and the sharing of work among them."""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import torch
+
+from ...core.ranks import Ranks
+from ...core.statistics import Array
+from ...equation.checks.smoothness import Order
+from ...equation.equation import Equation
+from ..verdict import ADVICE, Answer, relative
+from .richardson import Limit, grid_ratio, to_continuous_exercise, to_continuous_time
+from .running_mean import Mean, RunningMean
+from .sampler import EXAMINED, MORE_PARTICLES, Batch
+
+# The bias is about c / particles, and what is left of it may be this share.
+_PARTICLE_DOUBT = 0.25
+_USUAL_FIRST_BATCHES = 6
+
+
+class Batches(Protocol):
+    """A `Sampler`, or a combination of several."""
+
+    equation: Equation
+    ordered_batches: int
+
+    def on_trained_grid(self, number: int) -> Batch: ...
+    def on_three_grids(self, number: int, ratio: int) -> Batch: ...
+    def with_more_particles(self, number: int) -> Batch: ...
+
+
+class Term(NamedTuple):
+    tally: RunningMean
+    limit: Limit
+    part: str
+    """Of the error, to which that of the limit belongs."""
+    margin_weights: tuple[float, ...] | None = None
+
+    @property
+    def value(self) -> Array:
+        return self.tally.mean(*self.limit.weights).value + self.limit.extra
+
+    @property
+    def margin(self) -> Array:
+        return self.tally.mean(*(self.margin_weights or self.limit.weights)).margin
+
+
+def _pooled(base: Term, change: Term) -> list[Term]:
+    """The same sum with less noise. Both tallies measure the trained grid's value, so weight can pass between them.
+
+    Where the grids' errors differ from path to path, the change holds that value's noise with the opposite sign.
+    """
+    of_base, of_change = base.tally.covariance(), change.tally.covariance()
+    with np.errstate(all="ignore"):
+        # A rare path that only the base has met would otherwise take the weight off the base, and so hide itself.
+        variance = np.maximum(of_change[:, 0, 0], of_base[:, 0, 0] * base.tally.paths / change.tally.paths)
+        gain = of_base[:, 0] @ base.limit.weights - of_change[:, 0] @ change.limit.weights
+        shares = np.nan_to_num(gain / (of_base[:, 0, 0] + variance), nan=0.0).clip(0, 1)
+    # The least share serves all components that have any noise. It is rounded, so that a tally's means can be reused.
+    noisy = of_base[:, 0, 0] > 0
+    share = round(float(shares[noisy].min()), 1) if noisy.any() else 0.0
+
+    def moved(term: Term, by: float) -> Term:
+        first, *others = term.limit.weights
+        return term._replace(limit=term.limit._replace(weights=(first + by, *others)))
+
+    return [moved(base, -share), moved(change, share)]
+
+
+class MultilevelMean:
+    """The value on the trained grid, and its changes with finer grids and more particles.
+
+    Attributes:
+        further: More terms, each as a function of nothing, so that it follows its tally.
+        root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
+    """
+
+    def __init__(self, batches: Batches, refinable: bool, order: Order, quick: bool, ranks: Ranks) -> None:
+        self._batches, self._order, self._ranks = batches, order, ranks
+        self._american = batches.equation.calendar.always_offered and refinable
+        self.base = RunningMean(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
+        first = 1 if quick else _USUAL_FIRST_BATCHES
+        self._ratio = grid_ratio(order, batches.equation.steps)
+        self.grids = (
+            RunningMean(partial(batches.on_three_grids, ratio=self._ratio), 3).filled(first) if refinable else None
+        )
+        crowd = batches.equation.mean_field is not None
+        self._particles = RunningMean(batches.with_more_particles, 2).filled(first) if crowd else None
+        self.root_term: bool | None = None
+        self.further: list[Callable[[], Term]] = []
+
+    def _in_continuous_time(self, with_all_rights: bool) -> list[Term]:
+        """The trained grid's value, and its change with ever finer grids."""
+        base = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
+        if with_all_rights and self._american:
+            base = to_continuous_exercise(self.base, self._batches.equation.calendar.steps_in_a_period, self.root_term)
+        if self.grids is None:
+            return [Term(self.base, base, "grid")]
+        change = to_continuous_time(self.grids, self._order, self._ratio)
+        return _pooled(Term(self.base, base, "grid"), Term(self.grids, change, "grid"))
+
+    def terms(self) -> list[Term]:
+        terms = self._in_continuous_time(with_all_rights=True)
+        if self._particles is not None:
+            weight, bias = MORE_PARTICLES / (MORE_PARTICLES - 1), self._particles.mean(-1, 1)
+            error = _PARTICLE_DOUBT * bias.beyond_noise
+            terms.append(Term(self._particles, Limit((-weight, weight), 0.0, error), "particles"))
+        return [*terms, *(term() for term in self.further)]
+
+    def total(self) -> tuple[Array, dict[str, Array]]:
+        """The value, and the parts of its error that the tallies show."""
+        terms = self.terms()
+        value = np.sum([term.value for term in terms], 0)
+        parts = {name: np.zeros_like(value) for name in ADVICE}
+        parts["sampling"] = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
+        for term in terms:
+            parts[term.part] = parts.get(term.part, 0) + term.limit.error
+        return value, parts
+
+    def on_trained_dates(self) -> Mean:
+        """In continuous time, but with a continuous right cut down to the trained grid's dates."""
+        terms = self._in_continuous_time(with_all_rights=False)
+        sampling = np.sqrt(np.sum([term.margin**2 for term in terms], 0))
+        return Mean(np.sum([term.value for term in terms], 0), sampling + terms[-1].limit.error)
+
+    @property
+    def largest(self) -> RunningMean:
+        """The tally that has seen the most paths on the trained grid."""
+        return self.grids if self.grids is not None and self.grids.paths > self.base.paths else self.base
+
+    def on_trained_grid(self) -> Mean:
+        return self.largest.mean(1, 0, 0)
+
+    @property
+    def work(self) -> float:
+        return sum(term.tally.work for term in self.terms())
+
+    @property
+    def paths(self) -> int:
+        group = self._batches.equation.population
+        return sum(term.tally.paths for term in self.terms()) * (1 if group is None else group.size)
+
+    def work_for(self, share: float, size: Array) -> float:
+        """About how much work in all would bring the sampling error down to this share of `size`."""
+        return float(sum(relative(term.margin, size) * term.tally.work**0.5 for term in self.terms()) / share) ** 2
+
+    def add_until(self, answer: Callable[[], Answer], done: Callable[[Answer], bool], most_work: float) -> None:
+        """Each time, the tally whose variance falls most for the work gets more batches."""
+        with self._workers() as apply:
+            while self.work < most_work and not self._ranks.agree(done(found := answer())):
+                terms = self.terms()
+                gains = [relative(term.margin, found.scale) ** 2 / term.tally.work for term in terms]
+                self._add_to(terms[self._ranks.agree(int(np.argmax(gains)))].tally, apply)
+
+    def confirm(self) -> None:
+        """Before a verdict: a brief look could miss paths that are rare, but pay much."""
+        with self._workers() as apply:
+            while len(self.base) < EXAMINED:
+                self._add_to(self.base, apply)
+
+    def _add_to(self, tally: RunningMean, apply: Any) -> None:
+        if len(tally) < self._batches.ordered_batches:
+            tally.add()
+        else:
+            tally.add(max(2, self._ranks.count), apply)
+
+    @contextmanager
+    def _workers(self) -> Iterator[Any]:
+        """A map over the ranks, or else over two threads, since torch's own gain nothing on arrays this small."""
+        spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
+        if self._ranks.count > 1:
+            yield self._ranks.map
+        elif not spare or not self._batches.equation.start.is_cpu:
+            yield map
+        else:
+            # Whether gradients are recorded is set for each thread.
+            with ThreadPoolExecutor(2, initializer=torch.set_grad_enabled, initargs=(False,)) as pool:
+                yield pool.map

@@ -1,0 +1,105 @@
+"""Means over independent batches, with control variates."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ...core.statistics import Array, margin
+
+# Until a tally has this many batches, each is cut into blocks to measure the margin. Blocks of one stratified batch
+# vary more than their mean does, so that errs on the safe side.
+_ENOUGH_BATCHES, _BLOCKS = 6, 16
+
+
+class Mean(NamedTuple):
+    """Each field is (k,)."""
+
+    value: Array
+    margin: Array
+    """Half the width of its 95% interval."""
+
+    @property
+    def beyond_noise(self) -> Array:
+        """The value's size, less one standard error."""
+        return np.asarray((np.abs(self.value) - self.margin / 2).clip(min=0))
+
+
+class RunningMean:
+    """`draw(number)` gives a batch's (paths, quantities + controls, k), and its cost. The controls have mean zero.
+
+    Attributes:
+        work: The cost so far, in points that the networks see.
+    """
+
+    def __init__(self, draw: Callable[[int], tuple[Tensor, float]], quantities: int) -> None:
+        self.draw, self._quantities, self.work = draw, quantities, 0.0
+        self._sizes: list[int] = []
+        self._means: list[Array] = []
+        self._blocks: list[tuple[Array, int]] = []
+        self._extremes: list[Array] = []
+        self._known: dict[tuple[float, ...], Mean] = {}
+        self._products: Array | float = 0.0
+
+    def __len__(self) -> int:
+        return len(self._means)
+
+    def add(self, batches: int = 1, apply: Any = map) -> None:
+        """`apply` may be a pool's map. The batches are named by their numbers, so that changes no result."""
+        for drawn, cost in list(apply(self.draw, range(len(self), len(self) + batches))):
+            self._record(drawn, cost)
+
+    def filled(self, batches: int) -> "RunningMean":
+        self.add(batches)
+        while len(self) < _ENOUGH_BATCHES and len(self._blocks) < _BLOCKS:
+            self.add()
+        return self
+
+    def _record(self, drawn: Tensor, cost: float) -> None:
+        values, self.work = drawn.cpu().double().numpy(), self.work + cost
+        self._means.append(values.mean(0))
+        self._known.clear()
+        if len(self) < _ENOUGH_BATCHES:
+            self._blocks += [(block.mean(0), len(block)) for block in np.array_split(values, min(_BLOCKS, len(values)))]
+        with np.errstate(all="ignore"):
+            centred = values - self._means[-1]
+            self._products = self._products + np.einsum("nak,nbk->kab", centred, centred)
+        farthest = np.abs(centred[:, : self._quantities]).sum(1).argmax(0)
+        self._extremes.append(centred[farthest, :, np.arange(values.shape[2])].T)
+        self._sizes.append(len(values))
+
+    @property
+    def paths(self) -> int:
+        return sum(self._sizes)
+
+    def _coefficients(self, weights: Sequence[float]) -> Array:
+        """(columns, k): the weights, and the controls' coefficients that leave the least variance."""
+        count, columns = self._quantities, []
+        for products in np.nan_to_num(np.asarray(self._products), posinf=0, neginf=0):
+            among, with_target = products[count:, count:], products[count:, :count] @ weights
+            columns.append([*weights, *(-np.linalg.lstsq(among, with_target, rcond=1e-12)[0] if len(among) else ())])
+        return np.array(columns).T
+
+    def mean(self, *weights: float) -> Mean:
+        """Of the weighted sum of the quantities. The margin allows for a tail that the sample has barely reached."""
+        if weights in self._known:
+            return self._known[weights]
+        means, counts = (self._means, self._sizes) if len(self) >= _ENOUGH_BATCHES else zip(*self._blocks, strict=True)
+        with np.errstate(all="ignore"):
+            series = (np.array(means) * self._coefficients(weights)).sum(1)
+            mean, sizes = np.average(series, 0, counts), np.array(counts)[:, None]
+            # Scaled to a batch of the mean size, as if its variance fell as 1 / size. It falls at least that fast.
+            scaled = (series - mean) * np.sqrt(sizes / sizes.mean())
+            self._known[weights] = Mean(mean, margin(scaled) + self.one_path(*weights))
+        return self._known[weights]
+
+    def covariance(self) -> Array:
+        """(k, quantities, quantities): of the means, once the controls are taken out, as if no path were stratified."""
+        columns = np.stack([self._coefficients(weights) for weights in np.eye(self._quantities).tolist()])
+        with np.errstate(all="ignore"):
+            return np.asarray(np.einsum("pak,kab,qbk->kpq", columns, self._products, columns) / self.paths**2)
+
+    def one_path(self, *weights: float) -> Array:
+        """How far the most extreme path alone moves that mean."""
+        return np.asarray(np.abs((np.array(self._extremes) * self._coefficients(weights)).sum(1)).max(0) / self.paths)

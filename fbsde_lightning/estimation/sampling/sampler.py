@@ -1,0 +1,238 @@
+"""The corrected value of fresh paths: on the trained grid, on finer ones, and in larger groups of players."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import zip_longest
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.statistics import Array
+from ...equation.equation import Equation
+from ...equation.grid import Grid
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
+from ...noise.poisson import capacity
+from ...simulation.noise_batch import ESTIMATE, Noise, coarsened, draw_noise
+from ..correction.adjoint import linearise
+from ..correction.control_error import ControlError
+from ..correction.importance import plan_importance, with_likelihood_ratios
+from ..correction.second_order import likely_errors, second_differences
+from ..critic import Critic
+from ..path_checks import PathChecks, examine
+
+# The most paths that the networks see in one call.
+_PATHS = 2048
+# So many blocks of paths are examined, and so many batches size the second-order terms.
+EXAMINED = 8
+# The calls on a date cost about as much as this many paths do.
+_CALL = 400
+# The bias of a mean field is measured with this many times the particles.
+MORE_PARTICLES = 4
+# Independent streams of noise.
+_FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _SYMPTOMS = range(5)
+# The second-order terms are sized from a mean error, which may be larger just where the equation bends most.
+_CURVATURE_DOUBT = 1.25
+
+Batch = tuple[Tensor, float]
+
+
+class Sampler:
+    """Draws batches for the tallies: (paths, quantities and then controls, k), and their cost.
+
+    A batch's noise is named by the seed, the tally and the batch's number.
+
+    Attributes:
+        curvatures: For each grid, and its first batches: the size (k,) of the second-order terms.
+        ordered_batches: So many batches of each tally also feed those checks, and must be drawn in order.
+        least_room: Paths have room for at least this many jumps, so that models with other rates share their noise.
+    """
+
+    def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
+        self.model, self._seed, self.quick, self.least_room = model, seed, quick, 0
+        self.importance = plan_importance(model)
+        self.equation = self._prepared(model.equation)
+        self._finer_grids = {1: self.equation}
+        self.curvatures: dict[Grid, list[Tensor]] = {}
+        self._y0 = None if self.equation.mean_field is None else model.first_continuation
+        self.critic: Critic | None = None
+        if model.dependence.coupled:
+            plain = model.equation
+            noise = draw_noise(plain, model.sizes.evaluation_batch(plain, 256), seed, 0, 0, ESTIMATE)
+            self.critic = Critic(model, model.paths(plain, noise))
+        steered = model.dependence.forward_uses_z and model.follows_paths
+        self.steering = ControlError(model, self.critic) if self.critic is not None and steered else None
+        self.ordered_batches = 3 * EXAMINED if self.steering is not None else 2 if quick else EXAMINED
+
+    def _prepared(self, equation: Equation, factor: int = 1) -> Equation:
+        """Y0 is wanted at the initial state. If a population starts elsewhere, as many again follow from there."""
+        if (group := equation.population) is None:
+            return equation.with_tilts(self.importance.tilts) if self.importance.active else equation
+        players = group.counted * factor
+        followed = equation.problem.initial_distribution is not None
+        return equation.with_population(group._replace(size=players * (1 + followed), counted=players))
+
+    def noise(self, equation: Equation, batch: int, stream: int, number: int, stratified: bool = True) -> Noise:
+        keys = (self._seed, stream, number, ESTIMATE)
+        return draw_noise(
+            equation, batch, *keys, stratified=stratified, fixed_start=True, shared=True, least_room=self.least_room
+        )
+
+    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS, calls: int = 1) -> tuple[int, int]:
+        """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
+        sizes = self.model.sizes
+        batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self.quick and number < 2 else _PATHS)
+        together = calls * min(2 ** (number // EXAMINED), 16)
+        return batch, batch * sizes.rolled_together(equation, batch, together)
+
+    def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
+        rollout = self.model.backward_scheme.roll(equation, noise)
+        for first in range(0, len(noise.initial), batch):
+            yield self.model.backward_scheme.trace(equation, rollout.paths(slice(first, first + batch)))
+
+    @cached_property
+    def path_checks(self) -> list[PathChecks]:
+        """Of paths like those of training, whose jumps are not tilted."""
+        equation = self.equation.with_tilts(())
+        block = self.model.sizes.evaluation_batch(equation, min(_PATHS, 128 if self.quick else 1024))
+        together, found = self.model.sizes.rolled_together(equation, block, EXAMINED), []
+        for number in range(-(-EXAMINED // together)):
+            noise = self.noise(equation, block * together, _SYMPTOMS, number)
+            found += [examine(self.model, path) for path in self._paths(equation, noise, block)]
+        return found
+
+    def on_trained_grid(self, number: int, fresh: bool = False) -> Batch:
+        """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
+        equation, pieces = self.equation, []
+        batch, paths = self._sizes(equation, number)
+        checked = number < self.ordered_batches and not fresh
+        for path in self._paths(
+            equation, self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number), batch
+        ):
+            if self.steering is not None and checked:
+                self.steering.add(path)
+            pieces.append(self.corrected(path, (2, 4), checked))
+        return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
+
+    def _finer(self, factor: int) -> Equation:
+        if factor not in self._finer_grids:
+            finer = copy.copy(self._prepared(self.model.on(self.model.grid.refined(factor))))
+            # The stopping rule is known for the trained dates only.
+            finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
+            self._finer_grids[factor] = finer
+        return self._finer_grids[factor]
+
+    def on_three_grids(self, number: int, ratio: int) -> Batch:
+        """The quantities are the values on the trained grid and on two finer ones, on shared noise.
+
+        Each grid has `ratio` times the steps of the one before, where `ratio` is a power of two.
+        """
+        factor = ratio**2
+        # The networks see fewer paths in a call on a longer grid, but its roll-out would then be bound by its calls.
+        _, paths = self._sizes(self._finer(factor), number, first_look=512, calls=factor // 4)
+        noise = self.noise(self._finer(factor), paths, _THREE_GRIDS, number)
+        values: list[Tensor] = []
+        for wanted in (ratio**2, ratio, 1):
+            while factor > wanted:
+                factor //= 2
+                noise = coarsened(self._finer(factor), noise)
+            equation = self._finer(factor)
+            batch = self.model.sizes.evaluation_batch(equation, _PATHS)
+            values.insert(0, self.values(equation, noise, batch, number < self.ordered_batches))
+        return _columns(values), (1 + ratio + ratio**2) * self.equation.steps * (paths + _CALL)
+
+    def with_more_particles(self, number: int) -> Batch:
+        """The quantities are the values in groups of the problem's size, and when several such groups are one."""
+        few, many = self.equation, self._prepared(self.model.equation, MORE_PARTICLES)
+        assert few.population is not None
+        players, kinds = few.population.counted, few.population.size // few.population.counted
+        batch, paths = self._sizes(many, number)
+        # Each small group takes its share of the large group's players, and of its followers.
+        order = torch.arange(paths, device=few.start.device).view(-1, kinds, MORE_PARTICLES, players)
+        noise, order = self.noise(many, paths, _PARTICLES, number), order.transpose(1, 2).flatten()
+        split = replace(noise.mapped(lambda field: field[:, order]), initial=noise.initial[order])
+        small = self.values(few, split, batch).unflatten(0, (-1, MORE_PARTICLES)).mean(1)
+        return _columns([small, self.values(many, noise, batch)]), 2 * few.steps * (paths + _CALL)
+
+    def values(self, equation: Equation, noise: Noise, batch: int, checked: bool = False) -> Tensor:
+        """(paths, 2, k): the corrected value and its control."""
+        pieces = [self.corrected(path, (), checked) for path in self._paths(equation, noise, batch)]
+        return _by_group(equation, torch.cat(pieces))
+
+    def corrected(self, path: Trajectory, thinnings: tuple[int, ...], checked: bool) -> Tensor:
+        """(paths, 2 + thinnings, k): each path's corrected Y0, that with fewer rights, and a control variate."""
+        model = self.model
+        if model.martingale is not None and not model.martingale.centred:
+            # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
+            path = replace(path, martingale=torch.zeros_like(path.martingale))
+        path, ratios, increments = with_likelihood_ratios(model, path)
+        adjoint = linearise(model, path, self.critic).weighted(ratios)
+        second_order, size = self._second_order_terms(path, checked)
+        if size is not None:
+            total = adjoint.carry_back(path, size, size if ratios is None else size * ratios)[0]
+            self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())
+
+        def value_and_control(path: Trajectory) -> tuple[Tensor, Tensor]:
+            residuals = path.following() - path.y + path.driver - path.martingale + second_order
+            change, control = adjoint.carry_back(path, residuals, increments)
+            # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
+            return (path.y[0] if self._y0 is None else self._y0) + change, control
+
+        (value, control), calendar = value_and_control(path), path.equation.calendar
+        thinned = [value] * len(thinnings)
+        if path.arrival is not None and calendar.always_offered:
+            fewer = (path.arrival.with_rights_on(calendar.every_nth_date(count, len(value))) for count in thinnings)
+            thinned = [value_and_control(path.settled(arrival, model.backward_scheme.floor))[0] for arrival in fewer]
+        return torch.stack([value, *thinned, control], 1)
+
+    def second_order(self) -> tuple[Array, Array]:
+        """The size of the second-order terms: as far as they are on the trained grid too, and what finer grids add."""
+        grids, zero = sorted(self.curvatures, key=lambda grid: grid.steps), np.zeros(self.equation.value_dim)
+        sizes = [torch.stack(self.curvatures[grid]).mean(0).cpu().numpy() for grid in grids]
+        steering = zero if self.steering is None else self.steering.size().cpu().numpy()
+        if len(sizes) < 3:
+            return _CURVATURE_DOUBT * (sum(sizes, zero) + steering), zero
+        # What no network could hedge vanishes with the step, and is no error at all.
+        ratio = grids[1].steps / grids[0].steps
+        limit = (sizes[0] - ratio * (ratio + 1) * sizes[1] + ratio**3 * sizes[2]) / ((ratio - 1) * (ratio**2 - 1))
+        limit = limit.clip(sizes[2] / 4, sizes[2])
+        on_own_grid = np.minimum(limit, sizes[0]) + steering
+        return _CURVATURE_DOUBT * on_own_grid, _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
+
+    @property
+    def room(self) -> int:
+        """The most jumps of a Poisson source that a path may hold."""
+        rates = [source.law.listed_rate() for source in self.equation.sources]
+        rates = [rate * (tilt.rate(0.0, 1.0) if tilt else 1) for rate, tilt in zip_longest(rates, self.equation.tilts)]
+        return max((capacity(rate * self.equation.maturity) for rate in rates), default=0)
+
+    def _second_order_terms(self, path: Trajectory, checked: bool) -> tuple[Tensor | float, Tensor | None]:
+        """The second-order terms whose sign is known, and if `checked` the size of all of them."""
+        dependence = self.model.dependence
+        reads_slopes = dependence.driver_uses_z or dependence.driver_uses_jump_term
+        signed = dependence.forward_uses_z or (dependence.nonlinear and reads_slopes)
+        if not (dependence.nonlinear or dependence.coupled) or not (signed or checked):
+            return 0.0, None
+        predictable = torch.stack([path_checks.predictable for path_checks in self.path_checks]).mean(0).abs().amax(0)
+        errors, known = likely_errors(path, predictable), torch.zeros_like(path.y)
+        if signed:
+            known = second_differences(self.model, path, self.critic, errors, in_y=False)
+        if not checked:
+            return known, None
+        whole = second_differences(self.model, path, self.critic, errors, in_y=True)
+        return known, known.abs() + (whole - known).abs()
+
+
+def _by_group(equation: Equation, values: Tensor) -> Tensor:
+    """In a mean field only whole groups are independent. Followers, where there are any, hold the value."""
+    if (group := equation.population) is None:
+        return values
+    return values.unflatten(0, (-1, group.size))[:, group.counted % group.size :].mean(1)
+
+
+def _columns(pairs: list[Tensor]) -> Tensor:
+    """From each (paths, value and control, k), first all the values and then all the controls."""
+    return torch.stack(pairs, 2).flatten(1, 2)

@@ -1,0 +1,77 @@
+"""Paths for users: the solver's values along them, where each one ends, and what it is paid."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..equation.dates.operator import Settlement, times_vector
+from ..estimation.slopes import learned_slopes
+from ..noise.source import Source, derive_seed
+from .fitted import FittedModel
+from .trajectory import Trajectory
+
+
+class _Numbers(NamedTuple):
+    t: Tensor
+    x: Tensor
+    y: Tensor
+    z: Tensor | None
+
+
+class Paths(_Numbers):
+    """What `simulate` returns. It unpacks into the first four.
+
+    Attributes:
+        t: (steps + 1,)
+        x: (paths, steps + 1, d): X just after each date.
+        y: (paths, steps + 1, k): Y just after each date, and last g(X(T)). It is 0 where the path is not alive.
+        z: (paths, steps, k, m), also 0 there. None if the solver has no Z.
+        alive: (paths, steps + 1): False from the date on which the path is knocked out, exercised or ended by an event.
+        paid: (paths, steps + 1, k): what is paid on each date, with g on the last. It is not discounted, and leaves
+            out the driver. Where events choose among components, each column follows one who starts in that component.
+    """
+
+    alive: Tensor
+    paid: Tensor
+
+
+def simulated(model: FittedModel, batches: Iterable[Trajectory], count: int) -> Paths:
+    pieces = [_one_batch(model, path) for path in batches]
+    x, y, alive, paid, *z = (torch.cat(field, 1).transpose(0, 1)[:count] for field in zip(*pieces, strict=True))
+    paths = Paths(model.equation.times, x, y, z[0] if z else None)
+    paths.alive, paths.paid = alive, paid
+    return paths
+
+
+def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor]:
+    """X, Y, whether alive, the payments, and Z if there is one. Each leads with (dates, batch)."""
+    y = torch.cat([path.y, path.terminal[None]])
+    holding = torch.eye(y.shape[2]).to(y).expand(y.shape[1], -1, -1)
+    alive, paid = [], []
+    for settlement in _settlements(model, path):
+        paid.append(times_vector(holding, settlement.paid))
+        holding = holding * settlement.slope if settlement.slope.shape[-1] == 1 else holding @ settlement.slope
+        alive.append(holding.flatten(1).any(1))
+    paid[-1] = paid[-1] + times_vector(holding, path.terminal)
+    living = torch.stack(alive)
+    found = [path.x, torch.where(living[..., None], y, 0), living, torch.stack(paid)]
+    rows = (field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y))
+    if (z := learned_slopes(model, path.equation, *rows)[1]) is not None:
+        found.append(torch.where(living[:-1, :, None, None], z.unflatten(0, path.y.shape[:2]), 0))
+    return found
+
+
+def _settlements(model: FittedModel, path: Trajectory) -> list[Settlement]:
+    """For each date, the first too. Whether a path has crossed a boundary between two dates is drawn by lot."""
+    start, floor = path.noise.initial, model.backward_scheme.floor
+    today, _ = path.equation.calendar.at_points(torch.zeros(len(start), dtype=torch.long, device=start.device), start)
+    first = today.linearised(path.y[:1], floor).on_date(0)
+    if path.arrival is None:
+        nothing = Settlement(torch.ones_like(start[:, :1, None]), torch.zeros_like(path.y[0]), first.exercised)
+        return [first, *[nothing] * len(path.y)]
+    lots = Source(derive_seed(path.noise.seed), start.device, start.dtype).uniform(*path.arrival.inside.shape)
+    later = path.settled(path.arrival._replace(inside=(lots < path.arrival.inside).to(start.dtype)), floor).settlement
+    assert later is not None
+    return [first, *map(later.on_date, range(len(path.y)))]

@@ -1,0 +1,91 @@
+"""A batch of paths as a solver sees them."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..equation.dates.operator import Arrival, Settlement, times_vector
+from ..equation.equation import Equation
+from ..simulation.noise_batch import Noise
+
+
+@dataclass
+class Trajectory:
+    """A batch of paths with the solver's values along them, from which a loss is formed.
+
+    Attributes:
+        t: (steps + 1, batch, 1)
+        x: (steps + 1, batch, d): X just after each date.
+        y: (steps, batch, k): the solver's Y before maturity. It is the value just after any exercise or event.
+        terminal: (batch, k): g(X(T)).
+        driver: (steps, batch, k): f dt, in dY = -f dt + dM.
+        martingale: (steps, batch, k): dM = Z dW + ∫ U Ñ, the learned increment.
+        penalty: (steps, batch, k): zero, except with `compensator="network"`, when its square belongs in the loss.
+    """
+
+    t: Tensor
+    x: Tensor
+    y: Tensor
+    terminal: Tensor
+    driver: Tensor
+    martingale: Tensor
+    penalty: Tensor
+
+    # The rest is for the package itself.
+    equation: Equation
+    noise: Noise
+    z: Tensor
+    jump_term: Tensor
+    shift: Tensor | None
+    arrived: Tensor
+    """(steps, batch, d): X at the end of each step, before any event moves it."""
+    arrival: Arrival | None = None
+    """What happens to Y at the end of each step. None if nothing does."""
+    settlement: Settlement | None = None
+    """The same, linearised at the solver's values."""
+    y_without_levels: Tensor | None = None
+    """The same values as y. No gradient leads from them to the levels of the dates. None where Y is carried."""
+
+    def realised(self) -> Tensor:
+        """(steps, batch, k): what Y on each date should have been, given the rest of the path: g + Σ (f dt - dM)."""
+        gains = self.driver - self.martingale
+        if self.settlement is None:
+            return self.terminal + _sums_to_the_end(gains)
+        values = [self.terminal]
+        for gain, slope in zip((gains + self.settlement.paid).flip(0), self.settlement.slope.flip(0), strict=True):
+            values.append(gain + times_vector(slope, values[-1]))
+        return torch.stack(values[:0:-1])
+
+    def errors(self) -> Tensor:
+        """(steps, batch, k): y - realised(), the multi-step residuals. Zero once a path has left its domain."""
+        return self.while_inside(self.y - self.realised())
+
+    def residuals(self, through_target: bool = False) -> Tensor:
+        """(steps, batch, k): Y' - y + f dt - dM, the one-step residuals. Unless asked, no gradient goes through Y'."""
+        return self.while_inside(self.following(through_target) - self.y + self.driver - self.martingale)
+
+    def following(self, through_target: bool = False) -> Tensor:
+        later = torch.cat([self.y[1:] if through_target else self.y[1:].detach(), self.terminal[None]])
+        return later if self.settlement is None else self.settlement.settle(later)
+
+    def settled(self, arrival: Arrival, floor: float) -> "Trajectory":
+        """With the decisions that the solver's values make on these dates."""
+        with torch.no_grad():
+            settlement = arrival.linearised(torch.cat([self.y[1:], self.terminal[None]]), floor)
+        return replace(self, arrival=arrival, settlement=settlement)
+
+    def reach(self) -> Tensor:
+        """(steps, batch, 1): the chance that the path is still in its domain when each step starts."""
+        ones = torch.ones_like(self.t[:-1])
+        return ones if self.arrival is None else torch.cat([ones[:1], self.arrival.inside[:-1].cumprod(0)])
+
+    def while_inside(self, residuals: Tensor) -> Tensor:
+        return residuals * self.reach().sqrt() if self.equation.calendar.has_domain else residuals
+
+
+def _sums_to_the_end(values: Tensor) -> Tensor:
+    if values.is_cuda and torch.are_deterministic_algorithms_enabled():
+        # CUDA has no deterministic cumsum for floats.
+        return torch.tensordot(values.new_ones(len(values), len(values)).triu(), values, 1)
+    return values.flip(0).cumsum(0).flip(0)

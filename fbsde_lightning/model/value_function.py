@@ -1,0 +1,109 @@
+"""u(t, x) at points of the caller's choice."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..equation.equation import CPU, Equation
+from ..noise.source import Source
+from .backward_scheme import BackwardScheme, ValueScheme
+
+_PLAYERS = 4096
+
+
+@lru_cache(maxsize=8)
+def _players(law: Distribution) -> Tensor:
+    """A sample of the initial law, moved to have the law's own mean where that is known."""
+    sample = Source(0, CPU, torch.float64).draw(law, _PLAYERS).reshape(_PLAYERS, -1)
+    try:
+        return sample + (law.mean.reshape(-1) - sample.mean(0)).nan_to_num(0.0, 0.0, 0.0)
+    except NotImplementedError:
+        return sample
+
+
+def first_players(equation: Equation) -> Tensor:
+    """(players, d): a mean field's population at time 0."""
+    law = equation.problem.initial_distribution
+    return equation.start[None] if law is None else _players(law).to(equation.start)
+
+
+def _at_the_start(equation: Equation) -> tuple[Equation, Tensor, Tensor]:
+    """The equation, the dates and the states, of which the last is the initial state."""
+    x = equation.start[None]
+    if equation.mean_field is not None:
+        equation, x = equation.among(first_players(equation), x)
+    return equation, torch.zeros(len(x), dtype=torch.long, device=x.device), x
+
+
+def initial_value(backward_scheme: BackwardScheme, equation: Equation) -> Tensor:
+    """(k,): Y0."""
+    return value_on_date(backward_scheme, *_at_the_start(equation))[-1]
+
+
+def initial_continuation(backward_scheme: BackwardScheme, equation: Equation) -> Tensor:
+    """(k,): Y just after anything that happens on the first date."""
+    equation, date, x = _at_the_start(equation)
+    return continuation(backward_scheme, equation, date, equation.calendar.state_after(0, x))[-1]
+
+
+def continuation(backward_scheme: BackwardScheme, equation: Equation, date: Tensor, x: Tensor) -> Tensor:
+    """The value network on the dates with these numbers (n,), and g at maturity."""
+    baseline, last = backward_scheme.value.baseline(equation), date.clamp(max=equation.steps - 1)
+    inputs = backward_scheme.inputs(equation, equation.times[last, None], x)
+    y = backward_scheme.value(inputs, baseline[last.clamp(max=len(baseline) - 1)])
+    return torch.where(date[:, None] == equation.steps, equation.terminal(x), y)
+
+
+def value_on_date(
+    backward_scheme: BackwardScheme, equation: Equation, date: Tensor, x: Tensor, on_date: Tensor | None = None
+) -> Tensor:
+    """Y just before those dates, or just after them on the rows where `on_date` (n, 1) does not hold."""
+    if equation.calendar.is_empty:
+        return continuation(backward_scheme, equation, date, x)
+    arrival, after = equation.calendar.at_points(date, x, on_date)
+    return arrival.value(continuation(backward_scheme, equation, date, after).clamp(min=backward_scheme.floor)[None])[0]
+
+
+def should_exercise(backward_scheme: BackwardScheme, equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+    """(n,), for times (n, 1). A right that holds at all times is weighed against the interpolated value of waiting."""
+    calendar, (earlier, later, share) = equation.calendar, bracket(equation, t)
+    on_date, waiting = share[:, None] == 0, []
+    for date, applies in ((earlier, on_date), (later, None)):
+        arrival, after = calendar.at_points(date, x, applies)
+        value = continuation(backward_scheme, equation, date, after)[None]
+        waiting.append(value if arrival.event is None else arrival.event.apply(value))
+    value = waiting[0].lerp(waiting[1], share[:, None])
+    # At maturity nothing is left to wait for, so whatever pays is taken.
+    value = torch.where(earlier[:, None] == equation.steps, value - 1e-6 * value.abs(), value)
+    arrival, _ = calendar.at_points(earlier, x, on_date)
+    obstacle = torch.where(arrival.obstacle.isfinite(), equation.problem.obstacle(t, x), -torch.inf)
+    return arrival._replace(obstacle=obstacle, event=None).linearised(value, backward_scheme.floor).exercised[0, :, 0]
+
+
+def bracket(equation: Equation, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For times (n, 1): the numbers of the dates on each side (n,), and the share of the way to the later one."""
+    times = equation.times
+    later = (t >= times[:-1]).sum(1).clamp(1, equation.steps)
+    share = ((t[:, 0] - times[later - 1]) / (times[later] - times[later - 1])).clamp(0, 1)
+    share = torch.where((share - share.round()).abs() < 1e-4, share.round(), share)
+    return torch.where(share == 1, later, later - 1), torch.where(share == 0, later - 1, later), share % 1
+
+
+def interpolated_value(backward_scheme: BackwardScheme, equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+    """Between two dates it is a straight line. A right that lapsed on the earlier date no longer counts."""
+    t, x = torch.as_tensor(t).to(equation.start).reshape(-1, 1), torch.as_tensor(x).to(equation.start)
+    t = t.expand(x.shape[0], 1)
+    if equation.population is not None:
+        equation = equation.with_population(equation.population._replace(size=x.shape[0], counted=x.shape[0]))
+    earlier, later, share = bracket(equation, t)
+    before = value_on_date(backward_scheme, equation, earlier, x, share[:, None] == 0)
+    y = before.lerp(value_on_date(backward_scheme, equation, later, x), share[:, None])
+    known = (t >= 0) & (t <= equation.maturity * (1 + 1e-6))
+    if not isinstance(backward_scheme, ValueScheme):
+        at_start = t == 0
+        if equation.problem.initial_distribution is None:
+            at_start = at_start & ((x - equation.start).abs() <= 1e-5 * equation.start.abs()).all(1, keepdim=True)
+        known = known & (at_start | (earlier[:, None] == equation.steps))
+    return torch.where(known, y, torch.nan)

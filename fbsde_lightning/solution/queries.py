@@ -1,0 +1,138 @@
+"""`sensitivity` and `value_at`: their arguments, their progress and their results."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor, distributed
+from tqdm import tqdm
+
+from ..core.errors import InputError, real, whole
+from ..core.parts import in_float32
+from ..core.ranks import ALONE, Ranks
+from ..estimation.effort import Effort
+from ..estimation.estimator import Estimator
+from ..estimation.verdict import USUAL_TOLERANCE, Answer, checked_tolerance, percent
+from ..model.equations import Start
+from ..simulation.noise_batch import MAX_SEED
+from ..solvers.base import Solver
+from ..training.resources import keeping_memory, threads
+from .perturbed import INITIAL_STATE, Entry, entries, moved
+from .sensitivity import Derivative
+from .value_at import value_from
+
+# `converged` means this for a second derivative, unless the user asks for a tolerance.
+_USUAL_FOR_SECOND_ORDER = 0.05
+# Without a tolerance, a derivative takes this many times the points of a default training, and so about its time.
+_DERIVATIVE_EFFORT, _POINT_EFFORT = 4.0, 0.5
+# A longer list shares the work of so many derivatives.
+_FEW_ENTRIES = 8
+
+
+@dataclass
+class Finding:
+    label: str
+    answer: Answer
+    warnings: list[str]
+
+
+def as_result(findings: list[Finding], listed: bool) -> dict[str, Any]:
+    values = np.array([finding.answer.value for finding in findings])
+    widths = np.array([finding.answer.half_width for finding in findings])
+    intervals = np.stack([values - widths, values + widths], 2)
+    failed = [finding for finding in findings if finding.warnings]
+    if failed:
+        more = f" (and {len(failed) - 1} more)" * (len(failed) > 1)
+        logging.getLogger(__name__).warning("not converged at %s%s: %s.", failed[0].label, more, failed[0].warnings[0])
+    if not listed:
+        values, intervals = values[0], intervals[0]
+    return {"value": values.tolist(), "interval": intervals.tolist(), "converged": not failed}
+
+
+class Query:
+    """The settings of one call."""
+
+    def __init__(
+        self, solver: Solver, tolerance: Any, seed: Any, max_time: Any, progress: bool, distribute: bool
+    ) -> None:
+        self._solver, self._tolerance = solver, checked_tolerance(tolerance)
+        self._seed = whole("seed", seed, least=0, most=MAX_SEED - 8)
+        self._seconds = None if max_time is None else real("max_time, in seconds,", max_time, above=0)
+        joined = distribute and distributed.is_initialized()
+        self._ranks = Ranks(distributed.get_world_size(), distributed.get_rank()) if joined else ALONE
+        self._shows_progress = progress and self._ranks.own == 0
+        self._usual_work = solver.default_steps() * solver.sizes.default_batch * solver.problem.time_steps
+        self._base: Estimator | None = None
+
+    def _each(self, labels: list[str], name: str) -> Iterator[tuple[float | None, Callable[[Answer], None]]]:
+        """For each item, its deadline and what shows its progress. The time that is left is shared evenly."""
+        end = None if self._seconds is None else time.monotonic() + self._seconds
+        with tqdm(desc=name, total=len(labels), disable=not self._shows_progress, leave=False, mininterval=0.5) as bar:
+
+            def show(answer: Answer) -> None:
+                bar.set_postfix_str(f"{answer.value[0]:.5g} ± {percent(answer.share())}", refresh=False)
+                bar.update(0)
+
+            for done in range(len(labels)):
+                now = time.monotonic()
+                yield (None if end is None else now + (end - now) / (len(labels) - done)), show
+                bar.update()
+
+    def derivatives(self, name: str, order: int) -> list[Finding]:
+        order = whole("order", order, most=2)
+        solver, listed = self._solver, entries(self._solver.problem, name)
+        self._refuse_a_changed_problem(listed[0])
+        usual = USUAL_TOLERANCE if order == 1 else _USUAL_FOR_SECOND_ORDER
+        many = len(listed) > _FEW_ENTRIES
+        found, tolerance = [], self._tolerance or usual
+        with in_float32(), keeping_memory(), threads(solver, 1):
+            self._base = base = self._base or Estimator(solver.fitted(), self._seed, self._ranks, usual / 4)
+            labels = [entry.label for entry in listed]
+            for (deadline, show), entry in zip(self._each(labels, name), listed, strict=True):
+                effort = Effort.of(self._tolerance, usual, _DERIVATIVE_EFFORT * self._usual_work, deadline)
+                if many and self._tolerance is None:
+                    share = _DERIVATIVE_EFFORT * self._usual_work * _FEW_ENTRIES / len(listed)
+                    effort = replace(effort, stages=((usual, share),), may_repeat=False)
+                derivative = Derivative(solver, base, entry, order, self._seed, show)
+                answer = derivative.estimate(effort)
+                causes = [*base.diagnostics.causes(), *base.too_few_jumps(derivative.paths)]
+                found.append(Finding(entry.label, answer, [*causes, *_too_wide(answer, tolerance)]))
+        return found
+
+    def _refuse_a_changed_problem(self, entry: Entry) -> None:
+        problem = self._solver.problem
+        if entry.name == INITIAL_STATE:
+            return
+        try:
+            same = self._solver.equations.refiner.has_same_terms(moved(problem, entry, entry.value))
+        except (ValueError, TypeError) as error:
+            raise InputError(f"{type(problem).__name__} cannot be built with a real {entry.name}: {error}") from None
+        if not same:
+            raise InputError(
+                f"{type(problem).__name__}'s arguments do not give this problem again, as when it is changed after it "
+                "is built, or draws random numbers; only initial_state can be moved"
+            )
+
+    def values(self, t: Tensor, x: Tensor) -> list[Finding]:
+        solver, found = self._solver, []
+        starts = [Start(date, tuple(state)) for date, state in zip(t[:, 0].tolist(), x.tolist(), strict=True)]
+        if solver.equation.mean_field is not None:
+            raise InputError("in a mean field, u depends on the other players too; predict takes their population")
+        labels = [f"point {index}" for index in range(len(starts))]
+        with in_float32(), keeping_memory(), threads(solver, 1):
+            for (deadline, show), label, start in zip(self._each(labels, "points"), labels, starts, strict=True):
+                effort = Effort.of(self._tolerance, USUAL_TOLERANCE, _POINT_EFFORT * self._usual_work, deadline)
+                answer, causes = value_from(solver, start, effort, self._seed, self._ranks, show)
+                found.append(Finding(label, answer, [*causes, *_too_wide(answer, effort.tolerance)]))
+        return found
+
+
+def _too_wide(answer: Answer, tolerance: float) -> list[str]:
+    if answer.share() <= tolerance:
+        return []
+    cure = {"sampling": "a tolerance takes more paths, as far as time allows", "step": "Y0 is not smooth there"}
+    advice = cure.get(answer.largest, "fit again with a tighter tolerance")
+    return [f"its error may be {percent(answer.share())}, mostly from {answer.largest}: {advice}"]

@@ -1,0 +1,301 @@
+"""A trained solver, for use: values, slopes and paths."""
+
+import os
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.derivatives import differentiate
+from ..core.errors import InputError, whole
+from ..core.parts import unwrapped
+from ..equation.equation import Equation
+from ..equation.scheme.euler import z_from_gradient
+from ..estimation.critic import holding_means
+from ..estimation.estimator import estimate
+from ..estimation.slopes import learned_slopes
+from ..estimation.today import slope_today
+from ..estimation.verdict import headline
+from ..files.runs import folder_of, read_result
+from ..model.simulated_paths import Paths, simulated
+from ..model.training_region import TrainingRegion
+from ..model.trajectory import Trajectory
+from ..model.value_function import bracket, continuation, first_players, should_exercise, value_on_date
+from ..simulation.memory import check_memory
+from ..simulation.noise_batch import MAX_SEED, SIMULATION, draw_noise
+from ..solvers.base import Solver
+from ..solvers.suitability import paper_solvers
+from ..storage.building import import_module
+from ..storage.checkpoint import read_checkpoint
+from .perturbed import entries
+from .queries import Query, as_result
+
+_REGION_PATHS = 2048
+_ROWS_AT_ONCE = 2**14
+
+
+class _Numbers(NamedTuple):
+    y: Tensor
+    gradient: Tensor | None
+    z: Tensor | None
+    outside: Tensor
+
+
+class Prediction(_Numbers):
+    """What `predict` returns. It unpacks into the first four.
+
+    Attributes:
+        y: (n, k): u(t, x).
+        gradient: (n, k, d): ∇u, an option's delta. None if the solver has none.
+        z: (n, k, m): diffusionᵀ ∇u. None for the regression solvers, and without a Brownian motion.
+        outside: (n,): True where training saw no paths, so that the numbers are an extrapolation.
+        exercise: (n,): True where the right should be used now. None if there is no such right.
+    """
+
+    exercise: Tensor | None = None
+
+
+class Solution:
+    """What `solve` and `load` return. `Solution(solver)` also wraps a solver that a plain Trainer has fitted.
+
+    Attributes:
+        solver: The LightningModule.
+        problem: Its equation.
+        folder: The run's folder, if it has one.
+        result: The contents of the run's result.json, if it has finished.
+    """
+
+    def __init__(self, solver: Solver, folder: Path | None = None, result: dict[str, Any] | None = None) -> None:
+        self.solver: Solver = unwrapped(solver)
+        self.problem, self.folder, self.result = self.solver.problem, folder, result
+
+    def __repr__(self) -> str:
+        run = f"{type(self.solver).__name__} on {type(self.problem).__name__}, y0={self.y0}"
+        if self.result is None or "parts" not in self.result["estimate"]:
+            return f"Solution({run})"
+        verdict = (
+            "converged" if self.result["converged"] else f"NOT CONVERGED: {self.result['estimate']['warnings'][0]}"
+        )
+        return f"Solution({', '.join(headline(self.result['estimate']))}; {verdict}; {run})"
+
+    @property
+    def y0(self) -> list[float]:
+        """The solver's own Y at time 0 and at the initial state, on its own grid: k numbers."""
+        return self.solver.y0
+
+    def estimate(self, seed: int = 0) -> dict[str, Any]:
+        """The corrected Y0 with its interval, from fresh paths: the entry `estimate` of result.json."""
+        seed = whole("seed", seed, least=0, most=MAX_SEED)
+        return estimate(self.solver.fitted(), seed, self.solver.training_work()).as_dict()
+
+    def sensitivity(
+        self, name: str, order: int = 1, tolerance: float | None = None, *,
+        seed: int = 0, max_time: float | None = None, progress: bool = False, distributed: bool = False,
+    ) -> dict[str, Any]:  # fmt: skip
+        """The derivative of the continuous-time Y0 in a real argument of the problem's constructor.
+
+        Args:
+            name: The argument. A dotted name reaches into a part, as in "payoff.strike". "initial_state" always works.
+            order: 1 or 2.
+            tolerance: The relative error to reach. By default it works about as long as one default fit, or longer
+                to reach 1%, which for a second derivative is 5%.
+            seed: Of the paths.
+            max_time: In seconds. A first estimate is always completed.
+            progress: Show a progress bar.
+            distributed: Share the paths among the processes of a `ddp` run. All of them must make the call.
+
+        Returns:
+            `value`, k numbers; `interval`, their 95% intervals; and `converged`. For an argument that is a list, the
+            first two have one item for each of its entries.
+        """
+        query = Query(self.solver, tolerance, seed, max_time, progress, distributed)
+        return as_result(query.derivatives(name, order), listed=entries(self.problem, name)[0].index is not None)
+
+    def value_at(
+        self, t: Any, x: Any, tolerance: float | None = None, *,
+        seed: int = 0, max_time: float | None = None, progress: bool = False, distributed: bool = False,
+    ) -> dict[str, Any]:  # fmt: skip
+        """u at n points, each corrected as Y0 is. The points may lie outside the region that training saw.
+
+        `t` and `x` are as for `predict`, and the other arguments as for `sensitivity`.
+
+        Returns:
+            `value`, (n, k); `interval`, (n, k, 2); and `converged`, which holds if it does at every point.
+        """
+        query = Query(self.solver, tolerance, seed, max_time, progress, distributed)
+        return as_result(query.values(*self._points(t, x, anywhere=True)), listed=True)
+
+    def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
+        """Paths of X, with the solver's Y and Z along them. In a mean field they come in groups of `particles`."""
+        check_memory(self.problem, whole("paths", paths))
+        seed = whole("seed", seed, least=0, most=MAX_SEED)
+        with self.solver.evaluating():
+            return simulated(self.solver.fitted(), self._trajectories(int(paths), seed, shifted=False), int(paths))
+
+    def _trajectories(self, paths: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
+        equation = self.solver.equation
+        batch = self.solver.sizes.evaluation_batch(equation, _REGION_PATHS)
+        for index, done in enumerate(range(0, paths, batch)):
+            size = min(batch, paths - done) if equation.population is None else batch
+            noise = draw_noise(equation, size, seed, 0, index, SIMULATION, stratified=False)
+            yield self.solver.backward_scheme(equation, noise, shifted)
+
+    def predict(self, t: Any, x: Any, population: Any = None) -> Prediction:
+        """The solution at n points. Between two dates of the grid it is interpolated.
+
+        Args:
+            t: One time, or n of them, from 0 to the maturity.
+            x: States (n, d). One state may be given flat, and so may n states when d is 1.
+            population: In a mean field, the states (players, d) of the others. By default, a sample from their
+                law on each date, over all scenarios of the common noise.
+        """
+        with self.solver.evaluating():
+            times, states = self._points(t, x)
+            if population is not None and self.solver.equation.mean_field is None:
+                raise InputError(f"{type(self.problem).__name__} has no mean field, so it takes no population")
+            players = None if population is None else self._states(population, "population")
+            chunks = zip(times.split(_ROWS_AT_ONCE), states.split(_ROWS_AT_ONCE), strict=True)
+            fields = zip(*(self._predict(*chunk, players) for chunk in chunks), strict=True)
+            joined: Any = [None if field[0] is None else torch.cat(field) for field in fields]
+        prediction = Prediction(*joined[:4])
+        prediction.exercise = joined[4]
+        return prediction
+
+    def _states(self, given: Any, name: str) -> Tensor:
+        start, d = self.solver.equation.start, self.problem.dim
+        states = torch.as_tensor(given, dtype=start.dtype, device=start.device).detach()
+        if states.ndim < 2 and (d == 1 or states.numel() == d):
+            states = states.reshape(-1, d)
+        if states.ndim != 2 or states.shape[1] != d or not len(states):
+            raise InputError(f"{name} must have the shape (n, {d}), got {tuple(states.shape)}")
+        return states
+
+    def _points(self, t: Any, x: Any, anywhere: bool = False) -> tuple[Tensor, Tensor]:
+        equation, states = self.solver.equation, self._states(x, "x")
+        times = torch.as_tensor(t, dtype=states.dtype, device=states.device).detach().reshape(-1, 1)
+        if len(times) != len(states) and 1 not in (len(times), len(states)):
+            raise InputError(f"t has {len(times)} times, but x has {len(states)} states")
+        rows = max(len(times), len(states))
+        times, states = times.expand(rows, 1), states.expand(rows, -1)
+
+        def require(holds: Tensor, message: str) -> None:
+            if not holds.all():
+                raise PointError(int(holds.int().argmin()), message)
+
+        in_time = (times[:, 0] >= 0) & (times[:, 0] <= equation.maturity * (1 + 1e-6))
+        require(in_time, f"t must be from 0 to the maturity, {equation.maturity:g}")
+        require(states.isfinite().all(1), "x must be finite")
+        if not (self.solver.has_value_network or anywhere):
+            fixed = equation.problem.initial_distribution is None
+            at_start = (times[:, 0] == 0) & (torch.isclose(states, equation.start, atol=0).all(1) | (not fixed))
+            others = ", ".join(cls.__name__ for cls in paper_solvers() if cls.has_value_network)
+            require(
+                at_start | (times[:, 0] >= equation.maturity),
+                f"{type(self.solver).__name__} has a value at t = 0{' and the initial state' * fixed} only. "
+                f"These solvers have one everywhere: {others}",
+            )
+        return times, states
+
+    def _predict(self, t: Tensor, x: Tensor, players: Tensor | None) -> list[Tensor | None]:
+        equation = self.solver.equation
+        earlier, later, share = bracket(equation, t)
+
+        def blend(first: Tensor, second: Tensor) -> Tensor:
+            return first.lerp(second, share.view(-1, *[1] * (first.ndim - 1)))
+
+        pairs = zip(
+            self._on_dates(earlier, x, share == 0, players), self._on_dates(later, x, None, players), strict=True
+        )
+        y, gradient, z = (None if first is None or second is None else blend(first, second) for first, second in pairs)
+        exercise = (
+            should_exercise(self.solver.backward_scheme, equation, t, x) if equation.calendar.has_exercise else None
+        )
+        return [y, gradient, z, self._region.outside(earlier, later, share, x), exercise]
+
+    def _on_dates(self, date: Tensor, x: Tensor, now: Tensor | None, players: Tensor | None) -> list[Tensor | None]:
+        equation = self.solver.equation
+        if equation.mean_field is None:
+            return self._values(equation, date, x, now)
+        found: list[Tensor | None] = [None] * 3
+        for number in date.unique().tolist():
+            others = first_players(equation) if number == 0 else self._visited[number]
+            among, rows = equation.among(others if players is None else players, x[date == number])
+            values = self._values(holding_means(among), date.new_full((len(rows),), number), rows, None)
+            for index, field in enumerate(values):
+                if field is not None:
+                    filled = found[index] = (
+                        field.new_empty(len(x), *field.shape[1:]) if (known := found[index]) is None else known
+                    )
+                    filled[date == number] = field[-int((date == number).sum()) :]
+        return found
+
+    def _values(self, equation: Equation, date: Tensor, x: Tensor, now: Tensor | None) -> list[Tensor | None]:
+        """Y and its slopes. At maturity Y is g, and the slopes are those of the last step."""
+        solver, last = self.solver, date.clamp(max=equation.steps - 1)
+        on_date, t = None if now is None else now[:, None], equation.times[last, None]
+        y = value_on_date(solver.backward_scheme, equation, date, x, on_date)
+        model = solver.fitted()
+        gradient, z = learned_slopes(model, equation, t, x, y, partly=solver.has_value_network)
+        if solver.value.network is not None and not (model.hedges_with_gradient and equation.calendar.is_empty):
+            own = differentiate(lambda state: value_on_date(solver.backward_scheme, equation, last, state, on_date), x)[
+                1
+            ]
+            # The hedge is that of the continuation value, and is no slope of what a date makes of that value.
+            stopped = (y != continuation(solver.backward_scheme, equation, date, x)).unsqueeze(2)
+            if gradient is not None and own is not None:
+                # A value network knows no slope along a component that its points hardly spread over. The hedge does.
+                gradient = torch.where(stopped | ~model.hedged_components, own, gradient)
+            elif not model.hedges_with_gradient:
+                gradient = own
+            if z is not None and own is not None:
+                z = torch.where(stopped, z_from_gradient(equation.diffusion(t, x, y, z), own), z)
+        today = (date == 0) & torch.isclose(x, equation.start, atol=0).all(1)
+        if today.any() and gradient is not None and (slope := self._slope_today) is not None:
+            gradient = torch.where(today[:, None, None], slope, gradient)
+            if z is not None:
+                z = torch.where(today[:, None, None], z_from_gradient(equation.diffusion(t, x, y, z), gradient), z)
+        return [y, gradient, z]
+
+    @cached_property
+    def _slope_today(self) -> Tensor | None:
+        return slope_today(self.solver)
+
+    @cached_property
+    def _visited(self) -> Tensor:
+        paths = min(_REGION_PATHS, 8 * self.solver.sizes.evaluation_batch(self.solver.equation, _REGION_PATHS))
+        return torch.cat([path.x for path in self._trajectories(paths, 0, shifted=True)], 1)
+
+    @cached_property
+    def _region(self) -> TrainingRegion:
+        return TrainingRegion(self._visited)
+
+
+class PointError(InputError):
+    """One of the points given to `predict` is at fault."""
+
+    def __init__(self, index: int, reason: str) -> None:
+        super().__init__(f"point {index}: {reason}")
+        self.index, self.reason = index, reason
+
+
+def load(path: str | os.PathLike[str], *, allow_import: Iterable[str] = (), **given: Any) -> Solution:
+    """Open a checkpoint, weights-only, on the CPU.
+
+    Args:
+        path: A local file.
+        allow_import: Modules (names or .py files) that may be imported for your own classes. One that your program
+            has already imported needs no mention.
+        **given: Arguments of the solver that the checkpoint cannot rebuild: `problem`, if its class was defined in a
+            notebook, say, or a `value_network` that was given as a function or an instance.
+    """
+    checkpoint = read_checkpoint(path)
+    for module in [allow_import] if isinstance(allow_import, str) else allow_import:
+        import_module(module)
+    folder = folder_of(Path(path))
+    result = None if folder is None else read_result(folder)
+    current = result is not None and result.get("steps") == checkpoint["global_step"]
+    solver = Solver.restored(checkpoint, **{name: value for name, value in given.items() if value is not None})
+    return Solution(solver, folder, result if current else None)
