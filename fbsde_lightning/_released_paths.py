@@ -1,4 +1,4 @@
-"""Modules in which an earlier release defined a public class.
+"""Modules in which an earlier release defined a class that a config can name.
 
 A stock LightningCLI writes a class's full module path into the configs that it saves, so those paths still import.
 """
@@ -10,10 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 _PACKAGE = __name__.partition(".")[0]
-_MOVED = (
-    "data", "errors", "problem", "estimation.solution", "problems.smart_grid", "problems.smart_grid.model",
-    "simulation.data", "solvers.trajectory",
-)  # fmt: skip
+_MOVED = ("data", "problem", "problems.smart_grid", "problems.smart_grid.model", "simulation.data")
 
 
 class ReleasedPaths(MetaPathFinder, Loader):

@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from ..core.errors import whole
+from ..equation.dates.exercise import Exercise
 from ..estimation.slopes import sample_paths
 from ..files.table import write_table
 from ..problems.energy import SpotContract
@@ -45,7 +46,7 @@ def report(arguments: list[str]) -> int:
         count = min(_EXPOSURE_PATHS, max(_EXPOSURE_NUMBERS // solver.sizes.numbers(solver.equation), 256))
         table, columns, rows = "exposure.csv", exposure.COLUMNS, exposure.exposure_rows(solution.simulate(count, seed))
         figures["exposure.png"] = exposure.draw_exposure(solver.equation.name, rows)
-    if solver.equation.calendar.has_exercise:
+    if solver.equation.calendar.find(Exercise):
         figures["exercise.png"] = draw_exercise(solution, seed)
     if isinstance(solver.problem, SpotContract):
         figures["decisions.png"] = draw_dispatch(solution, seed)

@@ -9,6 +9,7 @@ from types import CodeType
 from typing import Any
 
 from ..core.parts import PACKAGE, is_shipped
+from .coefficients import SIGNATURES
 
 # Each closed form, and the methods whose values it has built in.
 _BUILT_IN = {
@@ -16,10 +17,7 @@ _BUILT_IN = {
     "jump_compensator": {"jump", "after_jumps"},
     "step": {"drift", "diffusion", "jump", "after_jumps", "jump_compensator"},
 }
-_STATE_THE_EQUATION = {
-    "drift", "diffusion", "jump", "intensity", "driver", "jump_weight", "jump_integrand", "terminal", "obstacle",
-    "domain", "exit_value", "statistics", "after_jumps", "event_state", "event_value",
-}  # fmt: skip
+_STATE_THE_EQUATION = SIGNATURES.keys() - {"step", "jump_compensator", "features", "exact_value"}
 
 
 def owner(cls: type, name: str) -> type:

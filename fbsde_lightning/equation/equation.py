@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +11,11 @@ from ..core.parts import placed
 from ..core.roots import fixed_point
 from ..noise.jumps import JumpStep
 from ..noise.tilt import Tilt
-from .coefficients import call, overrides, takes
+from .coefficients import Point, call, overrides, takes
 from .dates.calendar import Calendar
 from .population import Population
 from .problem import Problem
-from .scheme.euler import FittedStep, Given
+from .scheme.euler import FittedStep, default_step
 from .scheme.jump_source import sources_of
 
 CPU = torch.device("cpu")
@@ -51,7 +50,7 @@ class Equation:
         self.integrand_is_linear = not overrides(problem, "jump_integrand")
         with torch.inference_mode(False):
             self.times = self.grid.tensor(device, dtype)
-            self.calendar = Calendar(self.problem, self.grid, self.times)
+            self.calendar = Calendar.of(self.problem, self.grid, self.times)
         self.initial_law, self.population = problem.initial_distribution, None
         self.tilts: tuple[Tilt | None, ...] = ()
         if (field := self.mean_field) is not None:
@@ -81,7 +80,7 @@ class Equation:
         """The grid, as (steps + 1, batch, 1)."""
         return self.times.view(-1, 1, 1).expand(-1, batch, 1)
 
-    def _changed(self, **attributes: Any) -> "Equation":
+    def _changed(self, **attributes: object) -> "Equation":
         other = copy.copy(self)
         other.segments = [(steps, other if segment is self else copy.copy(segment)) for steps, segment in self.segments]
         for segment in (other, *(segment for _, segment in other.segments)):
@@ -94,6 +93,10 @@ class Equation:
     def with_tilts(self, tilts: tuple[Tilt | None, ...]) -> "Equation":
         return self._changed(tilts=tilts)
 
+    def with_exercise_dates_of(self, coarser: "Equation | None") -> "Equation":
+        """Exercise is offered only on the dates of a coarser grid, or never."""
+        return self._changed(calendar=self.calendar.with_exercise_dates_of(coarser.calendar if coarser else None))
+
     @cached_property
     def in_float64(self) -> "Equation":
         """The terms of one run of equal steps, in double precision."""
@@ -105,7 +108,7 @@ class Equation:
     def started_at(self, date: int, state: Sequence[float]) -> "Equation":
         """The same equation from a later date and another state on. Times keep their meaning."""
         grid, times = self.grid.from_date(date), self.times[date:]
-        calendar, start = Calendar(self.problem, grid, times), self.start.new_tensor(state)
+        calendar, start = Calendar.of(self.problem, grid, times), self.start.new_tensor(state)
         other = self._changed(grid=grid, times=times, steps=grid.steps, calendar=calendar, start=start)
         # A population keeps its law, wherever one of its players starts.
         other.initial_law = None if self.population is None else self.initial_law
@@ -122,50 +125,64 @@ class Equation:
         group = self.population._replace(size=len(players) + len(x), counted=len(players))
         return self.with_population(group), torch.cat([players, x])
 
-    # The terms. `z` may be None where the term does not read it.
+    # The terms. A point's Z and G are taken to be zero where it has none, and its mean is worked out here.
 
-    def mean(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor | None:
+    def mean(self, point: Point) -> Tensor | None:
         """Each row's group's mean of the statistics, (n, s). Statistics that read it make it a fixed point."""
         if self.mean_field is None or (group := self.population) is None:
             return None
+        point = self._with_z("statistics", point)
         if "mean" not in takes(self.problem, "statistics"):
-            return group.average(call(self.problem, "statistics", t, x, y, z=z))
+            return group.average(call(self.problem, "statistics", point))
 
         def implied(means: Tensor) -> Tensor:
-            return group.means(call(self.problem, "statistics", t, x, y, z=z, mean=group.to_all(means)))
+            return group.means(call(self.problem, "statistics", point, mean=group.to_all(means)))
 
-        means = fixed_point(implied, x.new_zeros(len(x) // group.size, self.mean_field.unknowns))
+        means = fixed_point(implied, point.x.new_zeros(len(point.x) // group.size, self.mean_field.unknowns))
         return group.to_all(means.detach() if group.held else means)
 
-    def _mean_for(self, name: str, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor | None:
-        return self.mean(t, x, y, z) if self.mean_field is not None and "mean" in takes(self.problem, name) else None
+    def _with_z(self, name: str, point: Point) -> Point:
+        needed = point.z is None and (name == "driver" or "z" in takes(self.problem, name))
+        return point._replace(z=self.zero_z(point.x)) if needed else point
 
-    def given(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Given:
-        return Given(t, y, z, self._mean_for("drift", t, x, y, z))
+    def completed(self, name: str, point: Point) -> Point:
+        """The point with all that the method of this name reads."""
+        point = self._with_z(name, point)
+        if name == "driver" and point.jump_term is None:
+            point = point._replace(jump_term=self.zero_jump_term(point.x))
+        if self.mean_field is not None and "mean" in takes(self.problem, name):
+            point = point._replace(mean=self.mean(point))
+        return point
 
-    def drift(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor:
-        return self.given(t, x, y, z).coefficient(self.problem, "drift", x)
+    def drift(self, point: Point) -> Tensor:
+        return call(self.problem, "drift", self.completed("drift", point))
 
-    def diffusion(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None) -> Tensor:
-        return call(self.problem, "diffusion", t, x, y, z=z, mean=self._mean_for("diffusion", t, x, y, z))
+    def diffusion(self, point: Point) -> Tensor:
+        return call(self.problem, "diffusion", self.completed("diffusion", point))
 
-    def driver(self, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
-        return call(self.problem, "driver", t, x, y, z, jump_term, mean=self._mean_for("driver", t, x, y, z))
+    def driver(self, point: Point) -> Tensor:
+        return call(self.problem, "driver", self.completed("driver", point))
 
-    def step(
-        self, t: Tensor, x: Tensor, y: Tensor, z: Tensor | None, brownian: Tensor, jumps: Sequence[JumpStep]
-    ) -> Tensor:
-        passed: Any = tuple(jumps) if isinstance(self.problem.jumps, tuple) else jumps[0] if jumps else None
-        return call(self.problem, "step", t, x, y, brownian, passed, z=z, mean=self._mean_for("step", t, x, y, z))
+    def features(self, point: Point) -> Tensor:
+        return call(self.problem, "features", point)
+
+    def step(self, point: Point, brownian: Tensor, jumps: Sequence[JumpStep]) -> Tensor:
+        point = self.completed("step", point)
+        if not overrides(self.problem, "step"):
+            return default_step(self.problem, point, brownian, jumps)
+        passed = tuple(jumps) if isinstance(self.problem.jumps, tuple) else jumps[0] if jumps else None
+        return call(self.problem, "step", point, brownian=brownian, jumps=passed)
 
     def terminal(self, x: Tensor) -> Tensor:
         if self.mean_field is None or "mean" not in takes(self.problem, "terminal"):
-            return self.problem.terminal(x)
-        t, z = torch.full_like(x[:, :1], self.maturity), self.zero_z(x)
+            return call(self.problem, "terminal", x=x)
+        t = torch.full_like(x[:, :1], self.maturity)
+
+        def implied(y: Tensor) -> Tensor:
+            return call(self.problem, "terminal", self.completed("terminal", Point(t, x, y)))
+
         # The statistics may hold Y itself.
-        return fixed_point(
-            lambda y: call(self.problem, "terminal", x, mean=self.mean(t, x, y, z)), x.new_zeros(len(x), self.value_dim)
-        )
+        return fixed_point(implied, x.new_zeros(len(x), self.value_dim))
 
     def zero_z(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand(len(x), self.value_dim, self.brownian_dim)
@@ -181,5 +198,7 @@ class Equation:
         if "_jump_term_dim" not in vars(self):
             source, x = self.sources[0], self.start[None]
             mark = source.rules.terms.nodes[:1].to(x)
-            self._jump_term_dim = source.integrand(x[:, :1] * 0, x, mark, x.new_zeros(1, self.value_dim)).shape[-1]
+            self._jump_term_dim = source.integrand(Point(x[:, :1] * 0, x), mark, x.new_zeros(1, self.value_dim)).shape[
+                -1
+            ]
         return int(self._jump_term_dim)

@@ -11,10 +11,10 @@ from ..core.errors import InputError, real, shown, whole
 from ..core.parts import Part
 from ..noise.jumps import Jumps, JumpStep
 from .closed_forms import drop_stale_closed_forms
-from .coefficients import call, default
+from .coefficients import Point, call, default
 from .declarations import CommonNoise, Declarations, MeanField, Occasions, mixing_matrix
 from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
-from .scheme.euler import FittedStep, Given, default_step
+from .scheme.euler import FittedStep, default_step
 from .scheme.jump_source import JumpSource
 
 MAX_DIM = 10_000
@@ -156,7 +156,7 @@ class Problem(Part):
     @default
     def jump_integrand(self, t: Tensor, x: Tensor, mark: Tensor, u: Tensor, source: int | None = None) -> Tensor:
         """h, (n, r), in G = ∫ h(t, x, e, U(e)) nu(de). `u`, (n, k), is the jump in Y. By default, u * jump_weight."""
-        return u * call(self, "jump_weight", mark, source=source)
+        return u * call(self, "jump_weight", mark=mark, source=source)
 
     @default
     def terminal(self, x: Tensor) -> Tensor:
@@ -222,13 +222,12 @@ class Problem(Part):
     @default
     def after_jumps(self, t: Tensor, x: Tensor, jumps: JumpStep, source: int = 0) -> Tensor:
         """The state (n, d) after one step's jumps alone: x plus the sum of `jump` over the marks."""
-        return x + JumpSource(self, source).summed(t, x, jumps.marks, jumps.weights)
+        return JumpSource(self, source).after_each_mark(Point(t, x), jumps)
 
     @default
     def jump_compensator(self, t: Tensor, x: Tensor, source: int = 0) -> Tensor:
         """∫ jump(t, x, e) nu(de), (n, d), by quadrature. In general, it is the mean of (after_jumps - x) / dt."""
-        jumps = JumpSource(self, source)
-        return jumps.per_unit_time(t, x, jumps.mean_move(t, x, jumps.rules.moves))
+        return JumpSource(self, source).compensator_by_quadrature(Point(t, x))
 
     @default
     def step(
@@ -240,7 +239,7 @@ class Problem(Part):
         turn, and then Euler's step, which is exponential for a component whose drift is stiff.
         """
         steps = () if jumps is None else (jumps,) if isinstance(jumps, JumpStep) else jumps
-        return default_step(self, Given(t, y, z, mean), x, brownian, steps)
+        return default_step(self, Point(t, x, y, z, mean=mean), brownian, steps)
 
 
 def _checked_jumps(jumps: Any) -> Jumps | tuple[Jumps, ...] | None:

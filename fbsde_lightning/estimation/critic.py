@@ -1,12 +1,17 @@
 """What a small move of X at the end of a step is worth, which tells how errors in Y and Z act through X."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ..core.derivatives import slopes
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..model.fitted import FittedModel
 from ..model.trajectory import Trajectory
+from ..simulation.noise_batch import StepNoise
+from ..simulation.rollout import on_steps
 
 
 def holding_means(equation: Equation) -> Equation:
@@ -57,28 +62,35 @@ def _riccati(path: Trajectory) -> Tensor:
     found = [torch.stack([slopes(segment.terminal, path.x[-1])[0].mean(0) for segment in views])]
     steps = list(zip(path.noise.by_date(), *(segment.by_step() for segment in views), strict=True))
     for date, (noise, *on_step) in reversed(list(enumerate(steps))):
-        t, z, jump_term, own = path.t[date], path.z[date], path.jump_term[date], found[-1][0]
+        point, own = on_steps(path.points, slice(date, date + 1)), found[-1][0]
         of_mean, earlier = found[-1][-1] - own, []
-        if path.equation.calendar.has_events:
+        if date + 1 in path.equation.calendar.event_dates:
             own, of_mean = _before_event(path, date + 1, own, of_mean)
         for segment in on_step:
-
-            def target(x: Tensor, y: Tensor) -> Tensor:
-                landed = segment.step(t, x, y, z, noise.brownian, noise.jumps)  # noqa: B023
-                return linear_value(segment, own, of_mean, landed) + segment.driver(t, x, y, z, jump_term) * segment.dt  # noqa: B023
-
+            target = partial(_target, segment, point, noise, own, of_mean)
             by_x, by_y = (jacobian.mean(0) for jacobian in slopes(target, path.x[date], path.y[date]))
             earlier.append(torch.linalg.solve(torch.eye(len(by_y)).to(by_y) - by_y, by_x))
         found.append(torch.stack(earlier))
     return torch.stack(found[::-1], 1).expand(2, -1, -1, -1)
 
 
+def _target(
+    segment: Equation, point: Point, noise: StepNoise, own: Tensor, of_mean: Tensor, x: Tensor, y: Tensor
+) -> Tensor:
+    """What a step leads to from (x, y), if u is linear after it."""
+    point = point._replace(x=x, y=y)
+    landed = segment.step(point, noise.brownian, noise.jumps)
+    return linear_value(segment, own, of_mean, landed) + segment.driver(point) * segment.dt
+
+
 def _before_event(path: Trajectory, date: int, own: Tensor, of_mean: Tensor) -> tuple[Tensor, Tensor]:
     """The slopes (k, d) of u just before a date, from those just after it."""
-    calendar, problem, x = path.equation.calendar, path.equation.problem, path.arrived[date - 1]
-    if date not in calendar.event_dates:
-        return own, of_mean
-    t, y = calendar.event_time(date, len(x)), path.terminal if date == len(path.y) else path.y[date]
+    calendar, x = path.equation.calendar, path.arrived[date - 1]
+    dates, y = torch.full((len(x),), date, device=x.device), path.terminal if date == len(path.y) else path.y[date]
+
+    def value_before(x: Tensor, y: Tensor) -> Tensor:
+        return calendar.at_points(dates, x)[0].value(y[None])[0]
+
     moved = slopes(lambda state: calendar.state_after(date, state), x)[0].mean(0)
-    by_x, by_y = (part.mean(0) for part in slopes(lambda x, y: problem.event_value(t, x.clone(), y.clone()), x, y))
+    by_x, by_y = (part.mean(0) for part in slopes(value_before, x, y))
     return by_x + by_y @ own @ moved, by_y @ of_mean @ moved

@@ -16,6 +16,7 @@ from ..model.equations import Equations
 from ..model.fitted import FittedModel
 from .correction.importance import Importance
 from .path_checks import PathChecks
+from .sampling.continuous_exercise import has_too_few_dates
 from .sampling.running_mean import Mean
 from .verdict import percent
 
@@ -88,11 +89,12 @@ class Diagnostics:
 
     def _jump_term_share(self) -> float:
         """How far the driver moves Y, in spreads of Y, if G adds up to one spread over the horizon."""
-        equation, (t, x, y) = self._model.probe
+        equation, point = self._model.probe
         if not self._model.dependence.driver_uses_jump_term:
             return 0.0
-        z, zero, scale = equation.zero_z(x), equation.zero_jump_term(x), float(self._spread.mean())
-        change = equation.driver(t, x, y, z, zero + scale / equation.maturity) - equation.driver(t, x, y, z, zero)
+        scale = float(self._spread.mean())
+        moved = point._replace(jump_term=equation.zero_jump_term(point.x) + scale / equation.maturity)
+        change = equation.driver(moved) - equation.driver(point)
         return float(change.abs().mean()) * equation.maturity / scale
 
     def _sample_faults(self, check_mean: bool) -> list[str]:
@@ -121,18 +123,18 @@ class Diagnostics:
     @property
     def too_few_rights(self) -> bool:
         """A continuous right is valued by leaving out dates between the events, so there must be some."""
-        calendar, steps = self._equation.calendar, self._equation.steps
-        return calendar.always_offered and self.refinable and steps < 2 * len({*calendar.event_dates, steps} - {0})
+        return self.refinable and has_too_few_dates(self._equation)
 
     @property
     def crowded(self) -> bool:
         """Whether even the finest grid has too many jumps in a step for a driver in U."""
         if not self._model.dependence.driver_uses_jump_term or not self._equation.sources:
             return False
-        equation, (t, x, _) = self._model.probe
+        equation, point = self._model.probe
         counted = [source for source in equation.sources if source.law.counted]
         rate = sum(
-            float(s.per_unit_time(t, x, torch.ones_like(t) * s.rules.terms.weights.sum()).mean()) for s in counted
+            float(s.per_unit_time(point, torch.ones_like(point.t) * s.rules.terms.weights.sum()).mean())
+            for s in counted
         )
         return rate * self._equation.dt / (4 if self.refinable else 1) > _LONE_JUMPS
 

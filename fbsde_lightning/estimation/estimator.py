@@ -137,9 +137,7 @@ class Estimator:
         found["bounds_hold"] = decisions.give_bounds and not (
             dependence.coupled or dependence.nonlinear or reads_slopes
         )
-        calendar = self.equation.calendar
-        dates = {*calendar.exercise_dates, *(calendar.event_dates if calendar.has_event_value else ())}
-        return found | {"bound_dates": len(dates - {0})}
+        return found | {"bound_dates": len(self.equation.calendar.decision_dates)}
 
     def too_short(self) -> list[str]:
         """Signs of short training. Under a tolerance the milder ones are left out, as they concern `predict` only."""

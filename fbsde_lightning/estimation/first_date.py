@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..core.statistics import Array
+from ..equation.dates.exercise import Stopping
 from ..equation.equation import Equation
 
 
@@ -17,11 +18,11 @@ class FirstDate:
 
     def __init__(self, equation: Equation) -> None:
         calendar, self._start = equation.calendar, equation.start
-        first = torch.zeros(1, dtype=torch.long, device=self._start.device)
-        self._arrival, _ = calendar.at_points(first, self._start[None])
+        self._operator, _ = calendar.on_first_date(self._start[None])
         self._has_event = 0 in calendar.event_dates
-        self.least = float(self._arrival.obstacle)
-        self.outside = not self._arrival.inside.all()
+        stopping, survival = self._operator.find(Stopping), self._operator.survival
+        self.least = -np.inf if stopping is None else float(stopping.obstacle)
+        self.outside = survival is not None and not survival.all()
 
     @property
     def acts(self) -> bool:
@@ -29,15 +30,15 @@ class FirstDate:
 
     def linearised(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """The slope (k, k) and the offset (k,), in float64 on the CPU."""
-        slope, paid, _ = self._arrival.linearised(value.to(self._start)[None, None], -np.inf)
+        slope, cash_flow = self._operator.linearised(value.to(self._start)[None, None])
         matrix = slope[0, 0] * torch.eye(len(value)).to(slope) if slope.shape[-1] == 1 else slope[0, 0]
-        return matrix.cpu().double(), paid[0, 0].cpu().double()
+        return matrix.cpu().double(), cash_flow[0, 0].cpu().double()
 
     def __call__(self, value: Array) -> Array:
-        if not (self._has_event or self.outside):
-            # The mean has more digits than the solver's precision would keep.
-            return np.maximum(value, self.least)
-        return self._arrival.value(torch.from_numpy(value).to(self._start)[None, None])[0, 0].cpu().double().numpy()
+        if not self.acts:
+            return value
+        # In float64, since the mean has more digits than the solver's precision would keep.
+        return self._operator.value(torch.from_numpy(value).to(self._start.device)[None, None])[0, 0].cpu().numpy()
 
     def with_errors(self, value: Array, parts: dict[str, Array]) -> tuple[Array, dict[str, Array]]:
         """Each component's error is carried over as far as a change of that size moves the result."""

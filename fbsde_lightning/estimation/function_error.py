@@ -120,7 +120,7 @@ def _squares(sampler: Sampler, date: int, x: Tensor, pairs: int, refinable: bool
     model, state, factor = sampler.model, x[0].tolist(), 2 if refinable else 1
     coarse = model.equation.started_at(date, state)
     fine = model.on(model.grid.refined(2)).started_at(2 * date, state) if refinable else coarse
-    fine.calendar = fine.calendar.with_rights_of(coarse.calendar)
+    fine = fine.with_exercise_dates_of(coarse)
     drawn = sampler.noise(fine, pairs * len(x), _STREAM + date, number, stratified=False)
     noise = _with_mirror(replace(drawn, initial=x.repeat(pairs, 1)), factor)
     batch = model.sizes.evaluation_batch(fine, 2048)
@@ -130,12 +130,12 @@ def _squares(sampler: Sampler, date: int, x: Tensor, pairs: int, refinable: bool
         values = 2 * values - sampler.values(coarse, noise, batch)[:, 0]
 
     today = torch.zeros(len(x), dtype=torch.long, device=x.device)
-    arrival, after = coarse.calendar.at_points(today, x)
+    operator, after = coarse.calendar.on_first_date(x)
     learned = continuation(model.backward_scheme, coarse, today, after)
-    slope = arrival.linearised(learned[None], model.backward_scheme.floor).slope[0]
+    slope = operator.linearised(learned[None], model.backward_scheme.floor).slope[0]
     up, down = times_vector(slope, values.unflatten(0, (2, pairs, -1)) - learned)
     of_z = ((up - down) / 2).unsqueeze(3) * _first_score(coarse, noise, pairs).unsqueeze(2)
-    sizes = arrival.value(learned[None])[0].double().square()
+    sizes = operator.value(learned[None])[0].double().square()
     return torch.stack([_squared_mean((up + down) / 2), _squared_mean(of_z).sum(2), sizes], 1)
 
 

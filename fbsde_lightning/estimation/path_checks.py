@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import differentiate
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.scheme.euler import diffuse
 from ..model.fitted import FittedModel
@@ -47,11 +48,11 @@ def _trend(path: Trajectory) -> Tensor:
     """(steps, batch, d): drift dt, with what a shift adds."""
     shift = torch.zeros_like(path.noise.brownian) if path.shift is None else path.shift
 
-    def trend(segment: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, shift: Tensor) -> Tensor:
-        drift = segment.drift(t, x, y, z)
-        return (drift if path.shift is None else drift + diffuse(segment.diffusion(t, x, y, z), shift)) * segment.dt
+    def trend(segment: Equation, point: Point, shift: Tensor) -> Tensor:
+        drift = segment.drift(point)
+        return (drift if path.shift is None else drift + diffuse(segment.diffusion(point), shift)) * segment.dt
 
-    return over_dates(path.equation, trend, path.t, path.x, path.y, path.z, shift)
+    return over_dates(path.equation, trend, path.points, shift)
 
 
 def _predictable(model: FittedModel, path: Trajectory, errors: Tensor, trend: Tensor) -> Tensor:

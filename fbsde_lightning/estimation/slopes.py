@@ -5,11 +5,12 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..core.derivatives import differentiate, slopes
-from ..equation.coefficients import call
+from ..equation.coefficients import Point, call
 from ..equation.equation import Equation
 from ..equation.scheme.euler import z_from_gradient
 from ..model.fitted import FittedModel
 from ..model.trajectory import Trajectory
+from ..simulation.rollout import on_steps
 
 
 def learned_slopes(
@@ -23,9 +24,9 @@ def learned_slopes(
     if martingale is None or not equation.brownian_dim:
         return None, None
     weights = model.hedge(equation, t, x)
-    z, gradient = martingale.z(equation, t, x, y, weights), martingale.gradient(weights)
+    z, gradient = martingale.z(equation, Point(t, x, y), weights), martingale.gradient(weights)
     # The network hedges Y at the end of the step, and the slopes are wanted at its start.
-    [jacobian] = slopes(lambda value: equation.driver(t, x, value, z, equation.zero_jump_term(x)), y)
+    [jacobian] = slopes(lambda value: equation.driver(Point(t, x, value, z)), y)
     lengths = equation.times.diff()[(t >= equation.times[1:-1]).sum(1), None]
     discount = 1 / (1 - lengths * jacobian.diagonal(dim1=1, dim2=2)).unsqueeze(2)
     return gradient * discount if gradient is not None and (
@@ -54,11 +55,13 @@ def sample_paths(model: FittedModel, path: Trajectory) -> PathSample:
         found = learned_slopes(model, equation, *rows)
         gradient, z = (slope if slope is None else slope.cpu().double() for slope in found)
         t, x, y = (field.cpu().double() for field in rows)
-        mean = equation.mean(rows[0], rows[1], rows[2], path.z.flatten(0, 1))
+        mean = equation.mean(on_steps(path.points, slice(None)))
         mean = None if mean is None else mean.cpu().double()
-        exact_y, exact_gradient = differentiate(lambda at: call(exact.problem, "exact_value", t, at, mean=mean), x)
+        exact_y, exact_gradient = differentiate(
+            lambda at: call(exact.problem, "exact_value", Point(t, at, mean=mean)), x
+        )
         exact_z = None
         if exact_gradient is not None and equation.brownian_dim:
-            diffusion = equation.diffusion(rows[0], rows[1], exact_y.to(rows[2]), path.z.flatten(0, 1))
+            diffusion = equation.diffusion(Point(rows[0], rows[1], exact_y.to(rows[2]), path.z.flatten(0, 1)))
             exact_z = z_from_gradient(diffusion, exact_gradient.to(diffusion)).cpu().double()
     return PathSample(equation.steps, t, x, y, gradient, z, exact_y, exact_gradient, exact_z)

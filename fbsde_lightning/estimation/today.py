@@ -23,7 +23,7 @@ def slope_today(solver: Solver) -> Tensor | None:
     """
     equation, pilot = solver.equation, solver.pilot
     spread_out = equation.problem.initial_distribution is not None
-    rough = not equation.calendar.is_empty or any(source.law.state_dependent for source in equation.sources)
+    rough = equation.calendar.events or any(source.law.state_dependent for source in equation.sources)
     if not solver.has_value_network or solver.first_format == 1 or spread_out or rough or equation.mean_field:
         return None
     date = int(_AHEAD * equation.steps)

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..core.derivatives import slopes
 from ..equation.checks.dependence import Dependence
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.scheme.euler import z_from_gradient
 from ..networks.inputs import Inputs
@@ -17,7 +18,7 @@ from ..networks.martingale import Increment, Martingale, zero_increment
 from ..networks.perceptron import held_weights
 from ..networks.value import ValueNetwork
 from ..simulation.noise_batch import Noise, StepNoise
-from ..simulation.rollout import Control, States, arrival_of, over_dates, roll_forward
+from ..simulation.rollout import States, Steering, operator_along, over_dates, roll_forward
 from .trajectory import Trajectory
 
 
@@ -82,27 +83,27 @@ class BackwardScheme:
         with torch.set_grad_enabled(self._tracks_all), held_weights(self.value, self.martingale):
             yield
 
-    def _control(self, segment: Equation, t: Tensor, x: Tensor, y: Tensor, weights: Tensor, shifted: bool) -> Control:
+    def _steering(self, segment: Equation, point: Point, weights: Tensor, shifted: bool) -> Steering:
         assert self.martingale is not None
+        y = point.value
         if not shifted and not self.dependence.forward_uses_z:
-            return Control(y)
-        z = self.martingale.z(segment, t, x, y, weights)
+            return Steering(y)
+        z = self.martingale.z(segment, point, weights)
         if not shifted:
-            return Control(y, z)
+            return Steering(y, z)
         gradient = self.martingale.gradient(weights) if self.dependence.forward_uses_z else None
 
         def hamiltonian(trial: Tensor) -> Tensor:
-            driver = segment.driver(t, x, y, trial, segment.zero_jump_term(x))
-            return (
-                driver if gradient is None else driver + (gradient * segment.drift(t, x, y, trial).unsqueeze(1)).sum(2)
-            )
+            moved = point._replace(z=trial)
+            driver = segment.driver(moved)
+            return driver if gradient is None else driver + (gradient * segment.drift(moved).unsqueeze(1)).sum(2)
 
         theta = slopes(hamiltonian, z)[0].diagonal(dim1=1, dim2=2).mean(2)
         if self.dependence.diffusion_uses_z and gradient is not None:
             # A change in the gradient reaches Z through the diffusion too, about as much as the gradient itself does.
-            direct = z_from_gradient(segment.diffusion(t, x, y, segment.zero_z(x)), gradient)
+            direct = z_from_gradient(segment.diffusion(point), gradient)
             theta = theta * (z.norm(dim=(1, 2)) / direct.norm(dim=(1, 2)).clamp(min=1e-20)).unsqueeze(1)
-        return Control(y, z, theta * (self.largest_shift / theta.norm(dim=1, keepdim=True)).clamp(max=1))
+        return Steering(y, z, theta * (self.largest_shift / theta.norm(dim=1, keepdim=True)).clamp(max=1))
 
     def _increments(self, equation: Equation, rollout: Rollout, y: Tensor, inputs: Tensor) -> Increment:
         """The martingale on all dates. `y` and `inputs` lead with (steps, batch), and so do the results."""
@@ -116,7 +117,9 @@ class BackwardScheme:
             if martingale is not None:
                 shift = None if rollout.shift is None else rollout.shift[steps].flatten(0, 1)
                 weights = martingale.weights(segment, times, states, seen)
-                increment = martingale(segment, times, states, values, weights, rollout.noise.on_dates(steps), shift)
+                increment = martingale(
+                    segment, Point(times, states, values), weights, rollout.noise.on_dates(steps), shift
+                )
             pieces.append([field.unflatten(0, (steps.stop - steps.start, y.shape[1])) for field in increment])
         return Increment(*(pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))))
 
@@ -138,30 +141,30 @@ class BackwardScheme:
     ) -> Trajectory:
         t, x = equation.dates(y.shape[1]), rollout.x
         terminal = equation.terminal(x[-1])
+        points = Point(t[:-1], x[:-1], y, increment.z, increment.jump_term)
         with torch.set_grad_enabled(self._tracks_all):
             if driver is None:
-                driver = over_dates(equation, _driven, t[:-1], x[:-1], y, increment.z, increment.jump_term)
-        arrival = None
+                driver = over_dates(equation, _driven, points)
+        operator = None
         if equation.calendar.changes_value:
             with torch.no_grad():
-                arrival = arrival_of(equation, States(x, rollout.noise, rollout.arrived), y, increment.z)
-            if equation.calendar.always_watched:
-                # A path that leaves during a step has spent about half of it inside.
-                driver = driver * (1 + arrival.inside) / 2
+                operator = operator_along(equation, States(x, rollout.noise, rollout.arrived), points)
+            driver = operator.accrued(driver)
         driver = driver if rollout.shift is None else driver - increment.excess
         path = Trajectory(
             t, x, y, terminal, driver, increment.martingale, increment.penalty,
             equation, rollout.noise, increment.z, increment.jump_term, rollout.shift, rollout.arrived,
         )  # fmt: skip
-        return path if arrival is None else path.settled(arrival, self.floor)
+        return path if operator is None else path.settled(operator, self.floor)
 
 
-def _driven(segment: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, jump_term: Tensor) -> Tensor:
-    return segment.driver(t, x, y, z, jump_term) * segment.dt
+def _driven(segment: Equation, point: Point) -> Tensor:
+    return segment.driver(point) * segment.dt
 
 
-def _stacked(by_date: list[Any]) -> Tensor | None:
-    return torch.stack(by_date) if by_date and by_date[0] is not None else None
+def _stacked(by_date: Sequence[Tensor | None]) -> Tensor | None:
+    known = [field for field in by_date if field is not None]
+    return torch.stack(known) if known else None
 
 
 class ValueScheme(BackwardScheme):
@@ -171,16 +174,16 @@ class ValueScheme(BackwardScheme):
         shifted, shifts, values = shifted and self.largest_shift > 0, [], []
         baseline = self.value.baseline(equation).unbind()
 
-        def feedback(date: int, segment: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
+        def feedback(date: int, segment: Equation, point: Point, step: StepNoise) -> Steering:
+            t, x = point.t, point.x
             inputs = self.inputs(segment, t, x)
-            control = Control(self.value(inputs, baseline[date]))
+            steering = Steering(self.value(inputs, baseline[date]))
             if self.martingale is not None and (shifted or self.dependence.forward_uses_z):
-                control = self._control(
-                    segment, t, x, control.y, self.martingale.weights(segment, t, x, inputs), shifted
-                )
-            shifts.append(control.shift)
-            values.append(control.y)
-            return control
+                weights = self.martingale.weights(segment, t, x, inputs)
+                steering = self._steering(segment, point._replace(y=steering.y), weights, shifted)
+            shifts.append(steering.shift)
+            values.append(steering.y)
+            return steering
 
         with self._rolling():
             states = roll_forward(equation, noise, feedback if shifted or self.dependence.coupled else None)
@@ -202,8 +205,9 @@ class CarriedScheme(BackwardScheme):
     def _first(self, equation: Equation, x: Tensor) -> Tensor:
         return self.value(self.inputs(equation, torch.zeros_like(x[:, :1]), x), self.value.baseline(equation)[0])
 
-    def _carried(self, segment: Equation, t: Tensor, x: Tensor, y: Tensor, increment: Increment) -> Tensor:
-        y = y - _driven(segment, t, x, y, increment.z, increment.jump_term) + increment.martingale
+    def _carried(self, segment: Equation, point: Point, increment: Increment) -> Tensor:
+        gain = _driven(segment, point._replace(z=increment.z, jump_term=increment.jump_term))
+        y = point.value - gain + increment.martingale
         y = y + increment.excess if self.largest_shift else y
         return y if self.value_range is None else y.clamp(*(bound.to(y) for bound in self.value_range))
 
@@ -217,13 +221,15 @@ class CarriedScheme(BackwardScheme):
         values, increments, shifts = [self._first(equation, start)], [], []
         prepared = self._stateless_by_date(equation, noise)
 
-        def feedback(date: int, segment: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
+        def feedback(date: int, segment: Equation, point: Point, step: StepNoise) -> Steering:
+            t, x = point.t, point.x
             weights = martingale.weights(segment, t, x, self.inputs(segment, t, x))
-            control = self._control(segment, t, x, values[-1], weights, shifted)
-            increments.append(martingale(segment, t, x, control.y, weights, step, control.shift, next(prepared, None)))
-            values.append(self._carried(segment, t, x, control.y, increments[-1]))
-            shifts.append(control.shift)
-            return control
+            point = point._replace(y=values[-1])
+            steering = self._steering(segment, point, weights, shifted)
+            increments.append(martingale(segment, point, weights, step, steering.shift, next(prepared, None)))
+            values.append(self._carried(segment, point, increments[-1]))
+            shifts.append(steering.shift)
+            return steering
 
         complete = self.full_gradients or not torch.is_grad_enabled()
         with self._rolling():
@@ -256,7 +262,7 @@ class CarriedScheme(BackwardScheme):
             steps = zip(equation.by_step()[:-1], equation.dates(len(first)), x, *increment, strict=False)
             with self._rolling():
                 for segment, t, state, *fields in steps:
-                    values.append(self._carried(segment, t, state, values[-1], Increment(*fields)))
+                    values.append(self._carried(segment, Point(t, state, values[-1]), Increment(*fields)))
             y = torch.stack(values)
         path = self._assemble(equation, rollout, torch.cat([first[None], y[1:]]), increment)
         if not rollout.lagging or rollout.y is None:

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from ..equation.checks.dependence import Dependence
-from ..equation.dates.decisions import Decisions
+from ..equation.coefficients import Point
+from ..equation.dates.event import Decisions
 from ..equation.equation import CPU, Equation
 from ..equation.grid import Grid
 from ..equation.scheme.jump_source import JumpSource
-from ..equation.scheme.refinement import Refiner, Sample
+from ..equation.scheme.refinement import Refiner
 from ..networks.martingale import Martingale
 from ..simulation.noise_batch import Noise
 from .backward_scheme import BackwardScheme, ValueScheme
@@ -64,7 +65,7 @@ class FittedModel:
         return self.equations.pilot.decisions
 
     @property
-    def probe(self) -> tuple[Equation, Sample]:
+    def probe(self) -> tuple[Equation, Point]:
         """The equation on the CPU, and rows on which its terms can be tried."""
         return self.equations.pilot.equation, self.equations.pilot.sample
 
@@ -126,10 +127,10 @@ class FittedModel:
         assert self.martingale is not None
         return self.martingale.weights(segment, t, x, self.backward_scheme.inputs(segment, t, x))
 
-    def jump_in_y(self, segment: Equation, source: JumpSource, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
+    def jump_in_y(self, segment: Equation, source: JumpSource, point: Point, marks: Tensor) -> Tensor:
         """U, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
         assert self.martingale is not None
-        return self.martingale.jump_in_y(segment, source, t, x, self.hedge(segment, t, x), marks)
+        return self.martingale.jump_in_y(segment, source, point, self.hedge(segment, point.t, point.x), marks)
 
     def value_gradient(self, segment: Equation, t: Tensor, x: Tensor) -> Tensor:
         """∇u of the value network, (n, k, d)."""

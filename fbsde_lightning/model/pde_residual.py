@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import slopes
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
-from ..equation.scheme.euler import Given, diffuse, flow
+from ..equation.scheme.euler import diffuse, flow
 from ..equation.scheme.jump_source import JumpSource, Rule
 from ..networks.martingale import integral
 from ..noise.jumps import single_jumps
@@ -26,7 +27,7 @@ _POINTWISE = 1 / 32
 # There the estimate takes the fixed quadrature, which has no noise. On one row in so many, all the marks' atoms
 # correct it, so that it has no bias either.
 _CHECKED_ONE_IN = 512
-# Each axis brings its own rounding and holds less of u's bend, so beyond this many that share grows with their number.
+# Each axis brings its own rounding and less of u's curvature, so beyond this many that share grows with their number.
 _FEW_AXES = 5
 # Random marks for each point, where the integral against nu must have no bias.
 _MARKS = 32
@@ -49,7 +50,7 @@ class PDEScheme(ValueScheme):
         path, x = super().trace(equation, rollout), rollout.x
         source = Source(derive_seed(rollout.noise.seed), x.device, x.dtype)
         gained = over_dates(
-            equation, lambda segment, t, x: self._in_pieces(segment, t, x, source) * segment.dt, path.t, x
+            equation, lambda segment, at: self._in_pieces(segment, at.t, at.x, source) * segment.dt, Point(path.t, x)
         )
         return replace(path, driver=gained - path.following() + path.y + path.martingale)
 
@@ -83,47 +84,46 @@ class PDEScheme(ValueScheme):
         z = z if segment.mixing is None else z @ torch.linalg.pinv(segment.mixing, rtol=1e-3)
         rate = (up - y + (down - y)).sum(0) / (2 * reach**2)
 
+        point = Point(middle, x, y, z)
         # Unless u is known to be smooth this spans the whole time, so that no change of u is left uncounted.
-        half = flow(segment.problem, Given(middle, y, z), x) * (span / 2)
+        half = flow(segment.problem, point) * (span / 2)
         later, earlier = self._values(segment, torch.stack([t + span, t]), torch.stack([x + half, x - half]))
         exact_marks = self.pointwise and all(isinstance(vars(s.law)["mark_law"], ScalarMarks) for s in segment.sources)
         rules = [kind.rules.terms for kind in segment.sources]
-        rest = self._jumps_and_driver(segment, middle, x, y, z, rules, source if unbiased and not exact_marks else None)
+        rest = self._jumps_and_driver(segment, point, rules, source if unbiased and not exact_marks else None)
         if unbiased and exact_marks and rules:
-            rest = rest + self._quadrature_error(segment, (middle, x, y, z), rest, source)
+            rest = rest + self._quadrature_error(segment, point, rest, source)
         return rate + (later - earlier) / span + rest
 
-    def _jumps_and_driver(
-        self, segment: Equation, t: Tensor, x: Tensor, y: Tensor, z: Tensor, rules: list[Rule], source: Source | None
-    ) -> Tensor:
+    def _jumps_and_driver(self, segment: Equation, point: Point, rules: list[Rule], source: Source | None) -> Tensor:
         """∫ (u(t, x + jump) - u) dnu + f. With a source, the first takes random marks in the place of the rules."""
+        x, y = point.x, point.value
         rate, jump_term = torch.zeros_like(y), segment.zero_jump_term(x)
         for kind, rule in zip(segment.sources, rules, strict=True):
             masses = rule.weights
             if source is None or self.dependence.driver_uses_jump_term:
-                changes = self._after(segment, kind, t, x, rule.nodes[:, None]) - y
+                changes = self._after(segment, kind, point, rule.nodes[:, None]) - y
             if self.dependence.driver_uses_jump_term:
-                jump_term = jump_term + integral(kind, t, x, changes, rule)
+                jump_term = jump_term + integral(kind, point, changes, rule)
             if source is not None:
                 own = Source(int(source.integers(2**31, 1)), x.device, x.dtype) if self.in_float64 else source
                 marks, masses = kind.law.random_rule(own, min(len(rule.nodes), _MARKS), len(x))
-                changes = self._after(segment, kind, t, x, marks) - y
-            rate = rate + kind.per_unit_time(t, x, torch.tensordot(masses, changes, 1))
-        return rate + segment.driver(t, x, y, z, jump_term)
+                changes = self._after(segment, kind, point, marks) - y
+            rate = rate + kind.per_unit_time(point, torch.tensordot(masses, changes, 1))
+        return rate + segment.driver(point._replace(jump_term=jump_term))
 
-    def _quadrature_error(self, segment: Equation, point: tuple[Tensor, ...], rough: Tensor, source: Source) -> Tensor:
+    def _quadrature_error(self, segment: Equation, point: Point, rough: Tensor, source: Source) -> Tensor:
         rows = source.integers(len(rough), -(-len(rough) // _CHECKED_ONE_IN))
         rules = [Rule(*(field.to(rough) for field in kind.law.fine_quadrature(segment.dt))) for kind in segment.sources]
-        t, x, y, z = (field[rows] for field in point)
-        error = self._jumps_and_driver(segment, t, x, y, z, rules, None) - rough[rows]
+        error = self._jumps_and_driver(segment, point.rows(rows), rules, None) - rough[rows]
         return torch.zeros_like(rough).index_add(0, rows, error * (len(rough) / len(rows)))
 
     def _value_and_diffusion(self, segment: Equation, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        y, z = self._values(segment, t, x[None])[0], segment.zero_z(x)
+        point = Point(t, x, self._values(segment, t, x[None])[0])
         if self.dependence.diffusion_uses_z:
             assert self.martingale is not None
-            z = self.martingale.z(segment, t, x, y, self._gradient(segment, t, x))
-        return y, segment.diffusion(t, x, y, z)
+            point = point._replace(z=self.martingale.z(segment, point, self._gradient(segment, t, x)))
+        return point.value, segment.diffusion(point)
 
     def _gradient(self, segment: Equation, t: Tensor, x: Tensor) -> Tensor:
         # Gauss-Newton's Jacobian follows the network's values, but not its derivatives.
@@ -135,29 +135,21 @@ class PDEScheme(ValueScheme):
         )
         return (up - down).permute(1, 2, 0) / (2 * widths)
 
-    def _after(self, segment: Equation, kind: JumpSource, t: Tensor, x: Tensor, marks: Tensor) -> Tensor:
+    def _after(self, segment: Equation, kind: JumpSource, point: Point, marks: Tensor) -> Tensor:
         """u after a lone jump, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
-        count, jumps = len(marks), single_jumps(marks.expand(-1, len(x), -1).flatten(0, 1))
-        return self._values(
-            segment, t, kind.after(t.repeat(count, 1), x.repeat(count, 1), jumps).unflatten(0, (count, -1))
-        )
+        return self._values(segment, point.t, kind.after_lone_jumps(point, marks))
 
 
 def works_in_float64(pilot: Pilot) -> bool:
     """A method that makes float32 tensors of its own may not."""
-    segment, (t, x, y) = pilot.equation.in_float64, (field[:4].double() for field in pilot.sample)
-    z, jump_term = segment.zero_z(x), segment.zero_jump_term(x)
+    segment, point = pilot.equation.in_float64, pilot.sample.rows(slice(4)).mapped(Tensor.double)
     try:
-        found = [
-            segment.terminal(x),
-            segment.drift(t, x, y, z),
-            segment.diffusion(t, x, y, z),
-            segment.problem.features(t, x),
-        ]
-        found.append(segment.driver(t, x, y, z, jump_term))
+        found = [segment.terminal(point.x), segment.drift(point), segment.diffusion(point), segment.features(point)]
+        found.append(segment.driver(point))
         for kind in segment.sources:
-            mark = kind.rules.terms.nodes[:1].expand(len(x), -1)
-            found += [kind.after(t, x, single_jumps(mark)), kind.compensator(t, x), kind.integrand(t, x, mark, y)]
+            mark = kind.rules.terms.nodes[:1].expand(len(point.x), -1)
+            found += [kind.after(point, single_jumps(mark)), kind.compensator(point)]
+            found.append(kind.integrand(point, mark, point.value))
     except (RuntimeError, TypeError):
         return False
     return all(term.dtype == torch.float64 for term in found)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..equation.dates.operator import Settlement, times_vector
+from ..equation.dates.barrier import KnockOut
+from ..equation.dates.operator import Settlement, times_matrix, times_vector
 from ..estimation.slopes import learned_slopes
 from ..noise.source import Source, derive_seed
 from .fitted import FittedModel
@@ -51,8 +52,8 @@ def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor]:
     holding = torch.eye(y.shape[2]).to(y).expand(y.shape[1], -1, -1)
     alive, paid = [], []
     for settlement in _settlements(model, path):
-        paid.append(times_vector(holding, settlement.paid))
-        holding = holding * settlement.slope if settlement.slope.shape[-1] == 1 else holding @ settlement.slope
+        paid.append(times_vector(holding, settlement.cash_flow))
+        holding = times_matrix(holding, settlement.slope)
         alive.append(holding.flatten(1).any(1))
     paid[-1] = paid[-1] + times_vector(holding, path.terminal)
     living = torch.stack(alive)
@@ -66,12 +67,10 @@ def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor]:
 def _settlements(model: FittedModel, path: Trajectory) -> list[Settlement]:
     """For each date, the first too. Whether a path has crossed a boundary between two dates is drawn by lot."""
     start, floor = path.noise.initial, model.backward_scheme.floor
-    today, _ = path.equation.calendar.at_points(torch.zeros(len(start), dtype=torch.long, device=start.device), start)
-    first = today.linearised(path.y[:1], floor).on_date(0)
-    if path.arrival is None:
-        nothing = Settlement(torch.ones_like(start[:, :1, None]), torch.zeros_like(path.y[0]), first.exercised)
-        return [first, *[nothing] * len(path.y)]
-    lots = Source(derive_seed(path.noise.seed), start.device, start.dtype).uniform(*path.arrival.inside.shape)
-    later = path.settled(path.arrival._replace(inside=(lots < path.arrival.inside).to(start.dtype)), floor).settlement
+    first = path.equation.calendar.on_first_date(start)[0].linearised(path.y[:1], floor).on_date(0)
+    if path.operator is None:
+        return [first, *[Settlement.identity(path.y[0])] * len(path.y)]
+    lots = Source(derive_seed(path.noise.seed), start.device, start.dtype)
+    later = path.settled(path.operator.changed(KnockOut, lambda knock_out: knock_out.drawn(lots)), floor).settlement
     assert later is not None
     return [first, *map(later.on_date, range(len(path.y)))]

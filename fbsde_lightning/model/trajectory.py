@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from ..equation.dates.operator import Arrival, Settlement, times_vector
+from ..equation.coefficients import Point
+from ..equation.dates.operator import DateOperator, Settlement, times_vector
 from ..equation.equation import Equation
 from ..simulation.noise_batch import Noise
 
@@ -40,7 +41,7 @@ class Trajectory:
     shift: Tensor | None
     arrived: Tensor
     """(steps, batch, d): X at the end of each step, before any event moves it."""
-    arrival: Arrival | None = None
+    operator: DateOperator | None = None
     """What happens to Y at the end of each step. None if nothing does."""
     settlement: Settlement | None = None
     """The same, linearised at the solver's values."""
@@ -53,7 +54,7 @@ class Trajectory:
         if self.settlement is None:
             return self.terminal + _sums_to_the_end(gains)
         values = [self.terminal]
-        for gain, slope in zip((gains + self.settlement.paid).flip(0), self.settlement.slope.flip(0), strict=True):
+        for gain, slope in zip((gains + self.settlement.cash_flow).flip(0), self.settlement.slope.flip(0), strict=True):
             values.append(gain + times_vector(slope, values[-1]))
         return torch.stack(values[:0:-1])
 
@@ -69,19 +70,25 @@ class Trajectory:
         later = torch.cat([self.y[1:] if through_target else self.y[1:].detach(), self.terminal[None]])
         return later if self.settlement is None else self.settlement.settle(later)
 
-    def settled(self, arrival: Arrival, floor: float) -> "Trajectory":
+    def settled(self, operator: DateOperator, floor: float) -> "Trajectory":
         """With the decisions that the solver's values make on these dates."""
         with torch.no_grad():
-            settlement = arrival.linearised(torch.cat([self.y[1:], self.terminal[None]]), floor)
-        return replace(self, arrival=arrival, settlement=settlement)
+            settlement = operator.linearised(torch.cat([self.y[1:], self.terminal[None]]), floor)
+        return replace(self, operator=operator, settlement=settlement)
 
     def reach(self) -> Tensor:
         """(steps, batch, 1): the chance that the path is still in its domain when each step starts."""
-        ones = torch.ones_like(self.t[:-1])
-        return ones if self.arrival is None else torch.cat([ones[:1], self.arrival.inside[:-1].cumprod(0)])
+        ones, survival = torch.ones_like(self.t[:-1]), self.operator.survival if self.operator else None
+        return ones if survival is None else torch.cat([ones[:1], survival[:-1].cumprod(0)])
 
     def while_inside(self, residuals: Tensor) -> Tensor:
-        return residuals * self.reach().sqrt() if self.equation.calendar.has_domain else residuals
+        ends_early = self.operator is not None and self.operator.survival is not None
+        return residuals * self.reach().sqrt() if ends_early else residuals
+
+    @property
+    def points(self) -> Point:
+        """Where each step starts. The fields lead with (steps, batch)."""
+        return Point(self.t[:-1], self.x[:-1], self.y, self.z, self.jump_term)
 
 
 def _sums_to_the_end(values: Tensor) -> Tensor:

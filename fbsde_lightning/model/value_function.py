@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..equation.coefficients import Point
+from ..equation.dates.exercise import Exercise, Stopping
 from ..equation.equation import CPU, Equation
 from ..noise.source import Source
 from .backward_scheme import BackwardScheme, ValueScheme
@@ -60,26 +62,28 @@ def value_on_date(
     backward_scheme: BackwardScheme, equation: Equation, date: Tensor, x: Tensor, on_date: Tensor | None = None
 ) -> Tensor:
     """Y just before those dates, or just after them on the rows where `on_date` (n, 1) does not hold."""
-    if equation.calendar.is_empty:
+    if not equation.calendar.events:
         return continuation(backward_scheme, equation, date, x)
-    arrival, after = equation.calendar.at_points(date, x, on_date)
-    return arrival.value(continuation(backward_scheme, equation, date, after).clamp(min=backward_scheme.floor)[None])[0]
+    operator, after = equation.calendar.at_points(date, x, on_date)
+    return operator.value(continuation(backward_scheme, equation, date, after).clamp(min=backward_scheme.floor)[None])[
+        0
+    ]
 
 
-def should_exercise(backward_scheme: BackwardScheme, equation: Equation, t: Tensor, x: Tensor) -> Tensor:
+def should_exercise(backward_scheme: BackwardScheme, equation: Equation, t: Tensor, x: Tensor) -> Tensor | None:
     """(n,), for times (n, 1). A right that holds at all times is weighed against the interpolated value of waiting."""
-    calendar, (earlier, later, share) = equation.calendar, bracket(equation, t)
+    if (exercise := equation.calendar.find(Exercise)) is None:
+        return None
+    earlier, later, share = bracket(equation, t)
     on_date, waiting = share[:, None] == 0, []
     for date, applies in ((earlier, on_date), (later, None)):
-        arrival, after = calendar.at_points(date, x, applies)
-        value = continuation(backward_scheme, equation, date, after)[None]
-        waiting.append(value if arrival.event is None else arrival.event.apply(value))
-    value = waiting[0].lerp(waiting[1], share[:, None])
+        operator, after = equation.calendar.at_points(date, x, applies)
+        waiting.append(operator.later_than(Stopping).value(continuation(backward_scheme, equation, date, after)[None]))
+    value = waiting[0][0].lerp(waiting[1][0], share[:, None])
     # At maturity nothing is left to wait for, so whatever pays is taken.
     value = torch.where(earlier[:, None] == equation.steps, value - 1e-6 * value.abs(), value)
-    arrival, _ = calendar.at_points(earlier, x, on_date)
-    obstacle = torch.where(arrival.obstacle.isfinite(), equation.problem.obstacle(t, x), -torch.inf)
-    return arrival._replace(obstacle=obstacle, event=None).linearised(value, backward_scheme.floor).exercised[0, :, 0]
+    stopping = exercise.value_map(Point(t, x), exercise.acts_at(earlier, on_date))
+    return stopping.exercises(value, backward_scheme.floor)[:, 0]
 
 
 def bracket(equation: Equation, t: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 from ..core.columns import joined
 from ..core.statistics import root_mean_square, spread
+from ..equation.coefficients import Point
+from ..equation.dates.scheduled import ScheduledEvent
 from ..equation.equation import Equation
 from ..simulation.pilot.pilot import Pilot
 from ..storage.recipes import Recipe
@@ -15,8 +17,6 @@ from .perceptron import Architecture, Perceptron
 
 # Above this dimension a small network cannot find the structure of g alone, so it is given g and its gradient.
 HIGH_DIM = 8
-# A period's flag is rarely set, and scaled to variance 1 it would drown the state.
-_PERIOD_GAIN = 1.0
 # An input that training sees as constant may change by this much in a quarter of a step.
 _UNSEEN_CHANGE = 0.05
 
@@ -43,14 +43,15 @@ class Inputs(nn.Module):
         raw = self._raw(equation, pilot.t, pilot.x)
         self.size = raw.shape[1]
         gain = 1 / spread(raw)
-        features = equation.problem.features(pilot.t, pilot.x)
+        features = equation.features(Point(pilot.t, pilot.x))
         count = features.shape[1]
         if self.high_dim and not anchored and (not pilot.decisions.present or count > 3 * HIGH_DIM):
             # Hundreds of coordinates would drown the time and g, which tell most.
             gain[-count:] /= self.size
         if self._periods:
             first = 3 + equation.value_dim * bool(self._terminal)
-            gain[first : first + self._periods] = _PERIOD_GAIN
+            # A period's flag is rarely set, and scaled to variance 1 it would drown the state.
+            gain[first : first + self._periods] = 1.0
         if equation.mean_field is not None and not plain:
             # A mean that is all but constant must not be blown up, and neither must a common feature's rounding.
             own = 1 / spread(features)
@@ -82,21 +83,21 @@ class Inputs(nn.Module):
         return torch.where(change > 2 * raw.std(0), _UNSEEN_CHANGE / change, torch.inf)
 
     def _raw(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
-        problem, group = equation.problem, equation.population if equation.mean_field else None
+        point, group = Point(t, x), equation.population if equation.mean_field else None
         if self._plain:
             return torch.cat([t, x, *([group.average(x if others is None else others)] if group else [])], 1)
         # Near maturity, a kink in g is smoothed over a width that grows as the root of the time left.
         columns = [t, (equation.maturity - t).abs().sqrt()]
         if self._terminal:
             columns.append(equation.terminal(x))
-        if self._periods:
-            number, time_left = equation.calendar.periods(t, self.period_ends)
+        if self._periods and (scheduled := equation.calendar.find(ScheduledEvent)):
+            number, time_left = scheduled.periods(t, self.period_ends)
             columns += [time_left.sqrt(), (number == torch.arange(self._periods, device=t.device)).to(t.dtype)]
-        columns += equation.calendar.network_inputs(t, x)
-        features = problem.features(t, x)
+        columns += equation.calendar.network_inputs(point)
+        features = equation.features(point)
         if group is None:
             return joined([*columns, features])
-        means = group.average(features if others is None else problem.features(t, others))
+        means = group.average(features if others is None else equation.features(point.at(others)))
         return joined([*columns, features - means, means])
 
     def forward(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:

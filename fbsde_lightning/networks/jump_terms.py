@@ -13,8 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from ..core.columns import joined
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
-from ..equation.scheme.euler import Given, compensated_move
+from ..equation.scheme.euler import compensated_move
 from ..equation.scheme.jump_source import JumpSource
 from ..noise.jumps import JumpStep, map_jumps
 from ..noise.source import Source
@@ -34,16 +35,15 @@ class Occurrence(NamedTuple):
 
     equation: Equation
     source: JumpSource
-    given: Given
-    x: Tensor
+    point: Point
     jumps: JumpStep
     seed: int
 
     def stream(self) -> Source:
-        return Source(self.seed, self.x.device, self.x.dtype)
+        return Source(self.seed, self.point.x.device, self.point.x.dtype)
 
     def landed(self) -> Tensor:
-        return self.source.after(self.given.t, self.x, self.jumps)
+        return self.source.after(self.point, self.jumps)
 
 
 class JumpPart(NamedTuple):
@@ -109,7 +109,7 @@ class Basis(JumpTerm):
             self.register_buffer("exponent", torch.tensor(np.stack([exponent.real, exponent.imag])).float())
 
     def forward(self, step: Occurrence) -> JumpPart:
-        return JumpPart(compensated_move(step.source, step.given, step.x, step.jumps))
+        return JumpPart(compensated_move(step.source, step.point, step.jumps))
 
     def follow(self, source: JumpSource) -> None:
         if self._waves:
@@ -148,12 +148,12 @@ class FewDraws(JumpTerm):
     @torch.no_grad()
     def forward(self, step: Occurrence) -> JumpPart:
         assert self.response is not None
-        equation, source, t, x, draws = step.equation, step.source, step.given.t, step.x, _DRAWS_GIVEN_A_JUMP
+        equation, source, t, x, draws = step.equation, step.source, step.point.t, step.point.x, _DRAWS_GIVEN_A_JUMP
         drawn, chance = source.law.given_a_jump(step.stream(), step.jumps.expected.repeat(draws, 1), equation.dt)
-        landed = source.after(t.repeat(draws, 1), x.repeat(draws, 1), drawn).unflatten(0, (draws, -1))
+        landed = source.after(step.point.for_jumps().tiled(draws), drawn).unflatten(0, (draws, -1))
         stay, real, *others = (self.response(equation, t, x, state) for state in (x, step.landed(), *landed))
         chance = chance[: len(x)]
-        move = chance * (landed.mean(0) - x) - source.compensator(t, x) * equation.dt
+        move = chance * (landed.mean(0) - x) - source.compensator(step.point) * equation.dt
         return JumpPart(move, increment=real - stay - chance * (torch.stack(others).mean(0) - stay))
 
 
@@ -170,16 +170,16 @@ class MonteCarlo(JumpTerm):
         """`draws` steps for each path, path after path."""
         law, stream = step.source.law, step.stream()
         shared = law.sample(stream, 1, self._draws, step.equation.dt)
-        drawn = map_jumps(lambda field: field.expand(len(step.x), *field.shape[1:]).flatten(0, 1), shared)
+        drawn = map_jumps(lambda field: field.expand(len(step.point.x), *field.shape[1:]).flatten(0, 1), shared)
         if law.state_dependent:
             return law.at_intensity(drawn, stream, step.jumps.expected.repeat_interleave(self._draws, 0))
         return drawn
 
     def forward(self, step: Occurrence) -> JumpPart:
         assert self.response is not None
-        t, x = step.given.t, step.x
-        times, states = t.repeat_interleave(self._draws, 0), x.repeat_interleave(self._draws, 0)
-        others = self.response(step.equation, times, states, step.source.after(times, states, self._draw(step)))
+        t, x = step.point.t, step.point.x
+        copies = step.point.for_jumps().mapped(lambda field: field.repeat_interleave(self._draws, 0))
+        others = self.response(step.equation, copies.t, copies.x, step.source.after(copies, self._draw(step)))
         real = self.response(step.equation, t, x, step.landed())
         return JumpPart(increment=real - others.unflatten(0, (len(x), self._draws)).mean(1))
 
@@ -198,7 +198,7 @@ class LearnedCompensator(JumpTerm):
 
     def forward(self, step: Occurrence) -> JumpPart:
         assert self.response is not None
-        equation, t, x = step.equation, step.given.t, step.x
+        equation, t, x = step.equation, step.point.t, step.point.x
         real = self.response(equation, t, x, step.landed()) - self.response(equation, t, x, x)
         increment = real - self.network(self.inputs(equation, t, x)) * self.scale * equation.dt
         return JumpPart(increment=increment, penalty=increment)

@@ -11,10 +11,10 @@ from ..core.derivatives import differentiate
 from ..core.roots import fixed_point
 from ..core.statistics import spread
 from ..equation.checks.dependence import Dependence
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
-from ..equation.scheme.euler import Given, z_from_gradient
+from ..equation.scheme.euler import z_from_gradient
 from ..equation.scheme.jump_source import JumpSource, Rule
-from ..noise.jumps import single_jumps
 from ..noise.source import derive_seed
 from ..simulation.noise_batch import StepNoise
 from ..simulation.pilot.pilot import Pilot
@@ -183,15 +183,15 @@ class Martingale(nn.Module):
 
         return weights[..., : self._sizes[0]] if self.has_gradient else None
 
-    def z(self, equation: Equation, t: Tensor, x: Tensor, y: Tensor, weights: Tensor) -> Tensor:
+    def z(self, equation: Equation, point: Point, weights: Tensor) -> Tensor:
         """(n, k, m). Where the diffusion reads Z, this solves Z = sigma(Z)ᵀ gradient."""
         if (gradient := self.gradient(weights)) is None:
-            return self.named(weights).get("diffusive", equation.zero_z(x))
+            return self.named(weights).get("diffusive", equation.zero_z(point.x))
 
         def implied(z: Tensor) -> Tensor:
-            return z_from_gradient(equation.diffusion(t, x, y, z), gradient)
+            return z_from_gradient(equation.diffusion(point._replace(z=z)), gradient)
 
-        first = implied(equation.zero_z(x))
+        first = implied(equation.zero_z(point.x))
         if not self._dependence.diffusion_uses_z:
             return first
         # A half-trained gradient may pass the point at which the map stops contracting.
@@ -207,23 +207,22 @@ class Martingale(nn.Module):
     def forward(
         self,
         equation: Equation,
-        t: Tensor,
-        x: Tensor,
-        y: Tensor,
+        point: Point,
         weights: Tensor,
         noise: StepNoise,
         shift: Tensor | None = None,
         stateless: Sequence[Tensor | None] | None = None,
     ) -> Increment:
-        blank = zero_increment(equation, x)
-        z = self.z(equation, t, x, y, weights) if self._dependence.needs_z else blank.z
-        given = equation.given(t, x, y, z) if equation.timed else Given(t, y)
+        blank = zero_increment(equation, point.x)
+        z = self.z(equation, point, weights) if self._dependence.needs_z else blank.z
+        # Jumps that fade over the step need the slope of the drift.
+        point = equation.completed("drift", point._replace(z=z)) if equation.timed else point
         parts = [
-            term(Occurrence(equation, source, given, x, jumps, derive_seed(noise.seed, i) if i else noise.seed))
+            term(Occurrence(equation, source, point, jumps, derive_seed(noise.seed, i) if i else noise.seed))
             for i, (term, source, jumps) in enumerate(zip(self._terms, equation.sources, noise.jumps, strict=True))
         ]
         settled = z.detach() if self._dependence.diffusion_uses_z else z
-        diffusion = equation.diffusion(t, x, y, settled) if equation.brownian_dim else None
+        diffusion = equation.diffusion(point._replace(z=settled)) if equation.brownian_dim else None
 
         def fitted(noise: StepNoise, stateless: Sequence[Tensor | None] | None) -> Tensor:
             step = Step(equation, noise.brownian, (), diffusion, [part.move for part in parts], self.gradient(weights))
@@ -240,23 +239,20 @@ class Martingale(nn.Module):
             penalty = penalty if part.penalty is None else penalty + part.penalty
         jump_term = blank.jump_term
         if self._dependence.driver_uses_jump_term:
-            first, *others = (self._jump_term(equation, source, t, x, weights) for source in equation.sources)
+            first, *others = (self._jump_term(equation, source, point, weights) for source in equation.sources)
             jump_term = sum(others, first)
         return Increment(martingale, z, jump_term, penalty, excess)
 
-    def jump_in_y(
-        self, equation: Equation, source: JumpSource, t: Tensor, x: Tensor, weights: Tensor, marks: Tensor
-    ) -> Tensor:
+    def jump_in_y(self, equation: Equation, source: JumpSource, point: Point, weights: Tensor, marks: Tensor) -> Tensor:
         """U, (Q, n, k): what a lone jump adds to the increment, for marks (Q, 1, q) or (Q, n, q)."""
-        count, term = len(marks), self._terms[source.index]
-        times, states = t.repeat(count, 1), x.repeat(count, 1)
-        landed = source.after(times, states, single_jumps(marks.expand(-1, len(x), -1).flatten(0, 1)))
+        t, x, count, term = point.t, point.x, len(marks), self._terms[source.index]
+        landed = source.after_lone_jumps(point, marks)
         if term.response is not None:
-            stay = term.response(equation, t, x, x)
-            return term.response(equation, times, states, landed).unflatten(0, (count, -1)) - stay
+            jumped = term.response(equation, t.repeat(count, 1), x.repeat(count, 1), landed.flatten(0, 1))
+            return jumped.unflatten(0, (count, -1)) - term.response(equation, t, x, x)
         shapes = term.shapes_of_one_jump(marks.flatten(0, 1)).unflatten(0, marks.shape[:2])
         slope, shape_weights = self._response_to(source, weights)
-        moves = (landed - states).unflatten(0, (count, -1))
+        moves = landed - x
         if shapes.shape[1] == 1:
             of_shapes = (shapes[:, 0] @ shape_weights.flatten(0, 1).T).unflatten(1, shape_weights.shape[:2])
         else:
@@ -269,24 +265,23 @@ class Martingale(nn.Module):
         first, *others = (named[name] for name, item in self.instruments.items() if item.holds_move_of(source.index))
         return sum(others, first), named.get(f"shapes{source.index}", weights[..., :0])
 
-    def _jump_term(self, equation: Equation, source: JumpSource, t: Tensor, x: Tensor, weights: Tensor) -> Tensor:
+    def _jump_term(self, equation: Equation, source: JumpSource, point: Point, weights: Tensor) -> Tensor:
         """One source's part of G, (n, r)."""
         (nodes, masses), term = source.rules.terms, self._terms[source.index]
         if not equation.integrand_is_linear or term.response is not None:
-            return integral(source, t, x, self.jump_in_y(equation, source, t, x, weights, nodes[:, None]))
+            return integral(source, point, self.jump_in_y(equation, source, point, weights, nodes[:, None]))
         # U is linear in the instruments, so they can be integrated first.
         masses = masses * source.weight(nodes)[:, 0]
-        states = x.repeat(len(nodes), 1)
-        landed = source.after(t.repeat(len(nodes), 1), states, single_jumps(nodes.repeat_interleave(len(x), 0)))
-        move = (masses @ (landed - states).reshape(len(nodes), -1)).view(len(x), -1)
+        moves = source.after_lone_jumps(point, nodes[:, None]) - point.x
+        move = (masses @ moves.reshape(len(nodes), -1)).view(len(point.x), -1)
         slope, shapes = self._response_to(source, weights)
         total = (slope * move.unsqueeze(1)).sum(2) + shapes @ (masses @ term.shapes_of_one_jump(nodes))
-        return source.per_unit_time(t, x, total)
+        return source.per_unit_time(point, total)
 
 
-def integral(source: JumpSource, t: Tensor, x: Tensor, jumps_in_y: Tensor, rule: Rule | None = None) -> Tensor:
+def integral(source: JumpSource, point: Point, jumps_in_y: Tensor, rule: Rule | None = None) -> Tensor:
     """∫ h(t, x, e, U(e)) nu(de), (n, r), from U (Q, n, k) at the nodes of a rule, by default the source's."""
     nodes, masses = rule or source.rules.terms
-    marks, count = nodes.repeat_interleave(len(x), 0), len(nodes)
-    values = source.integrand(t.repeat(count, 1), x.repeat(count, 1), marks, jumps_in_y.flatten(0, 1))
-    return source.per_unit_time(t, x, (masses @ values.reshape(count, -1)).view(len(x), -1))
+    marks, count = nodes.repeat_interleave(len(point.x), 0), len(nodes)
+    values = source.integrand(point.for_jumps().tiled(count), marks, jumps_in_y.flatten(0, 1))
+    return source.per_unit_time(point, (masses @ values.reshape(count, -1)).view(len(point.x), -1))

@@ -40,7 +40,7 @@ class ValueDifference(JumpTerm):
     """U is the value network's difference. The martingale, only a control variate here, takes its linear part."""
 
     def forward(self, step: Occurrence) -> JumpPart:
-        return JumpPart(compensated_move(step.source, step.given, step.x, step.jumps))
+        return JumpPart(compensated_move(step.source, step.point, step.jumps))
 
 
 class SlopeMartingale(Martingale):

@@ -6,6 +6,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from ..equation.coefficients import Point
+from ..equation.dates.exercise import Exercise
 from ..solution.solution import Solution
 from .figures import literal, panels
 
@@ -16,7 +18,9 @@ _COLOURS = ("#dbe7f3", "C1")
 def draw_exercise(solution: Solution, seed: int) -> Figure:
     """For one state, the region over time. For more, the points that paths visit, by what exercise pays there."""
     equation, paths = solution.solver.equation, solution.simulate(_PATHS, seed)
-    dates = [date for date in equation.calendar.exercise_dates if 0 < date < equation.steps]
+    exercise = equation.calendar.find(Exercise)
+    assert exercise is not None
+    dates = [date for date in exercise.dates if 0 < date < equation.steps]
     dates = dates[:: -(-len(dates) // _MOST_DATES)] if dates else [equation.steps]
     figure, axes = panels(1, 1 + (equation.dim == 2))
     figure.suptitle(f"{literal(equation.name)}: where to exercise")
@@ -31,9 +35,9 @@ def draw_exercise(solution: Solution, seed: int) -> Figure:
     for time, date in zip(times, dates, strict=True) if equation.dim > 1 else ():
         x = paths.x[:, date]
         colours = np.array(_COLOURS)[np.asarray(solution.predict(time, x).exercise, int)]
-        paid = equation.problem.obstacle(torch.full_like(x[:, :1], float(time)), x)[:, 0]
+        payoff = exercise.stopping(Point(torch.full_like(x[:, :1], float(time)), x)).obstacle[:, 0]
         jitter = np.linspace(-0.3, 0.3, len(x)) * equation.maturity / (len(dates) + 1)
-        axes[0].scatter(time + jitter, paid, 4, colours, linewidths=0)
+        axes[0].scatter(time + jitter, payoff, 4, colours, linewidths=0)
         axes[0].set(xlabel="time", ylabel="what exercise pays")
         if equation.dim == 2 and date == dates[len(dates) // 2]:
             axes[1].scatter(*x.T, 8, colours, linewidths=0)

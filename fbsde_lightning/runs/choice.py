@@ -9,7 +9,8 @@ import torch
 from ..core.parts import in_float32
 from ..equation.checks.lint import lint
 from ..equation.checks.smoothness import has_steps, is_smooth
-from ..equation.coefficients import overrides, takes
+from ..equation.coefficients import takes
+from ..equation.equation import Equation
 from ..equation.problem import Problem
 from ..equation.scheme.jump_source import sources_of
 from ..estimation.correction.importance import plan_importance
@@ -46,7 +47,7 @@ def choose_solver(
         return Global
     if declared.mean_field:
         return SumMultiStep2
-    if declared.exercise or declared.watch or (declared.events and overrides(problem, "event_value")):
+    if Equation(problem).calendar.changes_value:
         return SumMultiStep1 if tolerance is not None and _needs_differences(problem) else SumMultiStep2
     if tolerance is None:
         return SumMultiStep2 if any("z" in takes(problem, name) for name in ("drift", "diffusion")) else Global

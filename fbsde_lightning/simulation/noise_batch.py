@@ -109,7 +109,7 @@ def draw_noise(
     arrivals = []
     if equation.timed:
         # A tilted law may have more slots than the source's own.
-        slots = [kind.event_slots(step.weights.shape[2]) for kind, step in zip(equation.sources, jumps, strict=True)]
+        slots = [kind.jump_slots(step.weights.shape[2]) for kind, step in zip(equation.sources, jumps, strict=True)]
         arrivals = for_each_source(lambda kind, own, n: [own.uniform(equation.steps, n, slots[kind.index])])
     noise = Noise(initial, brownian, jumps, derive_seed(source.seed, 1), tuple(times for (times,) in arrivals))
     if shared and group is None:

@@ -1,14 +1,16 @@
 """The forward roll-out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..equation.coefficients import Point
 from ..equation.dates.brownian_bridge import Passage
-from ..equation.dates.operator import Arrival
+from ..equation.dates.event import Arrivals
+from ..equation.dates.operator import DateOperator
 from ..equation.equation import Equation
 from ..equation.scheme.euler import TimedJumps, timed
 from ..noise.jumps import JumpStep, map_jumps
@@ -17,7 +19,7 @@ from ..noise.source import Source, derive_seed
 from .noise_batch import Noise, StepNoise
 
 
-class Control(NamedTuple):
+class Steering(NamedTuple):
     """What steers X over one step."""
 
     y: Tensor
@@ -26,8 +28,8 @@ class Control(NamedTuple):
     """(n, m): theta, where X is to be driven by dW + theta dt."""
 
 
-# From the date's number, the equation of its step, t, X and the step's noise.
-Feedback = Callable[[int, Equation, Tensor, Tensor, StepNoise], Control]
+# From the date's number, the equation of its step, the time and state, and the step's noise.
+Feedback = Callable[[int, Equation, Point, StepNoise], Steering]
 
 
 class States(NamedTuple):
@@ -43,18 +45,19 @@ def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = N
     """Without `feedback`, X must not depend on Y or Z."""
     calendar = equation.calendar
     x = calendar.state_after(0, noise.initial)
-    control = Control(x.new_zeros(len(x), equation.value_dim), equation.zero_z(x))
+    steering = Steering(x.new_zeros(len(x), equation.value_dim), equation.zero_z(x))
     cox = any(kind.law.state_dependent for kind in equation.sources)
     streams, clocks = cox_streams(equation, noise.seed), list(noise.clocks)
     states, arrivals, counted = [x], [], []
     steps = zip(equation.by_step(), equation.dates(len(x))[:-1].unbind(), noise.by_date(), strict=True)
     for date, (segment, t, step) in enumerate(steps):
+        point = Point(t, x)
         if cox:
-            step = with_counts(segment, t, x, step, streams, clocks)
+            step = with_counts(segment, point, step, streams, clocks)
             counted.append(step.jumps)
         if feedback is not None:
-            control = feedback(date, segment, t, x, step)
-        arrivals.append(advance(segment, t, x, control, step))
+            steering = feedback(date, segment, point, step)
+        arrivals.append(advance(segment, Point(t, x, steering.y, steering.z), steering.shift, step))
         x = calendar.state_after(date + 1, arrivals[-1])
         states.append(x)
     if cox:
@@ -64,21 +67,22 @@ def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = N
     return States(x, noise, torch.stack(arrivals) if calendar.moves_state else x[1:])
 
 
-def arrival_of(equation: Equation, states: States, y: Tensor, z: Tensor) -> Arrival:
-    """What the paths meet at the end of each step. `y` and `z` lead with (steps, batch)."""
-    t = equation.dates(y.shape[1])
+def operator_along(equation: Equation, states: States, points: Point) -> DateOperator:
+    """What the paths meet at the end of each step. The points, where the steps start, lead with (steps, batch)."""
+    ends = equation.dates(states.x.shape[1])[1:]
 
-    def passages(steps: slice) -> Passage:
-        start = (field[steps].flatten(0, 1) for field in (t, states.x, y, z))
-        end = (field[steps].flatten(0, 1) for field in (t[1:], states.arrived))
-        return Passage(*start, states.noise.on_dates(steps).jumps, *end)  # type: ignore[call-arg, arg-type]
+    def passages() -> Iterator[Passage]:
+        for steps, segment in equation.segments:
+            end_time, landed = (field[steps].flatten(0, 1) for field in (ends, states.arrived))
+            yield Passage(segment, on_steps(points, steps), states.noise.on_dates(steps).jumps, end_time, landed)
 
-    return equation.calendar.after_steps(1, equation.segments, passages, states.arrived)
+    return equation.calendar.after_steps(Arrivals(range(1, equation.steps + 1), states.arrived, passages))
 
 
-def advance(segment: Equation, t: Tensor, x: Tensor, control: Control, step: StepNoise) -> Tensor:
-    brownian = step.brownian if control.shift is None else step.brownian.add(control.shift, alpha=segment.dt)
-    return segment.step(t, x, control.y, segment.zero_z(x) if control.z is None else control.z, brownian, step.jumps)
+def advance(segment: Equation, point: Point, shift: Tensor | None, step: StepNoise) -> Tensor:
+    """X at the end of the step."""
+    brownian = step.brownian if shift is None else step.brownian.add(shift, alpha=segment.dt)
+    return segment.step(point, brownian, step.jumps)
 
 
 def cox_streams(equation: Equation, seed: int) -> list[Source]:
@@ -89,24 +93,23 @@ def cox_streams(equation: Equation, seed: int) -> list[Source]:
 
 def with_counts(
     segment: Equation,
-    t: Tensor,
-    x: Tensor,
+    point: Point,
     step: StepNoise,
     streams: list[Source],
     clocks: list[Clock | None] | None = None,
 ) -> StepNoise:
-    """The step's noise, with the counts of its Cox sources drawn at the intensity that x gives. `clocks` move on."""
+    """The step's noise, with the counts of its Cox sources drawn at the point's intensity. `clocks` move on."""
     jumps, group = list(step.jumps), segment.population
     for kind, drawn, stream in zip(segment.sources, step.jumps, streams, strict=True):
         if not kind.law.state_dependent:
             continue
         if group is not None and kind.index in group.jumps:
             leaders = slice(None, None, group.size)
-            expected = kind.intensity(t[leaders], x[leaders]) * segment.dt
+            expected = kind.intensity(point.rows(leaders)) * segment.dt
             first = kind.law.at_intensity(map_jumps(lambda field: field[leaders], drawn), stream, expected)  # noqa: B023
             counted = map_jumps(group.to_all, first)
         else:
-            expected, tilt = kind.intensity(t, x) * segment.dt, segment.tilts[kind.index] if segment.tilts else None
+            expected, tilt = kind.intensity(point) * segment.dt, segment.tilts[kind.index] if segment.tilts else None
             drawn_mean = expected if tilt is None else expected * tilt.rate(expected, segment.dt)
             if clocks and (clock := clocks[kind.index]) is not None:
                 counted, clocks[kind.index] = clock.advanced(drawn, stream, drawn_mean)
@@ -117,12 +120,18 @@ def with_counts(
     return step._replace(jumps=tuple(jumps))
 
 
-def over_dates(equation: Equation, function: Callable[..., Tensor], *fields: Tensor) -> Tensor:
-    """function(equation of the steps, *rows) on fields (steps, batch, ...), in one call for each run of equal steps."""
-    pieces = [
-        function(segment, *(field[steps].flatten(0, 1) for field in fields)).unflatten(
-            0, (steps.stop - steps.start, -1)
-        )
-        for steps, segment in equation.segments
-    ]
+def on_steps(points: Point, steps: slice) -> Point:
+    """From points that lead with (steps, batch), the rows of some steps, one step after the other."""
+    return points.mapped(lambda field: field[steps].flatten(0, 1))
+
+
+def over_dates(equation: Equation, function: Callable[..., Tensor], points: Point, *fields: Tensor) -> Tensor:
+    """function(segment, point, *rows) on all steps, in one call for each run of equal steps.
+
+    The points, the fields and the result lead with (steps, batch).
+    """
+    pieces = []
+    for steps, segment in equation.segments:
+        rows = function(segment, on_steps(points, steps), *(field[steps].flatten(0, 1) for field in fields))
+        pieces.append(rows.unflatten(0, (steps.stop - steps.start, -1)))
     return pieces[0] if len(pieces) == 1 else torch.cat(pieces)

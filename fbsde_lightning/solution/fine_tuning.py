@@ -8,6 +8,7 @@ import numpy as np
 from ..core.errors import InputError
 from ..core.parts import in_float32
 from ..equation.checks.dependence import Dependence, find_dependence
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
@@ -43,7 +44,7 @@ def _give_problem(solver: Solver, problem: Problem) -> None:
         equation = Equation(problem, fit_step=step_fitter)
         if _layout(equation) != _layout(pilot.equation):
             raise InputError("that changes the dimensions, the jumps or the dates that the networks were built for")
-        found = find_dependence(equation, pilot.sample.t, pilot.sample.x, pilot.value_scale)
+        found = find_dependence(equation, pilot.sample, pilot.value_scale)
     dependence = Dependence(*(before or now for before, now in zip(pilot.dependence, found, strict=True)))
     solver.problem = problem
     solver.pilot = replace(pilot, equation=equation, step_fitter=step_fitter, dependence=dependence)
@@ -51,10 +52,10 @@ def _give_problem(solver: Solver, problem: Problem) -> None:
 
 
 def _layout(equation: Equation) -> tuple[object, ...]:
-    problem, calendar = equation.problem, equation.calendar
+    calendar = equation.calendar
     laws = [(type(source.law), source.law.mark_dim, source.law.has_exponent) for source in equation.sources]
-    features = problem.features(equation.times[:1, None], equation.start[None]).shape
-    dates = len(calendar.event_dates), calendar.has_exercise, calendar.has_domain
+    features = equation.features(Point(equation.times[:1, None], equation.start[None])).shape
+    dates = len(calendar.event_dates), [type(event) for event in calendar.events]
     return equation.dim, equation.value_dim, equation.brownian_dim, laws, features, dates, equation.population
 
 

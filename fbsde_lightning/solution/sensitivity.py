@@ -17,9 +17,10 @@ from ..core.statistics import Array
 from ..estimation.effort import Effort
 from ..estimation.estimator import ADJOINT_DOUBT, GAP_SHARE, Estimator
 from ..estimation.first_date import FirstDate
+from ..estimation.sampling.continuous_exercise import has_continuous_right, shows_root_term
 from ..estimation.sampling.finite_difference import CENTRAL, ONE_SIDED, FiniteDifference, Stencil
 from ..estimation.sampling.multilevel import MultilevelMean, Term
-from ..estimation.sampling.richardson import Limit, shows_root_term
+from ..estimation.sampling.richardson import Limit
 from ..estimation.sampling.running_mean import RunningMean
 from ..estimation.sampling.sampler import Sampler
 from ..estimation.verdict import Answer, yardstick
@@ -181,7 +182,7 @@ class Derivative:
     def _tallies(self, difference: FiniteDifference, effort: Effort) -> MultilevelMean:
         base, diagnostics = self.base, self.base.diagnostics
         tallies = MultilevelMean(difference, diagnostics.refinable, diagnostics.order, base.sampler.quick, base.ranks)
-        if difference.equation.calendar.always_offered:
+        if has_continuous_right(difference.equation):
             with base.model.evaluating():
                 tallies.root_term = shows_root_term(base.tallies.base)
         two_steps = RunningMean(difference.with_two_steps, 2).filled(1)

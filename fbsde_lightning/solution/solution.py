@@ -12,6 +12,7 @@ from torch import Tensor
 from ..core.derivatives import differentiate
 from ..core.errors import InputError, whole
 from ..core.parts import unwrapped
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.scheme.euler import z_from_gradient
 from ..estimation.critic import holding_means
@@ -210,9 +211,7 @@ class Solution:
             self._on_dates(earlier, x, share == 0, players), self._on_dates(later, x, None, players), strict=True
         )
         y, gradient, z = (None if first is None or second is None else blend(first, second) for first, second in pairs)
-        exercise = (
-            should_exercise(self.solver.backward_scheme, equation, t, x) if equation.calendar.has_exercise else None
-        )
+        exercise = should_exercise(self.solver.backward_scheme, equation, t, x)
         return [y, gradient, z, self._region.outside(earlier, later, share, x), exercise]
 
     def _on_dates(self, date: Tensor, x: Tensor, now: Tensor | None, players: Tensor | None) -> list[Tensor | None]:
@@ -239,7 +238,7 @@ class Solution:
         y = value_on_date(solver.backward_scheme, equation, date, x, on_date)
         model = solver.fitted()
         gradient, z = learned_slopes(model, equation, t, x, y, partly=solver.has_value_network)
-        if solver.value.network is not None and not (model.hedges_with_gradient and equation.calendar.is_empty):
+        if solver.value.network is not None and not (model.hedges_with_gradient and not equation.calendar.events):
             own = differentiate(lambda state: value_on_date(solver.backward_scheme, equation, last, state, on_date), x)[
                 1
             ]
@@ -251,12 +250,14 @@ class Solution:
             elif not model.hedges_with_gradient:
                 gradient = own
             if z is not None and own is not None:
-                z = torch.where(stopped, z_from_gradient(equation.diffusion(t, x, y, z), own), z)
+                z = torch.where(stopped, z_from_gradient(equation.diffusion(Point(t, x, y, z)), own), z)
         today = (date == 0) & torch.isclose(x, equation.start, atol=0).all(1)
         if today.any() and gradient is not None and (slope := self._slope_today) is not None:
             gradient = torch.where(today[:, None, None], slope, gradient)
             if z is not None:
-                z = torch.where(today[:, None, None], z_from_gradient(equation.diffusion(t, x, y, z), gradient), z)
+                z = torch.where(
+                    today[:, None, None], z_from_gradient(equation.diffusion(Point(t, x, y, z)), gradient), z
+                )
         return [y, gradient, z]
 
     @cached_property

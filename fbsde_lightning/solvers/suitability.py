@@ -22,9 +22,7 @@ def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
     """All that the drift, the diffusion and the jumps would not tell of X in continuous time."""
     equation = pilot.equation
     found = {
-        "early exercise": equation.calendar.has_exercise,
-        "a boundary": equation.calendar.has_domain,
-        "events": equation.calendar.has_events,
+        **{event.name: True for event in equation.calendar.events},
         "a mean field": equation.mean_field,
         "common noise": equation.common_noise,
         "a step of its own": overrides(equation.problem, "step"),
@@ -41,14 +39,15 @@ def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
 @torch.enable_grad()
 def _takes_gradients(pilot: Pilot) -> bool:
     """A term that goes through numpy, say, does not."""
-    equation, (t, x, y) = pilot.equation, pilot.sample
-    points = (x, y, equation.zero_z(x), equation.zero_jump_term(x))
-    moved, y, z, jump_term = (point.clone().requires_grad_() for point in points)
+    equation, x = pilot.equation, pilot.sample.x
+    fields = (x, pilot.sample.value, equation.zero_z(x), equation.zero_jump_term(x))
+    moved, y, z, jump_term = (field.clone().requires_grad_() for field in fields)
+    point = pilot.sample._replace(y=y, z=z, jump_term=jump_term)
     try:
-        equation.terminal(moved), equation.problem.features(t, moved)
-        equation.drift(t, x, y, z), equation.diffusion(t, x, y, z), equation.driver(t, x, y, z, jump_term)
+        equation.terminal(moved), equation.features(point.at(moved))
+        equation.drift(point), equation.diffusion(point), equation.driver(point)
         for source in equation.sources:
-            source.integrand(t, x, source.rules.terms.nodes[:1].to(x).expand(len(x), -1), y)
+            source.integrand(point, source.rules.terms.nodes[:1].to(x).expand(len(x), -1), y)
     except RuntimeError:
         return False
     return True
@@ -62,10 +61,9 @@ def _why_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
         return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
     if cls.treatment == "generator" and (obstacle := _against_a_generator(pilot, refiner)):
         return f"cannot solve {equation.name}, which has {obstacle}"
-    calendar = equation.calendar
-    if not cls.has_value_network and calendar.changes_value:
-        need = "early exercise" if calendar.has_exercise else "boundary" if calendar.has_domain else "event_value"
-        return f"has no value after t = 0, which the {need} of {equation.name} needs"
+    changing = [event.name for event in equation.calendar.events if event.changes_value]
+    if changing and not cls.has_value_network:
+        return f"has no value after t = 0, which {equation.name} needs for {changing[0]}"
     return None
 
 

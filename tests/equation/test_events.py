@@ -13,6 +13,7 @@ from torch.distributions import Normal
 
 import fbsde_lightning as fl
 from fbsde_lightning.equation.equation import Equation
+from fbsde_lightning.estimation.sampling.continuous_exercise import every_nth_date
 
 
 def answer(solution, component=0):
@@ -95,7 +96,7 @@ def test_every_grid_keeps_the_event_dates(days, steps):
 
 @given(st.integers(4, 40), st.sampled_from([2, 4]))
 def test_thinned_dates_lose_what_equal_gaps_would(steps, count):
-    kept = Equation(Clock(initial_state=1.0, time_steps=steps)).calendar.every_nth_date(count, 8)
+    kept = every_nth_date(Equation(Clock(initial_state=1.0, time_steps=steps)), count, 8)
     gaps = [(dates.nonzero()[:, 0] + 1).diff(prepend=torch.tensor([0])) for dates in kept.T]
     assert sum(gap.square().sum() for gap in gaps) == 8 * count * steps
 

@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbsde_lightning.core.ranks import ALONE
+from fbsde_lightning.equation.dates.calendar import Calendar
+from fbsde_lightning.estimation.sampling.continuous_exercise import shows_root_term
 from fbsde_lightning.estimation.sampling.multilevel import MultilevelMean
-from fbsde_lightning.estimation.sampling.richardson import shows_root_term, to_continuous_time
+from fbsde_lightning.estimation.sampling.richardson import to_continuous_time
 from fbsde_lightning.estimation.sampling.running_mean import RunningMean
 
 SIZES = st.floats(-1, 1).map(lambda size: round(size, 3))
@@ -50,7 +52,7 @@ def made_up(seed, rare=0.0):
     def on_three_grids(number, ratio):
         return torch.from_numpy(1 + steps * (0.1 + random.normal(size=(256, 3))))[..., None], 7.0
 
-    equation = SimpleNamespace(calendar=SimpleNamespace(always_offered=False), mean_field=None, value_dim=1, steps=8)
+    equation = SimpleNamespace(calendar=Calendar([]), mean_field=None, value_dim=1, steps=8)
     batches = SimpleNamespace(equation=equation, on_trained_grid=on_trained_grid, on_three_grids=on_three_grids)
     return MultilevelMean(batches, True, "one", False, ALONE)
 

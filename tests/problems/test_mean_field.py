@@ -6,7 +6,7 @@ from helpers import LAST, SignalAt, miss, result, rows, same_weights, solve, war
 
 import fbsde_lightning as fl
 from fbsde_lightning.simulation.memory import check_group_memory
-from fbsde_lightning.simulation.rollout import Control, roll_forward
+from fbsde_lightning.simulation.rollout import Steering, roll_forward
 from fbsde_lightning.smart_grid.analysis.nash_gap import nash_gap
 from fbsde_lightning.smart_grid.analysis.policies import exact_policy
 
@@ -138,7 +138,7 @@ def test_the_nash_gap_tells_an_equilibrium_from_idleness(planner):
     policy = exact_policy(fl.SmartGrid(**COARSE, planner=planner))
 
     def shortsighted(equation, noise):
-        return roll_forward(equation, noise, lambda date, view, t, x, step: Control(0 * x[:, :2]))[0]
+        return roll_forward(equation, noise, lambda date, segment, point, step: Steering(0 * point.x[:, :2]))[0]
 
     assert nash_gap(policy, 0)["saving"] < 1e-3
     assert nash_gap(policy._replace(follow=shortsighted), 0)["saving"] > 1

@@ -5,7 +5,7 @@ from helpers import CONFIGS, LAST, ROOT, assert_mean, noise_of, rows, shaken, so
 
 import fbsde_lightning as fl
 from fbsde_lightning.simulation.noise_batch import draw_noise
-from fbsde_lightning.simulation.rollout import Control, roll_forward
+from fbsde_lightning.simulation.rollout import Steering, roll_forward
 from fbsde_lightning.smart_grid.analysis import anarchy
 from fbsde_lightning.smart_grid.analysis.play import Play
 from fbsde_lightning.smart_grid.analysis.policies import exact_policy
@@ -100,8 +100,8 @@ def test_a_policy_whose_mean_is_not_the_mean_field_is_measured():
     policy = exact_policy(fl.SmartGrid(**COARSE))
 
     def follow(equation, noise):
-        def feedback(date, view, t, x, step):
-            return Control(exact.value(t, x) + torch.tensor([1.0, 0.0]))
+        def feedback(date, segment, point, step):
+            return Steering(exact.value(point.t, point.x) + torch.tensor([1.0, 0.0]))
 
         return roll_forward(equation, noise, feedback)[0]
 

@@ -1,8 +1,7 @@
 """One check of a problem before training: its methods' signatures, and the shapes that they return."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -10,30 +9,27 @@ from torch import Tensor
 from ...core.errors import InputError
 from ...noise.jumps import JumpStep, map_jumps, single_jumps
 from ...noise.source import Source
-from ..coefficients import SIGNATURES, call, overrides, takes
+from ..coefficients import JUMP_METHODS, SIGNATURES, Point, call, overrides, takes
+from ..dates.calendar import EVENT_KINDS
 from ..equation import Equation
 from ..problem import Problem
 from ..scheme.jump_source import JumpSource
 from ..scheme.step_fitting import uses_default_step
 
+# Enough to tell a compensator that is wrong by a fifth of a jump's spread.
 _COMPENSATOR_DRAWS = 2**15
-_ABOUT_JUMPS = ("jump", "intensity", "jump_weight", "jump_integrand", "after_jumps", "jump_compensator")
+# By their description. None in a shape stands for any size.
+Shapes = Mapping[str, tuple[int | None, ...]]
 
 
 def check_signatures(problem: Problem) -> None:
     """Refuse a method that cannot be called as it will be, and show how it should read."""
     declared, label = problem.declarations, type(problem).__name__
-    unused = {
-        "obstacle": declared.exercise is None,
-        "domain": declared.watch is None,
-        "exit_value": declared.watch is None,
-        "event_state": declared.events is None,
-        "event_value": declared.events is None,
-        "statistics": declared.mean_field is None,
-    } | dict.fromkeys(_ABOUT_JUMPS, problem.jumps is None)
+    unused = {name: getattr(declared, kind.argument) is None for kind in EVENT_KINDS for name in kind.methods}
+    unused |= dict.fromkeys(JUMP_METHODS, problem.jumps is None) | {"statistics": declared.mean_field is None}
     available = {"z": True, "mean": declared.mean_field is not None, "source": isinstance(problem.jumps, tuple)}
     needs = {"mean": "mean_field=MeanField(...)", "source": "a list of jump sources"}
-    for name, (required, optional) in SIGNATURES.items():
+    for name, (required, optional, _) in SIGNATURES.items():
         if unused.get(name) or (name == "intensity" and not _has_cox(problem)):
             continue
         right = f"{name}(self, {', '.join(required.split())})"
@@ -69,12 +65,15 @@ class _Checker:
         # A row count that equals no other size, so that a transposed or broadcast result cannot pass.
         self.rows = next(rows for rows in range(5, 999, 2) if rows not in sizes)
 
-    def __call__(
-        self, name: str, shapes: Mapping[str, tuple[int | None, ...]], *inputs: Any, **optional: Any
-    ) -> Tensor:
-        """None in a shape stands for any size."""
+    def __call__(self, name: str, point: Point, shapes: Shapes | None = None, **further: object) -> Tensor:
+        """`shapes` are those that the result may have, if not the usual one."""
+        equation = self.equation
+        if shapes is None:
+            sizes = {"n": self.rows, "1": 1, "d": equation.dim, "k": equation.value_dim, "any": None}
+            words = SIGNATURES[name].shape
+            shapes = {words: tuple(sizes[word] for word in words.strip("()").split(", "))}
         label, n = f"{self.equation.name}.{name}", self.rows
-        found = call(self.equation.problem, name, *map(_copied, inputs), **optional)
+        found = call(self.equation.problem, name, point.mapped(torch.clone), **_copied(further, slice(None)))
         if not isinstance(found, Tensor) or not any(_fits(found.shape, shape) for shape in shapes.values()):
             wanted = " or ".join(f"{words} = {shape}".replace("None", "any") for words, shape in shapes.items())
             seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
@@ -83,17 +82,17 @@ class _Checker:
             raise InputError(f"{label} must return floats like its inputs ({dtype}), but returned {found.dtype}")
         if found.isnan().any():
             raise InputError(f"{label} returned NaN near the initial state")
-        if all(isinstance(given, Tensor) for given in inputs) and found.numel():
-            few = {key: given[1:3] if isinstance(given, Tensor) else given for key, given in optional.items()}
-            alone = call(self.equation.problem, name, *(given[1:3].clone() for given in inputs), **few)
+        if "jumps" not in further and found.numel():
+            few = slice(1, 3)
+            alone = call(equation.problem, name, point.rows(few).mapped(torch.clone), **_copied(further, few))
             tolerance = 1e-4 * float(found.abs().max())
             if alone.shape != found[1:3].shape or not torch.allclose(alone, found[1:3], atol=tolerance):
                 raise InputError(f"{label} mixes its rows, which are separate paths; reduce with dim=1, keepdim=True")
         return found
 
 
-def _copied(given: Any) -> Any:
-    return given.clone() if isinstance(given, Tensor) else given
+def _copied(further: dict[str, object], rows: slice) -> dict[str, object]:
+    return {key: given[rows].clone() if isinstance(given, Tensor) else given for key, given in further.items()}
 
 
 def _fits(found: torch.Size, wanted: tuple[int | None, ...]) -> bool:
@@ -103,53 +102,58 @@ def _fits(found: torch.Size, wanted: tuple[int | None, ...]) -> bool:
 def check_shapes(equation: Equation) -> None:
     """Call each method on a few rows, and refuse a result of the wrong shape."""
     _check_declarations(equation)
-    check: Callable[..., Tensor] = (checker := _Checker(equation))
-    n, d, k, m, source = checker.rows, equation.dim, equation.value_dim, equation.brownian_dim, checker.source
+    check = _Checker(equation)
+    n, d, k, m, source = check.rows, equation.dim, equation.value_dim, equation.brownian_dim, check.source
     t = equation.maturity * source.uniform(n, 1) / 2
     x = equation.start * (1 + source.uniform(n, d) / 100) + source.uniform(n, d) * (equation.start == 0) / 100
-    state, value, column, free = {"(n, d)": (n, d)}, {"(n, k)": (n, k)}, {"(n, 1)": (n, 1)}, {"(n, any)": (n, None)}
-
-    z, mean = source.normal(n, k, m), None
+    point = Point(t, x, x.new_zeros(n, k), source.normal(n, k, m))
     if equation.mean_field is not None:
         unknowns = equation.mean_field.unknowns
-        shape = {"(n, unknowns)": (n, unknowns)} if "mean" in takes(equation.problem, "statistics") else free
-        mean = check("statistics", shape, t, x, x.new_zeros(n, k), z=z, mean=x.new_zeros(n, unknowns))
-    y = check("terminal", value, x, mean=mean)
-    check("drift", state, t, x, y, z=z, mean=mean)
-    check("diffusion", (state if m == d else {}) | {"(n, d, brownian_dim)": (n, d, m)}, t, x, y, z=z, mean=mean)
-    check("features", free, t, x)
-    calendar = equation.calendar
-    if calendar.has_exercise:
-        check("obstacle", column, t, x)
-    if calendar.has_domain:
-        check("domain", free, t, x)
-        check("exit_value", value, t, x)
-        arrival, _ = calendar.at_points(torch.zeros(1, dtype=torch.long), equation.start[None])
-        if not arrival.inside.all():
-            raise InputError(f"the initial state of {equation.name} is not inside its domain")
-    if calendar.has_events:
+        shapes = {"(n, unknowns)": (n, unknowns)} if "mean" in takes(equation.problem, "statistics") else None
+        point = point._replace(mean=check("statistics", point._replace(mean=x.new_zeros(n, unknowns)), shapes))
+    point = point._replace(y=check("terminal", point))
+    check("drift", point)
+    diagonal: Shapes = {"(n, d)": (n, d)} if m == d else {}
+    check("diffusion", point, {**diagonal, SIGNATURES["diffusion"].shape: (n, d, m)})
+    check("features", point)
+    _check_events(check, point)
+    steps = _check_jumps(check, point)
+    check("driver", point._replace(jump_term=source.uniform(n, equation.jump_term_dim)))
+    passed = tuple(steps) if isinstance(equation.problem.jumps, tuple) else steps[0] if steps else None
+    check("step", point, brownian=source.normal(n, m) * equation.dt**0.5, jumps=passed)
+
+
+def _check_events(check: _Checker, point: Point) -> None:
+    equation, n = check.equation, check.rows
+    for event in equation.calendar.events:
         # Different dates on different rows, as in training.
-        dates = calendar.event_dates
-        times = torch.cat([calendar.event_time(dates[row * len(dates) // n], 1) for row in range(n)])
-        check("event_state", state, times, x)
-        check("event_value", value, times, x, y)
-    several, steps = isinstance(equation.problem.jumps, tuple), []
-    terms: dict[str, Any] = free
+        dated = event.trial_points(point)
+        times = torch.stack([dated[row * len(dated) // n].t[row] for row in range(n)])
+        for name in event.methods:
+            check(name, point._replace(t=times))
+    survival = equation.calendar.on_first_date(equation.start[None])[0].survival
+    if survival is not None and not survival.all():
+        raise InputError(f"the initial state of {equation.name} is not inside its domain")
+
+
+def _check_jumps(check: _Checker, point: Point) -> list[JumpStep]:
+    """Returns a step with one jump for each source."""
+    equation, source, n, steps = check.equation, check.source, check.rows, []
+    terms: Shapes | None = None
     for jumps in equation.sources:
         steps.append(one_jump(jumps, source, n))
-        index, mark = jumps.index if several else None, steps[-1].total
-        check("jump", state, t, x, mark, source=index)
-        check("jump_weight", column, mark, source=index)
-        width = check("jump_integrand", terms, t, x, mark, source.normal(n, k) / 10, source=index).shape[1]
+        index, mark = jumps.index if isinstance(equation.problem.jumps, tuple) else None, steps[-1].total
+        check("jump", point, mark=mark, source=index)
+        check("jump_weight", point, mark=mark, source=index)
+        u = source.normal(n, equation.value_dim) / 10
+        width = check("jump_integrand", point, terms, mark=mark, u=u, source=index).shape[1]
         terms = {"(n, r), as for the first source,": (n, width)}
-        if jumps.law.state_dependent and (check("intensity", column, t, x, source=index) < 0).any():
+        if jumps.law.state_dependent and (check("intensity", point, source=index) < 0).any():
             raise InputError(f"{equation.name}.intensity returned a negative rate")
-        check("after_jumps", state, t, x, steps[-1], source=index)
-        check("jump_compensator", state, t, x, source=index)
-        _check_compensator(equation, jumps, t[:1], x[:1], source)
-    check("driver", value, t, x, y, z, source.uniform(n, equation.jump_term_dim), mean=mean)
-    passed = tuple(steps) if several else steps[0] if steps else None
-    check("step", state, t, x, y, source.normal(n, m) * equation.dt**0.5, passed, z=z, mean=mean)
+        check("after_jumps", point, jumps=steps[-1], source=index)
+        check("jump_compensator", point, source=index)
+        _check_compensator(equation, jumps, point.rows(slice(1)), source)
+    return steps
 
 
 def one_jump(jumps: JumpSource, source: Source, rows: int) -> JumpStep:
@@ -180,16 +184,16 @@ def check_exact_value(problem: Problem) -> None:
         raise InputError(f"{type(problem).__name__}.reference must return None or a list of {problem.value_dim}")
 
 
-def _check_compensator(equation: Equation, jumps: JumpSource, t: Tensor, x: Tensor, source: Source) -> None:
+def _check_compensator(equation: Equation, jumps: JumpSource, point: Point, source: Source) -> None:
     """Solvers hedge with the compensated jumps of X, so a wrong compensator would shift Y0 without a sign."""
-    law, dt = jumps.law, equation.dt
+    law, dt, x = jumps.law, equation.dt, point.x
     if not overrides(equation.problem, "jump_compensator") and not overrides(equation.problem, "after_jumps"):
         return
     draws = min(_COMPENSATOR_DRAWS, max(256, 2**21 // (equation.dim * law.slots(dt))))
-    expected = jumps.intensity(t, x) * dt if law.state_dependent else law.sample(source, 1, 1, dt).expected[0]
+    expected = jumps.intensity(point) * dt if law.state_dependent else law.sample(source, 1, 1, dt).expected[0]
     drawn, chance = law.given_a_jump(source, expected.expand(draws, 1), dt)
-    moves = chance * (jumps.after(t.expand(draws, 1), x.expand(draws, -1), drawn) - x) / dt
-    claimed = jumps.compensator(t, x)[0]
+    moves = chance * (jumps.after(point.for_jumps().tiled(draws), drawn) - x) / dt
+    claimed = jumps.compensator(point)[0]
     # Wide, since heavy tails and the shared pool of marks make the sample mean rougher than its standard error.
     slack = 0.2 * moves.std(0) + 0.01 * claimed.abs() + 1e-6 * x[0].abs() / dt
     wrong = ((moves.mean(0) - claimed).abs() > slack) & ((moves != 0).sum(0) > 100)
@@ -212,8 +216,8 @@ def _check_declarations(equation: Equation) -> None:
         for name, size in fields.items():
             if not all(index in range(size) for index in getattr(getattr(equation, owner), name, None) or ()):
                 raise InputError(f"{owner}.{name} must hold indices from 0 to {size - 1}")
-    calendar = equation.calendar
-    if calendar.has_exercise and equation.value_dim != 1:
+    declared = equation.problem.declarations
+    if declared.exercise and equation.value_dim != 1:
         raise InputError(f"exercise needs a Y with one component, but value_dim is {equation.value_dim}; use events")
-    if equation.mean_field is not None and (calendar.has_exercise or calendar.has_domain or equation.common_noise):
+    if equation.mean_field is not None and (declared.exercise or declared.watch or equation.common_noise):
         raise InputError("mean_field cannot be combined with exercise, watch or common_noise")

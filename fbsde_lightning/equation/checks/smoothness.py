@@ -10,10 +10,10 @@ from ...core.parts import is_shipped
 from ...core.statistics import root_mean_square
 from ...noise.source import Source
 from ..closed_forms import owner
-from ..coefficients import overrides
+from ..coefficients import Point, overrides
+from ..dates.barrier import Barrier
 from ..equation import Equation
 from ..scheme.euler import diffuse
-from ..scheme.refinement import Sample
 from .signatures import no_jumps
 
 # Halving an interval this often shrinks a continuous change some hundredfold, and leaves a step as it is.
@@ -32,7 +32,7 @@ def has_own_step(equation: Equation) -> bool:
     return overrides(problem, "step") and not is_shipped(owner(type(problem), "step"))
 
 
-def order_of_error(equation: Equation, sample: Sample) -> Order:
+def order_of_error(equation: Equation, sample: Point) -> Order:
     """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
     if has_steps(equation, sample, only_diffusion=True):
         return "half"
@@ -40,45 +40,45 @@ def order_of_error(equation: Equation, sample: Sample) -> Order:
     # A term in √dt needs noise of that size.
     noisy = equation.brownian_dim > 0 or uncounted
     own_scheme = has_own_step(equation) or moved_by_step_alone(equation, sample).any()
-    if (noisy and own_scheme) or (uncounted and equation.calendar.always_watched):
+    if (noisy and own_scheme) or (uncounted and equation.calendar.acts_continuously(Barrier)):
         return "unknown"
     return "unknown" if has_steps(equation, sample) else "one"
 
 
-def moved_by_step_alone(equation: Equation, sample: Sample) -> Tensor:
+def moved_by_step_alone(equation: Equation, sample: Point) -> Tensor:
     """(d,): the components that `step` moves though no coefficient does, as a running maximum."""
-    t, x, y = sample
+    x = sample.x
     if not overrides(equation.problem, "step"):
         return torch.zeros(equation.dim, dtype=torch.bool)
-    source, z = Source(0, x.device, x.dtype), equation.zero_z(x)
+    source = Source(0, x.device, x.dtype)
     brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
-    stated = equation.drift(t, x, y, z) != 0
+    stated = equation.drift(sample) != 0
     if equation.brownian_dim:
-        stated |= diffuse(equation.diffusion(t, x, y, z), brownian) != 0
+        stated |= diffuse(equation.diffusion(sample), brownian) != 0
     for kind in equation.sources:
-        stated |= kind.compensator(t, x) != 0
-    landed = equation.step(t, x, y, z, brownian, [no_jumps(kind, source, len(x)) for kind in equation.sources])
+        stated |= kind.compensator(sample) != 0
+    landed = equation.step(sample, brownian, [no_jumps(kind, source, len(x)) for kind in equation.sources])
     return (landed != x).any(0) & ~stated.any(0)
 
 
-def has_steps(equation: Equation, sample: Sample, only_diffusion: bool = False) -> bool:
+def has_steps(equation: Equation, sample: Point, only_diffusion: bool = False) -> bool:
     """Whether a coefficient is discontinuous in X, Y or Z, between some two rows of the sample."""
-    t, x, y = sample
+    x, y = sample.x, sample.value
     size = root_mean_square(y - y.mean(0))[:, None] / equation.maturity**0.5
     z = Source(0, x.device, x.dtype).normal(*equation.zero_z(x).shape) * size
     points, widths = torch.cat([x, y, z.flatten(1)], 1), [x.shape[1], y.shape[1], z[0].numel()]
 
     def coefficients(rows: Tensor) -> Tensor:
         state, value, slope = rows.split(widths, 1)
-        slope = slope.reshape(z.shape)
-        diffusion = equation.diffusion(t, state, value, slope)
-        terms = [equation.drift(t, state, value, slope), diffusion if diffusion.ndim == 2 else diffusion.norm(dim=2)]
+        point = sample._replace(x=state, y=value, z=slope.reshape(z.shape))
+        diffusion = equation.diffusion(point)
+        terms = [equation.drift(point), diffusion if diffusion.ndim == 2 else diffusion.norm(dim=2)]
         if only_diffusion:
             return terms[1].nan_to_num(0.0, 0.0, 0.0)
-        terms.append(equation.driver(t, state, value, slope, equation.zero_jump_term(x)))
+        terms.append(equation.driver(point))
         for source in equation.sources:
             nodes = source.rules.terms.nodes
-            terms.append(source.per_unit_time(t, state, source.at_nodes(t, state, nodes[-1:])[0].abs()))
+            terms.append(source.per_unit_time(point, source.at_nodes(point, nodes[-1:])[0].abs()))
         return torch.cat(terms, 1).nan_to_num(0.0, 0.0, 0.0)
 
     try:
@@ -110,26 +110,26 @@ def is_smooth(equation: Equation, x: Tensor, move_scale: Tensor, value_scale: Te
     """
     move, t = Source(0, x.device, x.dtype).normal(*x.shape) * move_scale, torch.zeros_like(x[:, :1])
 
-    def bend(size: float) -> Tensor:
+    def curvature(size: float) -> Tensor:
         second = equation.terminal(x + size * move) - 2 * equation.terminal(x) + equation.terminal(x - size * move)
         return (second / size**2 / value_scale).square().nanmean(0)
 
-    features = equation.problem.features
-    timeless = torch.equal(features(t, x), features(torch.linspace(0, equation.maturity, len(x))[:, None], x))
+    later = torch.linspace(0, equation.maturity, len(x))[:, None]
+    timeless = torch.equal(equation.features(Point(t, x)), equation.features(Point(later, x)))
     # A kink that matters gives some tens, and rounding far under the margin.
-    return timeless and not (bend(_NEAR) > 2 * bend(4 * _NEAR) + 0.01).any()
+    return timeless and not (curvature(_NEAR) > 2 * curvature(4 * _NEAR) + 0.01).any()
 
 
-def step_ignores_diffusion(fine: Equation, sample: Sample) -> bool:
+def step_ignores_diffusion(fine: Equation, sample: Point) -> bool:
     """On a fine grid, the part of any right step that is odd in dW is diffusion * dW."""
-    t, x, y = sample
+    t, x = sample.t, sample.x
     if not has_own_step(fine) or not fine.brownian_dim or not overrides(fine.problem, "diffusion"):
         return False
-    source, z = Source(0, x.device, x.dtype), fine.zero_z(x)
+    source = Source(0, x.device, x.dtype)
     brownian = source.normal(len(x), fine.brownian_dim) * fine.dt**0.5
     jumps = [no_jumps(kind, source, len(x)) for kind in fine.sources]
-    odd = (fine.step(t, x, y, z, brownian, jumps) - fine.step(t, x, y, z, -brownian, jumps)) / 2
-    stated = diffuse(fine.diffusion(t, x, y, z), brownian)
+    odd = (fine.step(sample, brownian, jumps) - fine.step(sample, -brownian, jumps)) / 2
+    stated = diffuse(fine.diffusion(sample), brownian)
     differs = ((odd - stated).abs() > _AGREEMENT * stated.abs() + 1e-6 * x.abs()) & (stated != 0)
     # A reflecting or absorbing step differs near its boundary, so the rows of one date are judged together.
     dates = t[:, 0].unique(return_inverse=True)[1]

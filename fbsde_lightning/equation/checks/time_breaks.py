@@ -5,18 +5,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..coefficients import Point
 from ..equation import Equation
 from ..grid import Grid
-from ..scheme.refinement import Sample
 
 # Over ten years, this looks about twice a day.
 _PROBES = 8192
 _NUMBERS = 2**22
 _MOST_BREAKS = 64
 _BISECTIONS = 16
-# A coefficient that swings once in ten steps bends this much, as a share of its size, within an eighth of one.
+# A coefficient that swings once in ten steps has this relative second difference over an eighth of a step.
 _ON_DATES = 2e-3
-# Well above what float32's rounding adds to such a bend.
+# Well above what float32's rounding adds to such a difference.
 _ROUNDING = 1e-5
 
 
@@ -29,15 +29,15 @@ class TimeBreaks(NamedTuple):
     """The time of the largest miss."""
 
 
-def find_time_breaks(equation: Equation, sample: Sample, grid: Grid) -> TimeBreaks:
+def find_time_breaks(equation: Equation, sample: Point, grid: Grid) -> TimeBreaks:
     """Compare each step's mean of the coefficients with what its halves and quarters extrapolate to."""
     rows = equation.population.size if equation.population else 4
     size = rows * (equation.dim * (2 + equation.brownian_dim) + equation.value_dim)
     within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
-    x, y = sample.x[:rows], sample.y[:rows]
+    few, x = sample.rows(slice(rows)), sample.x
 
     def coefficients(times: Tensor) -> Tensor:
-        pieces = [_coefficients(equation, part.float(), x, y) for part in times.split(max(1, _NUMBERS // size))]
+        pieces = [_coefficients(equation, part.float(), few) for part in times.split(max(1, _NUMBERS // size))]
         return torch.cat(pieces).double().nan_to_num(0.0, 0.0, 0.0)
 
     dates = torch.tensor(grid.times, dtype=torch.float64)
@@ -69,27 +69,27 @@ def find_time_breaks(equation: Equation, sample: Sample, grid: Grid) -> TimeBrea
     return TimeBreaks(float(shares[worst]), breaks, float(dates[step] + lengths[step] / 2))
 
 
-def acts_on_dates(equation: Equation, sample: Sample) -> bool:
+def acts_on_dates(equation: Equation, sample: Point) -> bool:
     """Whether a coefficient's value on a date is not its value just after, as for a dividend paid over one step."""
     dates, lengths = equation.times[:-1], equation.times.diff()
     on, after, later, last = (
-        _coefficients(equation, dates + lengths * share, sample.x[:4], sample.y[:4]).nan_to_num(0.0, 0.0, 0.0)
+        _coefficients(equation, dates + lengths * share, sample.rows(slice(4))).nan_to_num(0.0, 0.0, 0.0)
         for share in (0, 1 / 16, 1 / 8, 3 / 16)
     )
     size, at_dates, beside = (lengths @ part.abs() for part in (on, on - 2 * after + later, after - 2 * later + last))
-    # A smooth coefficient bends as much just beside a date as on it, so a small payment stands out too.
+    # A smooth coefficient curves as much just beside a date as on it, so a small payment stands out too.
     return bool((at_dates > torch.minimum(_ON_DATES * size, 2 * beside + _ROUNDING * size)).any())
 
 
-def _coefficients(equation: Equation, times: Tensor, states: Tensor, values: Tensor) -> Tensor:
+def _coefficients(equation: Equation, times: Tensor, few: Point) -> Tensor:
     """(times, terms): the drift, the variance, the driver and the jumps, each summed over the states."""
-    t, x = times.repeat_interleave(len(states))[:, None], states.repeat(len(times), 1)
-    y, z = values.repeat(len(times), 1), equation.zero_z(x) + 0.1
-    diffusion = equation.diffusion(t, x, y, z).square()
-    terms = [equation.drift(t, x, y, z), diffusion if diffusion.ndim == 2 else diffusion.sum(2)]
-    terms.append(equation.driver(t, x, y, z, equation.zero_jump_term(x)))
+    point = few.tiled(len(times))
+    point = point._replace(t=times.repeat_interleave(len(few.x))[:, None], z=equation.zero_z(point.x) + 0.1)
+    diffusion = equation.diffusion(point).square()
+    terms = [equation.drift(point), diffusion if diffusion.ndim == 2 else diffusion.sum(2)]
+    terms.append(equation.driver(point))
     for source in equation.sources:
         nodes = source.rules.terms.nodes
-        squares = source.at_nodes(t, x, nodes[[len(nodes) // 4, 3 * len(nodes) // 4]]).square().sum(0)
-        terms.append(source.per_unit_time(t, x, squares))
+        squares = source.at_nodes(point, nodes[[len(nodes) // 4, 3 * len(nodes) // 4]]).square().sum(0)
+        terms.append(source.per_unit_time(point, squares))
     return torch.cat(terms, 1).unflatten(0, (len(times), -1)).sum(1)

@@ -1,1 +1,7 @@
-"""."""
+"""What happens on the dates of the grid.
+
+A kind of event is a subclass of `Event`, in `event.py`. There are three: `barrier.py`, `exercise.py`, and
+`scheduled.py` for a problem's own `event_state` and `event_value`. The `Calendar` lists a problem's events in the order
+in which they act. For paths or points it gives the `DateOperator` of `operator.py`, which takes Y just after a date to
+Y just before it. The losses, the correction, the bounds and `predict` work with that operator, whatever is in it.
+"""

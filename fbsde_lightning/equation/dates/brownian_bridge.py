@@ -1,14 +1,17 @@
 """Whether and where a path has left a domain between two dates, where the domain is watched at all times."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.derivatives import slopes
 from ...noise.jumps import JumpStep
-from ..coefficients import overrides
+from ..coefficients import Point, call
 from ..scheme.euler import z_from_gradient
+
+if TYPE_CHECKING:
+    from ..equation import Equation
 
 # Newton's method finds the face. It is exact at once for a flat one.
 _NEWTON_STEPS = 3
@@ -20,10 +23,8 @@ _NEGLIGIBLE = 1e-7
 class Passage(NamedTuple):
     """One step of n paths: where it starts, what steers it, and where it lands before any event acts."""
 
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    z: Tensor
+    segment: "Equation"
+    start: Point
     jumps: tuple[JumpStep, ...]
     end_time: Tensor
     landed: Tensor
@@ -38,22 +39,23 @@ class Crossing(NamedTuple):
     """(n, 1), bool"""
 
 
-def crossing(segment: Any, passage: Passage) -> Crossing:
-    """`segment` is the step's `Equation`. A path diffuses out on a face, and jumps out to wherever it lands."""
-    t, x, y, z, jumps, end_time, landed = passage
+def crossing(passage: Passage, place_matters: bool) -> Crossing:
+    """A path diffuses out on a face, and jumps out to wherever it lands. The face is found if `place_matters`."""
+    segment, point, jumps, end_time, landed = passage
+    t, x = point.t, point.x
     problem, jumped = segment.problem, x
     for source, step in zip(segment.sources, jumps, strict=True):
-        jumped = source.after(t, jumped, step)
+        jumped = source.after(point.at(jumped), step)
     # Jumps that can be counted come first, as in the default step, and the bridge starts where they land.
     counted = all(source.law.counted for source in segment.sources)
     start = jumped if counted else x
-    before, after = problem.domain(t, start), problem.domain(end_time, landed)
-    by_jump = (problem.domain(t, jumped) <= 0).any(1, keepdim=True)
+    before, after = _domain(problem, t, start), _domain(problem, end_time, landed)
+    by_jump = (_domain(problem, t, jumped) <= 0).any(1, keepdim=True)
     if not counted:
         by_jump &= (after <= 0).any(1, keepdim=True)
-    chances = _bridge(before, after, _face_variance(segment, t, start, y, z))
+    chances = _bridge(before, after, _face_variance(segment, point.at(start)))
     inside, state = chances.prod(1, keepdim=True), torch.where(by_jump & counted, jumped, landed)
-    if overrides(problem, "exit_value") or segment.calendar.always_offered:
+    if place_matters:
         diffused = ((inside < 1 - _NEGLIGIBLE) & ~by_jump)[:, 0]
         rows = diffused.nonzero()[:, 0] if x.is_cpu else torch.arange(len(x), device=x.device)
         if len(rows):
@@ -63,11 +65,15 @@ def crossing(segment: Any, passage: Passage) -> Crossing:
     return Crossing(inside, state, by_jump)
 
 
-def _on_face(problem: Any, t: Tensor, start: Tensor, landed: Tensor, face: Tensor) -> Tensor:
+def _domain(problem: object, t: Tensor, x: Tensor) -> Tensor:
+    return call(problem, "domain", Point(t, x))
+
+
+def _on_face(problem: object, t: Tensor, start: Tensor, landed: Tensor, face: Tensor) -> Tensor:
     """The point of this face (n, 1) next to where the step came closest to it."""
 
     def distance(state: Tensor) -> Tensor:
-        return problem.domain(t, state).gather(1, face)
+        return _domain(problem, t, state).gather(1, face)
 
     before, after = distance(start).abs(), distance(landed).abs()
     point = start.lerp(landed, (before / (before + after)).nan_to_num(0.5))
@@ -82,12 +88,12 @@ def _on_face(problem: Any, t: Tensor, start: Tensor, landed: Tensor, face: Tenso
     return point
 
 
-def _face_variance(segment: Any, t: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
+def _face_variance(segment: "Equation", point: Point) -> Tensor:
     """(n, faces): the variance that the diffusion gives each of the domain's functions over a step."""
     if not segment.brownian_dim:
-        return torch.zeros_like(segment.problem.domain(t, x))
-    [gradient] = slopes(lambda state: segment.problem.domain(t, state), x)
-    exposure = z_from_gradient(segment.diffusion(t, x, y, z), gradient)
+        return torch.zeros_like(call(segment.problem, "domain", point))
+    [gradient] = slopes(lambda state: _domain(segment.problem, point.t, state), point.x)
+    exposure = z_from_gradient(segment.diffusion(point), gradient)
     return (exposure if segment.mixing is None else exposure @ segment.mixing).square().sum(2) * segment.dt
 
 

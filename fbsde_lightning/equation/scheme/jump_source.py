@@ -1,15 +1,19 @@
 """One source of jumps, together with what the problem says that it does."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...noise.jumps import Jumps, JumpStep
-from ..coefficients import call, overrides
+from ...noise.jumps import Jumps, JumpStep, single_jumps
+from ..coefficients import Point, call, overrides
+
+if TYPE_CHECKING:
+    from ..problem import Problem
 
 # How many of a step's jumps are told apart when all have one size. Any more share the places.
-_EVENTS = 8
+_TOLD_APART = 8
 _NUMBERS_AT_ONCE = 2**22
 
 
@@ -30,7 +34,7 @@ class Rules(NamedTuple):
 class JumpSource:
     """The source number `index` of a problem. Methods take n rows, as the problem's do."""
 
-    def __init__(self, problem: Any, index: int) -> None:
+    def __init__(self, problem: "Problem", index: int) -> None:
         several = isinstance(problem.jumps, tuple)
         self.problem, self.index = problem, index
         self.law: Jumps = problem.jumps[index] if several else problem.jumps
@@ -38,29 +42,45 @@ class JumpSource:
         # Whether a step's jumps can be taken one after another.
         self.itemised = self.law.counted and not overrides(problem, "after_jumps")
 
-    def jump(self, t: Tensor, x: Tensor, mark: Tensor) -> Tensor:
-        return call(self.problem, "jump", t, x, mark, source=self._label)
+    def jump(self, point: Point, mark: Tensor) -> Tensor:
+        return call(self.problem, "jump", point, mark=mark, source=self._label)
 
-    def intensity(self, t: Tensor, x: Tensor) -> Tensor:
-        return call(self.problem, "intensity", t, x, source=self._label)
+    def intensity(self, point: Point) -> Tensor:
+        return call(self.problem, "intensity", point, source=self._label)
 
     def weight(self, mark: Tensor) -> Tensor:
-        return call(self.problem, "jump_weight", mark, source=self._label)
+        return call(self.problem, "jump_weight", mark=mark, source=self._label)
 
-    def integrand(self, t: Tensor, x: Tensor, mark: Tensor, u: Tensor) -> Tensor:
-        return call(self.problem, "jump_integrand", t, x, mark, u, source=self._label)
+    def integrand(self, point: Point, mark: Tensor, u: Tensor) -> Tensor:
+        return call(self.problem, "jump_integrand", point, mark=mark, u=u, source=self._label)
 
-    def after(self, t: Tensor, x: Tensor, jumps: JumpStep) -> Tensor:
-        return call(self.problem, "after_jumps", t, x, jumps, source=self._label)
+    def after(self, point: Point, jumps: JumpStep) -> Tensor:
+        """The state after one step's jumps alone."""
+        if overrides(self.problem, "after_jumps"):
+            return call(self.problem, "after_jumps", point, jumps=jumps, source=self._label)
+        return self.after_each_mark(point, jumps)
 
-    def compensator(self, t: Tensor, x: Tensor) -> Tensor:
-        return call(self.problem, "jump_compensator", t, x, source=self._label)
+    def after_each_mark(self, point: Point, jumps: JumpStep) -> Tensor:
+        return point.x + self.summed(point, jumps.marks, jumps.weights)
 
-    def per_unit_time(self, t: Tensor, x: Tensor, integral: Tensor) -> Tensor:
+    def after_lone_jumps(self, point: Point, marks: Tensor) -> Tensor:
+        """The states (Q, n, d) after one jump, for marks (Q, 1, q) or (Q, n, q)."""
+        jumps = single_jumps(marks.expand(-1, len(point.x), -1).flatten(0, 1))
+        return self.after(point.for_jumps().tiled(len(marks)), jumps).unflatten(0, (len(marks), -1))
+
+    def compensator(self, point: Point) -> Tensor:
+        if overrides(self.problem, "jump_compensator"):
+            return call(self.problem, "jump_compensator", point, source=self._label)
+        return self.compensator_by_quadrature(point)
+
+    def compensator_by_quadrature(self, point: Point) -> Tensor:
+        return self.per_unit_time(point, self.mean_move(point, self.rules.moves))
+
+    def per_unit_time(self, point: Point, integral: Tensor) -> Tensor:
         """A Cox source's nu is per unit of intensity."""
         if not self.law.state_dependent:
             return integral
-        return integral * self.intensity(t, x).view(-1, *[1] * (integral.ndim - 1))
+        return integral * self.intensity(point).view(-1, *[1] * (integral.ndim - 1))
 
     @property
     def rules(self) -> Rules:
@@ -69,46 +89,50 @@ class JumpSource:
             return fitted[self.index]
         return Rules(Rule(*self.law.fine_quadrature(self.problem.dt)), Rule(*self.law.quadrature(self.problem.dt)))
 
-    def at_nodes(self, t: Tensor, x: Tensor, nodes: Tensor) -> Tensor:
+    def at_nodes(self, point: Point, nodes: Tensor) -> Tensor:
         """The move that each node would cause on each row, (Q, n, d)."""
-        count = len(nodes)
-        moves = self.jump(t.repeat(count, 1), x.repeat(count, 1), nodes.repeat_interleave(len(x), 0))
-        return moves.reshape(count, *x.shape)
+        moves = self.jump(point.for_jumps().tiled(len(nodes)), nodes.repeat_interleave(len(point.x), 0))
+        return moves.reshape(len(nodes), *point.x.shape)
 
-    def mean_move(self, t: Tensor, x: Tensor, rule: Rule) -> Tensor:
+    def mean_move(self, point: Point, rule: Rule) -> Tensor:
         """∫ jump dnu, (n, d), without the intensity of a Cox source."""
+        x = point.x
         if len(rule.nodes) == 1:
-            return self.jump(t, x, rule.nodes.to(x).expand(len(x), -1)) * rule.weights.to(x)
+            return self.jump(point, rule.nodes.to(x).expand(len(x), -1)) * rule.weights.to(x)
         chunk = max(1, _NUMBERS_AT_ONCE // max(x.numel(), 1))
         total = 0
         for nodes, weights in zip(rule.nodes.to(x).split(chunk), rule.weights.to(x).split(chunk), strict=True):
-            total = total + weights @ self.at_nodes(t, x, nodes).flatten(1)
+            total = total + weights @ self.at_nodes(point, nodes).flatten(1)
         return torch.as_tensor(total).view_as(x)
 
-    def summed(self, t: Tensor, x: Tensor, marks: Tensor, weights: Tensor, kept: Any = None) -> Tensor:
+    def summed(
+        self, point: Point, marks: Tensor, weights: Tensor, kept: Callable[[Tensor, Tensor], Tensor] | None = None
+    ) -> Tensor:
         """Σ weights * jump(marks) over the slots, (n, d). `kept(rows, slots)` may give a factor for each term."""
         if kept is None and weights.shape[1] == 1 and weights.stride(0) == 0:
             # Every row has the same number of jumps, so none needs to be picked out.
-            return self.jump(t, x, marks[:, 0]) * weights
+            return self.jump(point, marks[:, 0]) * weights
         rows, slots = occupied(weights)
-        moves = self.jump(t[rows], x[rows], marks[rows, slots]) * weights[rows, slots, None] if len(rows) else x[:0]
-        return torch.zeros_like(x).index_add(0, rows, moves if kept is None else moves * kept(rows, slots))
+        moves = point.x[:0]
+        if len(rows):
+            moves = self.jump(point.for_jumps().rows(rows), marks[rows, slots]) * weights[rows, slots, None]
+        return torch.zeros_like(point.x).index_add(0, rows, moves if kept is None else moves * kept(rows, slots))
 
-    def event_slots(self, slots: int) -> int:
-        """How many separate events a step has room for, if it has so many slots for marks."""
+    def jump_slots(self, slots: int) -> int:
+        """How many separate jumps a step can hold, if it has so many slots for marks."""
         if not self.itemised:
             return 1
-        return _EVENTS if slots == 1 and self.law.state_dependent else slots
+        return _TOLD_APART if slots == 1 and self.law.state_dependent else slots
 
-    def events(self, jumps: JumpStep) -> tuple[Tensor, Tensor]:
+    def one_by_one(self, jumps: JumpStep) -> tuple[Tensor, Tensor]:
         """The marks (n, slots, q) and weights (n, slots) of an itemised source, one jump to a slot."""
         if jumps.marks.shape[1] > 1 or not self.law.state_dependent:
             return jumps.marks, jumps.weights
-        taken = torch.arange(_EVENTS, device=jumps.count.device) < jumps.count
-        return jumps.marks.expand(-1, _EVENTS, -1), taken * (jumps.count / _EVENTS).clamp(min=1)
+        taken = torch.arange(_TOLD_APART, device=jumps.count.device) < jumps.count
+        return jumps.marks.expand(-1, _TOLD_APART, -1), taken * (jumps.count / _TOLD_APART).clamp(min=1)
 
 
-def sources_of(problem: Any) -> list[JumpSource]:
+def sources_of(problem: "Problem") -> list[JumpSource]:
     count = len(problem.jumps) if isinstance(problem.jumps, tuple) else int(problem.jumps is not None)
     return [JumpSource(problem, index) for index in range(count)]
 

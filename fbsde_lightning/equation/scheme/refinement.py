@@ -8,7 +8,6 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +16,8 @@ from ...core.parts import is_shipped
 from ...core.statistics import root_mean_square, spread
 from ...noise.source import Source
 from ..checks.signatures import no_jumps, one_jump
-from ..coefficients import overrides
+from ..coefficients import Point, call, overrides
+from ..dates.calendar import EVENT_KINDS
 from ..equation import Equation
 from ..grid import MAX_TIME_STEPS, Grid
 from ..problem import Problem
@@ -29,18 +29,10 @@ _ROWS_ON_DATES = 256
 _VERY_FINE = 64
 
 
-class Sample(NamedTuple):
-    """Rows that paths visit, with a plausible Y on each."""
-
-    t: Tensor
-    x: Tensor
-    y: Tensor
-
-
 class Refiner:
     """Gives the problem on any finer grid. `why_not` says why not, where it cannot."""
 
-    def __init__(self, problem: Problem, step_fitter: StepFitter, sample: Sample) -> None:
+    def __init__(self, problem: Problem, step_fitter: StepFitter, sample: Point) -> None:
         self._problem, self._step_fitter, self._sample = problem, step_fitter, sample
         self._way: Callable[[Problem, Grid], Problem] | None = None
         self._built: dict[Grid, Problem] = {problem.declarations.grid: problem}
@@ -81,7 +73,10 @@ class Refiner:
         if is_shipped(type(problem)):
             yield _copied
         counts = [name for name, value in _bound(problem).arguments.items() if type(value) is int and value > 0]
-        ways: list[tuple[Any, str | None]] = [(_rebuilt, None), *((partial(_rebuilt, count=n), n) for n in counts)]
+        ways: list[tuple[Callable[[Problem, Grid], Problem], str | None]] = [
+            (_rebuilt, None),
+            *((partial(_rebuilt, count=n), n) for n in counts),
+        ]
         for way, name in (*ways, (_copied, None)):
             try:
                 same = way is _copied or self.has_same_terms(way(problem, grid))
@@ -109,46 +104,41 @@ class Refiner:
 
     def _terms(self, problem: Problem) -> list[Tensor]:
         """The coefficients on the sample, and last the step."""
-        equation, (t, x, y) = self._equation(problem), self._sample
+        equation, x = self._equation(problem), self._sample.x
         source = Source(0, x.device, x.dtype)
         z, jump_term = source.normal(*equation.zero_z(x).shape), source.uniform(len(x), equation.jump_term_dim)
+        point = self._sample._replace(z=z, jump_term=jump_term)
         jumps = [one_jump(kind, source, len(x)) for kind in equation.sources]
-        terms = [equation.terminal(x), equation.drift(t, x, y, z), equation.diffusion(t, x, y, z)]
-        terms += [equation.driver(t, x, y, z, jump_term), equation.problem.features(t, x)]
-        terms += [kind.compensator(t, x) for kind in equation.sources]
+        terms = [equation.terminal(x), equation.drift(point), equation.diffusion(point)]
+        terms += [equation.driver(point), equation.features(point)]
+        terms += [kind.compensator(point) for kind in equation.sources]
         brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
-        terms.append(equation.step(t, x, y, z, brownian, jumps))
+        terms.append(equation.step(point, brownian, jumps))
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
 
     def _dated_terms(self, problem: Problem) -> list[Tensor]:
         """The initial state, and what the dates do on some rows of the sample."""
         equation, stride = self._equation(problem), max(len(self._sample.x) // _ROWS_ON_DATES, 1)
-        (t, x, y), own, calendar = (field[::stride] for field in self._sample), equation.problem, equation.calendar
-        terms = [equation.start]
-        if calendar.has_exercise:
-            terms.append(own.obstacle(t, x))
-        if calendar.has_domain:
-            terms += [own.domain(t, x), own.exit_value(t, x)]
-        for date in calendar.event_dates:
-            time = calendar.event_time(date, len(x))
-            terms += [own.event_state(time, x.clone()), own.event_value(time, x.clone(), y.clone())]
+        sample, terms = self._sample.rows(slice(None, None, stride)), [equation.start]
+        for event in equation.calendar.events:
+            for point in event.trial_points(sample):
+                terms += [call(equation.problem, name, point.mapped(torch.clone)) for name in event.methods]
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms]
 
     def _defect(self, coarse: Problem, fine: Problem, noisy: bool, drifting_only: bool = False) -> float:
-        whole, half, (t, x, y) = self._equation(coarse), self._equation(fine), self._sample
-        source, z = Source(0, x.device, x.dtype), whole.zero_z(x)
+        whole, half, point = self._equation(coarse), self._equation(fine), self._sample
+        x = point.x
+        source = Source(0, x.device, x.dtype)
         # Small, so that what is of second order in the noise does not count.
         first, second = source.normal(2, len(x), whole.brownian_dim) * half.dt**0.5 * (0.1 if noisy else 0)
         jumps = [no_jumps(kind, source, len(x)) for kind in whole.sources]
-        once = whole.step(t, x, y, z, first + second, jumps)
-        twice = half.step(t, half.step(t, x, y, z, first, jumps), y, z, second, jumps)
+        once = whole.step(point, first + second, jumps)
+        twice = half.step(point.at(half.step(point, first, jumps)), second, jumps)
         move = torch.maximum(root_mean_square(once - x), root_mean_square(twice - x))
         # A move that would not add up to a hundredth of the spread cannot matter, and neither can rounding.
         floor = 0.01 * spread(x) / whole.steps / _CONSISTENT + 1e-5 * root_mean_square(x)
         defects = (root_mean_square(once - twice) / torch.maximum(move, floor)).nan_to_num(torch.inf)
-        return float(
-            (defects * (whole.drift(t, x, y, z) != 0).any(0) if drifting_only else defects).nan_to_num(0).max()
-        )
+        return float((defects * (whole.drift(point) != 0).any(0) if drifting_only else defects).nan_to_num(0).max())
 
 
 def _alike(first: Tensor, second: Tensor) -> bool:
@@ -197,6 +187,5 @@ def _rebuilt(problem: Problem, grid: Grid, count: str | None = None) -> Problem:
 
 
 def _declared_dates(problem: Problem) -> list[tuple[float, ...] | None]:
-    declared = problem.declarations
-    kinds = (declared.exercise, declared.watch, declared.events)
+    kinds = (getattr(problem.declarations, kind.argument) for kind in EVENT_KINDS)
     return [None if kind is None or kind.continuous else kind.times for kind in kinds]

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ...core.parts import placed
 from ...core.statistics import spread
-from ..coefficients import overrides
+from ..coefficients import Point, call, overrides
 from ..equation import CPU
 from ..problem import Problem
-from .euler import FittedStep, Given, flow
+from .euler import FittedStep, flow
 from .jump_source import JumpSource, Rule, Rules, sources_of
 
 # A rule is fitted if it misses an integral by more than this share of the integrand's mean size.
@@ -32,12 +32,11 @@ _LATTICE_VALUES = 16
 class StepFitter:
     """Call it with a problem and a step's length. The choice of scheme is made once, so all grids share it."""
 
-    def __init__(self, problem: Problem, given: Given, x: Tensor) -> None:
-        finite = x.isfinite().all(1) & given.y.isfinite().all(1)
-        self._given, self._x = given.rows(finite), x[finite]
+    def __init__(self, problem: Problem, sample: Point) -> None:
+        self._sample = sample.rows(sample.x.isfinite().all(1) & sample.value.isfinite().all(1))
         self._rules: dict[float, tuple[Rules, ...]] = {}
         self._scheme = FittedStep()
-        if uses_default_step(problem) and len(self._x) > 1:
+        if uses_default_step(problem) and len(self._sample.x) > 1:
             probe = placed(problem, CPU, torch.float32)
             probe.fitted_step = self(problem, problem.dt)
             self._scheme = self._choose_scheme(probe)
@@ -60,13 +59,13 @@ class StepFitter:
         self._rules = {}
 
     def _fit_rules(self, source: JumpSource) -> Rules:
-        problem, t, x = source.problem, self._given.t, self._x
+        problem, sample = source.problem, self._sample
         moves = terms = Rule(*source.law.quadrature(problem.dt))
-        if len(moves.nodes) == 1 or not len(x):
+        if len(moves.nodes) == 1 or not len(sample.x):
             return Rules(moves, terms)
 
         def jump(nodes: Tensor, rows: int) -> Tensor:
-            return source.at_nodes(t[:rows], x[:rows], nodes).flatten(1).double().nan_to_num(0.0, 0.0, 0.0)
+            return source.at_nodes(sample.rows(slice(rows)), nodes).flatten(1).double().nan_to_num(0.0, 0.0, 0.0)
 
         def weighed(nodes: Tensor, rows: int) -> Tensor:
             values = jump(nodes, rows)
@@ -84,11 +83,11 @@ class StepFitter:
 
     def _choose_scheme(self, problem: Problem) -> FittedStep:
         rows = slice(max(16, min(512, _NUMBERS // problem.dim**2)))
-        given, x, sources = self._given.rows(rows), self._x[rows], sources_of(problem)
-        widths = 1e-2 * spread(self._x) + 1e-4 * self._x.abs().mean(0)
-        flowing = self._flowing(problem, given, x)
+        point, sources = self._sample.rows(rows), sources_of(problem)
+        widths = 1e-2 * spread(self._sample.x) + 1e-4 * self._sample.x.abs().mean(0)
+        flowing = self._flowing(problem, point)
         problem.fitted_step = problem.fitted_step._replace(flowing=flowing)
-        rates, of_jumps = _own_slopes(problem, given, x, widths, flowing)
+        rates, of_jumps = _own_slopes(problem, point, widths, flowing)
         # A quantile, since a difference across a jump in the drift says nothing of its stiffness.
         low, middle, high = rates.quantile(rates.new_tensor([0.05, 0.5, 0.95]), 0)
         lost = of_jumps.median(0).values.square() * problem.dt * problem.maturity / 2
@@ -97,28 +96,27 @@ class StepFitter:
             # A drift that is divided by dt, or that acts on one date, was written for Euler's step. It is no stiffness.
             shorter = copy.copy(problem)
             shorter.dt = problem.dt / 2
-            beside, _ = _own_slopes(shorter, given._replace(t=given.t + problem.dt / 64), x, widths, flowing)
+            beside, _ = _own_slopes(shorter, point._replace(t=point.t + problem.dt / 64), widths, flowing)
             fast &= ~((rates * problem.dt < -_STIFF) & ((beside - rates).abs() > rates.abs() / 2)).any(0)
         varying = (fast & (high - low > 0.01 * middle.abs())).nonzero()[:, 0].tolist()
         return FittedStep(
             rates=middle * fast if fast.any() else None,
             varying=tuple((index, float(widths[index])) for index in varying) if len(varying) <= _MOST_VARYING else (),
             flowing=flowing,
-            additive=all(_is_additive(source, given.t, x) for source in sources)
-            and not overrides(problem, "after_jumps"),
+            additive=all(_is_additive(source, point) for source in sources) and not overrides(problem, "after_jumps"),
         )
 
-    def _flowing(self, problem: Problem, given: Given, x: Tensor) -> Tensor | None:
+    def _flowing(self, problem: Problem, point: Point) -> Tensor | None:
         """Where a few jump sizes are all that moves a component, a quadrature's error must not move it too."""
         sources = sources_of(problem)
         if not sources or not all(source.itemised for source in sources) or not overrides(problem, "drift"):
             return None
-        given, x = given.rows(slice(32)), x[:32]
-        left, slack, moves = given.coefficient(problem, "drift", x), torch.zeros_like(x), []
+        point = point.rows(slice(32))
+        left, slack, moves = call(problem, "drift", point), torch.zeros_like(point.x), []
         for source in sources:
             rule = source.rules.terms
-            moves.append(source.at_nodes(given.t, x, rule.nodes))
-            activity = source.per_unit_time(given.t, x, torch.tensordot(rule.weights.abs(), moves[-1].abs(), 1))
+            moves.append(source.at_nodes(point, rule.nodes))
+            activity = source.per_unit_time(point, torch.tensordot(rule.weights.abs(), moves[-1].abs(), 1))
             slack += activity * (1e-6 if len(rule.nodes) == 1 else 2e-3 + 4 * source.law.fine_error)
         sizes = torch.cat(moves).flatten(0, 1).T
         lattice = torch.tensor([1 < len(size.unique()) + bool(size.all()) <= _LATTICE_VALUES for size in sizes])
@@ -126,22 +124,20 @@ class StepFitter:
             return None
         for source in sources:
             fine = Rule(*source.law.fine_quadrature(problem.dt))
-            left = left - source.per_unit_time(given.t, x, source.mean_move(given.t, x, fine))
+            left = left - source.per_unit_time(point, source.mean_move(point, fine))
         still = lattice & (left.abs() <= slack).all(0)
-        return (~still).to(x.dtype) if still.any() else None
+        return (~still).to(point.x.dtype) if still.any() else None
 
 
-def _own_slopes(
-    problem: Problem, given: Given, x: Tensor, widths: Tensor, flowing: Tensor | None
-) -> tuple[Tensor, Tensor]:
+def _own_slopes(problem: Problem, point: Point, widths: Tensor, flowing: Tensor | None) -> tuple[Tensor, Tensor]:
     """(n, d) each: the slope of each component's flow in that component, and the compensator's part in it."""
-    speed, drift = flow(problem, given, x), given.coefficient(problem, "drift", x)
+    x, speed, drift = point.x, flow(problem, point), call(problem, "drift", point)
     rates, of_jumps = torch.zeros_like(x), torch.zeros_like(x)
     for index in range(problem.dim if problem.jumps is not None or overrides(problem, "drift") else 0):
         moved = x.clone()
         moved[:, index] += widths[index]
-        rates[:, index] = (flow(problem, given, moved) - speed)[:, index] / widths[index]
-        own = (given.coefficient(problem, "drift", moved) - drift)[:, index] / widths[index]
+        rates[:, index] = (flow(problem, point.at(moved)) - speed)[:, index] / widths[index]
+        own = (call(problem, "drift", point.at(moved)) - drift)[:, index] / widths[index]
         of_jumps[:, index] = own - rates[:, index] if flowing is None or flowing[index] else 0
     return rates.nan_to_num(0.0, 0.0, 0.0), of_jumps.nan_to_num(0.0, 0.0, 0.0)
 
@@ -160,11 +156,13 @@ def with_plain_quadrature(problem: Problem) -> Problem:
     return other
 
 
-def _is_additive(source: JumpSource, t: Tensor, x: Tensor) -> bool:
+def _is_additive(source: JumpSource, point: Point) -> bool:
     nodes = source.rules.terms.nodes
     nodes = nodes[:: max(1, len(nodes) // 8)]
-    moves = source.at_nodes(t, x, nodes)
-    return all(torch.equal(moves, source.at_nodes(t, other, nodes)) for other in (x.roll(1, 0), x + moves[-1], 2 * x))
+    x, moves = point.x, source.at_nodes(point, nodes)
+    return all(
+        torch.equal(moves, source.at_nodes(point.at(other), nodes)) for other in (x.roll(1, 0), x + moves[-1], 2 * x)
+    )
 
 
 def _fitted(rule: Rule, source: JumpSource, integrands: Callable[[Tensor, int], Tensor]) -> Rule:

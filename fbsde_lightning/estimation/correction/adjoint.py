@@ -18,6 +18,8 @@ from torch import Tensor
 
 from ...core.derivatives import slopes
 from ...equation.checks.dependence import Dependence
+from ...equation.coefficients import Point
+from ...equation.dates.operator import times_matrix
 from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ...equation.scheme.jump_source import JumpSource, occupied
@@ -25,7 +27,7 @@ from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
 from ...noise.jumps import JumpStep
 from ...simulation.noise_batch import StepNoise
-from ...simulation.rollout import Control, advance
+from ...simulation.rollout import advance, on_steps
 from ..critic import Critic, holding_means, linear_value
 
 # Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
@@ -37,21 +39,14 @@ _MOST_AXES = 8
 class Rows(NamedTuple):
     """Some dates of a trajectory, one after the other."""
 
-    t: Tensor
-    x: Tensor
-    y: Tensor
-    z: Tensor
-    jump_term: Tensor
+    point: Point
     shift: Tensor | None
     noise: StepNoise
 
     @classmethod
     def of(cls, path: Trajectory, steps: slice) -> "Rows":
-        t, x, y, z, jump_term = (
-            field[steps].flatten(0, 1) for field in (path.t, path.x, path.y, path.z, path.jump_term)
-        )
         shift = None if path.shift is None else path.shift[steps].flatten(0, 1)
-        return cls(t, x, y, z, jump_term, shift, path.noise.on_dates(steps))
+        return cls(on_steps(path.points, steps), shift, path.noise.on_dates(steps))
 
 
 class Adjoint(NamedTuple):
@@ -78,16 +73,14 @@ class Adjoint(NamedTuple):
         sums, zeros = now.new_zeros(*now.shape[1:], 2), torch.zeros_like(now)
         early, late = torch.stack([now, zeros], 3), torch.stack([zeros, adapted], 3)
         for date in reversed(range(len(now))):
-            sums = _times(self.factor[date], early[date] + (sums if slope is None else _times(slope[date], sums)))
+            sums = times_matrix(
+                self.factor[date], early[date] + (sums if slope is None else times_matrix(slope[date], sums))
+            )
             if self.crossed is not None and group is not None:
-                pushed = _times(self.crossed[date], sums).unflatten(0, (-1, group.size)).mean(1)
-                sums = sums + _times(self.discount[date], group.to_all(pushed))
+                pushed = times_matrix(self.crossed[date], sums).unflatten(0, (-1, group.size)).mean(1)
+                sums = sums + times_matrix(self.discount[date], group.to_all(pushed))
             sums = sums + late[date]
         return sums[..., 0].double(), sums[..., 1].double()
-
-
-def _times(matrices: Tensor, columns: Tensor) -> Tensor:
-    return matrices * columns if matrices.shape[-1] == 1 else matrices @ columns
 
 
 def linearise(model: FittedModel, path: Trajectory, critic: Critic | None) -> Adjoint:
@@ -102,7 +95,7 @@ def linearise(model: FittedModel, path: Trajectory, critic: Critic | None) -> Ad
         if by_term is not None:
             for source, jumps in zip(segment.sources, rows.noise.jumps, strict=True):
                 noise = noise + by_term @ _jump_weights(model, segment, source, rows, jumps)
-        piece = [discount, _times(discount, noise) if noise.ndim == 3 else discount]
+        piece = [discount, times_matrix(discount, noise) if noise.ndim == 3 else discount]
         if segment.mean_field is not None:
             piece.append(_jacobians(model, segment, rows, critic)[0] - by_y)
         pieces.append([field.unflatten(0, (steps.stop - steps.start, -1)) for field in piece])
@@ -121,8 +114,10 @@ def whitened(segment: Equation, brownian: Tensor) -> Tensor:
     )
 
 
-def _in_y_and_z(function: Callable[[Tensor, Tensor], Tensor], rows: Rows, with_z: bool) -> list[Tensor]:
-    return slopes(function, rows.y, rows.z) if with_z else slopes(lambda y: function(y, rows.z), rows.y)
+def _in_y_and_z(function: Callable[[Point], Tensor], point: Point, with_z: bool) -> list[Tensor]:
+    if not with_z or point.z is None:
+        return slopes(lambda y: function(point._replace(y=y)), point.value)
+    return slopes(lambda y, z: function(point._replace(y=y, z=z)), point.value, point.z)
 
 
 def _probes(segment: Equation, noise: StepNoise, dependence: Dependence) -> list[StepNoise]:
@@ -139,39 +134,27 @@ def _probes(segment: Equation, noise: StepNoise, dependence: Dependence) -> list
     return [noise._replace(brownian=sign * increment) for increment in increments for sign in (1, -1)]
 
 
-def _value_of_landing(
-    segment: Equation, slopes: tuple[Tensor, Tensor | None], landed: Callable[..., Tensor], y: Tensor, z: Tensor
-) -> Tensor:
-    return linear_value(segment, *slopes, landed(y, z))
-
-
 def _jacobians(
     model: FittedModel, segment: Equation, rows: Rows, critic: Critic | None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """Of a step's target in y (n, k, k) and in z (n, k, k, m), and of the driver in G (n, k, r), where they count."""
-    (t, x, y, z, jump_term, shift, noise), dependence = rows, model.dependence
-    found = _in_y_and_z(lambda y, z: segment.driver(t, x, y, z, jump_term) * segment.dt, rows, dependence.needs_z)
-    by_term = (
-        slopes(lambda term: segment.driver(t, x, y, z, term), jump_term)[0]
-        if dependence.driver_uses_jump_term
-        else None
-    )
+    (point, shift, noise), dependence = rows, model.dependence
+    found, by_term = _in_y_and_z(lambda at: segment.driver(at) * segment.dt, point, dependence.needs_z), None
+    if dependence.driver_uses_jump_term and point.jump_term is not None:
+        [by_term] = slopes(lambda term: segment.driver(point._replace(jump_term=term)), point.jump_term)
     if shift is not None:
-        found[1] = found[1] - torch.eye(segment.value_dim).to(y)[:, :, None] * shift[:, None, None] * segment.dt
+        found[1] = found[1] - torch.eye(segment.value_dim).to(shift)[:, :, None] * shift[:, None, None] * segment.dt
     if critic is None:
         return found[0], found[1] if dependence.needs_z else None, by_term
 
-    probes, here = _probes(segment, noise, dependence), critic(segment, t, x)
+    probes, here = _probes(segment, noise, dependence), critic(segment, point.t, point.x)
     noisy = len(probes) > 1
     for step in probes:
-
-        def landed(y: Tensor, z: Tensor, step: StepNoise = step) -> Tensor:
-            return advance(segment, t, x, Control(y, z, shift), step)
-
-        there = (
-            critic(segment, (t + segment.dt).clamp(max=segment.maturity - segment.dt), landed(y, z)) if noisy else here
-        )
-        through_x = _in_y_and_z(partial(_value_of_landing, segment, there, landed), rows, dependence.forward_uses_z)
+        there = here
+        if noisy:
+            later = (point.t + segment.dt).clamp(max=segment.maturity - segment.dt)
+            there = critic(segment, later, advance(segment, point, shift, step))
+        through_x = _in_y_and_z(partial(_value_of_step, segment, there, shift, step), point, dependence.forward_uses_z)
         for index, jacobian in enumerate(through_x):
             found[index] = found[index] + jacobian / len(probes)
     if not dependence.needs_z:
@@ -180,17 +163,23 @@ def _jacobians(
     # A steered diffusion also changes Z = sigmaᵀ∇u.
     for _ in range(_ROUNDS if dependence.diffusion_uses_z else int(noisy)):
 
-        def through_z(y: Tensor, z: Tensor, weights: Tensor = by_z) -> Tensor:
-            return (weights * z_from_gradient(segment.diffusion(t, x, y, z), here[0]).unsqueeze(1)).sum((2, 3))
+        def through_z(at: Point, weights: Tensor = by_z) -> Tensor:
+            return (weights * z_from_gradient(segment.diffusion(at), here[0]).unsqueeze(1)).sum((2, 3))
 
-        more = _in_y_and_z(through_z, rows, True)
+        more = _in_y_and_z(through_z, point, True)
         by_y, by_z = found[0] + more[0], found[1] + more[1]
     return by_y, by_z, by_term
 
 
+def _value_of_step(
+    segment: Equation, gradient: tuple[Tensor, Tensor | None], shift: Tensor | None, step: StepNoise, point: Point
+) -> Tensor:
+    return linear_value(segment, *gradient, advance(segment, point, shift, step))
+
+
 def _jump_weights(model: FittedModel, segment: Equation, source: JumpSource, rows: Rows, jumps: JumpStep) -> Tensor:
     """(n, r, k): the sum of ∂h/∂u over the step's jumps, less its mean."""
-    t, x = rows.t, rows.x
+    point, x = rows.point.for_jumps(), rows.point.x
     (nodes, masses), (hit, slots) = source.rules.terms, occupied(jumps.weights)
     marks, counts = jumps.marks[hit, slots], jumps.weights[hit, slots, None, None]
     if segment.integrand_is_linear:
@@ -200,12 +189,12 @@ def _jump_weights(model: FittedModel, segment: Equation, source: JumpSource, row
     else:
 
         def slope(chosen: Tensor | slice, marks: Tensor) -> Tensor:
-            jump = model.jump_in_y(segment, source, t[chosen], x[chosen], marks)
-            times, states = t[chosen].repeat(len(marks), 1), x[chosen].repeat(len(marks), 1)
+            jump = model.jump_in_y(segment, source, point.rows(chosen), marks)
+            copies = point.rows(chosen).tiled(len(marks))
             flat = marks.expand(-1, jump.shape[1], -1).flatten(0, 1)
-            [found] = slopes(lambda u: source.integrand(times, states, flat, u), jump.flatten(0, 1))
+            [found] = slopes(lambda u: source.integrand(copies, flat, u), jump.flatten(0, 1))
             return found.unflatten(0, jump.shape[:2])
 
         mean = torch.tensordot(masses, slope(slice(None), nodes[:, None]), 1)
         actual = slope(hit, marks[None])[0] if len(hit) else mean[:0]
-    return (source.per_unit_time(t, x, mean) * -segment.dt).index_add(0, hit, actual * counts)
+    return (source.per_unit_time(point, mean) * -segment.dt).index_add(0, hit, actual * counts)

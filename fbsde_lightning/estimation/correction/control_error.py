@@ -12,10 +12,11 @@ from ...equation.scheme.euler import z_from_gradient
 from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
 from ...noise.source import Source
+from ...simulation.rollout import on_steps
 from ..critic import Critic, holding_means
-from .adjoint import Rows, whitened
+from .adjoint import whitened
 
-_SPELLS, _BENDS = 8, 12
+_PERIODS, _RANDOM_UNITS = 8, 12
 _RIDGE = 1e-4
 
 
@@ -30,11 +31,11 @@ class ControlError:
         self._size: Tensor | None = None
 
     def _features(self, path: Trajectory) -> Tensor:
-        """(steps, batch, any): a constant, the networks' inputs, and some fixed random bends of them."""
+        """(steps, batch, any): a constant, the networks' inputs, and some fixed random tanh units on them."""
         seen = self._model.backward_scheme.inputs(path.equation, path.t[:-1].flatten(0, 1), path.x[:-1].flatten(0, 1))
-        mixing = Source(0, seen.device, seen.dtype).normal(seen.shape[1] + 1, _BENDS)
-        bends = torch.addmm(mixing[-1], seen, mixing[:-1] / seen.square().sum(1).mean().sqrt()).tanh()
-        return torch.cat([torch.ones_like(seen[:, :1]), seen, bends], 1).unflatten(0, path.y.shape[:2])
+        mixing = Source(0, seen.device, seen.dtype).normal(seen.shape[1] + 1, _RANDOM_UNITS)
+        units = torch.addmm(mixing[-1], seen, mixing[:-1] / seen.square().sum(1).mean().sqrt()).tanh()
+        return torch.cat([torch.ones_like(seen[:, :1]), seen, units], 1).unflatten(0, path.y.shape[:2])
 
     def add(self, path: Trajectory) -> None:
         lengths = path.equation.times.diff().view(-1, 1, 1, 1)
@@ -42,7 +43,7 @@ class ControlError:
         targets = (-path.errors().unsqueeze(3) * noise.unsqueeze(2) / lengths).flatten(2)
         features = self._features(path)
         both = torch.cat([features, targets], 2)
-        pairs = zip(features.chunk(_SPELLS), both.chunk(_SPELLS), strict=True)
+        pairs = zip(features.chunk(_PERIODS), both.chunk(_PERIODS), strict=True)
         self._sums[self._batches % 2].append(
             torch.stack([a.flatten(0, 1).T @ b.flatten(0, 1) for a, b in pairs]).double()
         )
@@ -64,26 +65,26 @@ class ControlError:
             ridge = _RIDGE * gram.diagonal(dim1=1, dim2=2).mean(1).view(-1, 1, 1) * torch.eye(len(gram[0])).to(gram)
             fits = torch.linalg.solve(gram + ridge, moments).to(features)
             errors.append(
-                torch.cat([a @ b for a, b in zip(features.chunk(_SPELLS), fits, strict=True)]).view_as(path.z)
+                torch.cat([a @ b for a, b in zip(features.chunk(_PERIODS), fits, strict=True)]).view_as(path.z)
             )
-        together, apart = (self._bend(path, (errors[0] + sign * errors[1]) / 2) for sign in (1, -1))
-        return (together - apart).abs() + 2 * apart.abs() / (_SPELLS * features.shape[2]) ** 0.5
+        together, apart = (self._second_difference(path, (errors[0] + sign * errors[1]) / 2) for sign in (1, -1))
+        return (together - apart).abs() + 2 * apart.abs() / (_PERIODS * features.shape[2]) ** 0.5
 
-    def _bend(self, path: Trajectory, change: Tensor) -> Tensor:
+    def _second_difference(self, path: Trajectory, change: Tensor) -> Tensor:
         """∫ half the second difference of f + ∇u · drift, dt, where ∇u changes along with Z."""
         total = torch.zeros_like(path.y[0, 0])
         for steps, segment in holding_means(path.equation).segments:
-            (t, x, y, z, jump_term, _, _), moved = Rows.of(path, steps), change[steps].flatten(0, 1)
-            gradient, diffusion = self._critic(segment, t, x)[0], segment.diffusion(t, x, y, z)
+            point, moved = on_steps(path.points, steps), change[steps].flatten(0, 1)
+            z = path.z[steps].flatten(0, 1)
+            gradient, diffusion = self._critic(segment, point.t, point.x)[0], segment.diffusion(point)
             # A diffusion that all but vanishes on some rows must not turn the regression's noise into huge slopes.
             if diffusion.ndim == 2:
                 slope = z_from_gradient(diffusion / (diffusion**2 + 0.01 * diffusion.square().mean(0) + 1e-30), moved)
             else:
                 slope = moved @ torch.linalg.pinv(diffusion, rtol=1e-2)
-            values = [
-                segment.driver(t, x, y, z + sign * moved, jump_term)
-                + ((gradient + sign * slope) * segment.drift(t, x, y, z + sign * moved).unsqueeze(1)).sum(2)
-                for sign in (1, -1, 0)
-            ]
+            values = []
+            for sign in (1, -1, 0):
+                at = point._replace(z=z + sign * moved)
+                values.append(segment.driver(at) + ((gradient + sign * slope) * segment.drift(at).unsqueeze(1)).sum(2))
             total += ((values[0] + values[1]) / 2 - values[2]).sum(0) * segment.dt / path.y.shape[1]
         return total

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...equation.coefficients import Point
 from ...equation.dates.brownian_bridge import Passage
 from ...equation.dates.operator import times_vector
 from ...equation.equation import Equation
@@ -22,7 +23,7 @@ from ...model.trajectory import Trajectory
 from ...noise.jumps import map_jumps
 from ...noise.source import derive_seed
 from ...simulation.noise_batch import BOUNDS, StepNoise, draw_noise
-from ...simulation.rollout import Control, advance, cox_streams, with_counts
+from ...simulation.rollout import advance, cox_streams, with_counts
 from ..critic import Critic
 from ..sampling.running_mean import RunningMean
 from .adjoint import linearise
@@ -52,12 +53,11 @@ def duality_gaps(model: FittedModel, critic: Critic | None, seed: int, wanted_dr
 
 
 def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor) -> Tensor:
-    assert path.arrival is not None and path.settlement is not None
+    assert path.operator is not None and path.settlement is not None
     residuals = inner_means - path.following() + path.driver - path.y
     learned = foresight = path.terminal
     for date in reversed(range(len(residuals))):
-        arrival = path.equation.calendar.on_date(path.arrival, date + 1, path.arrived[date])
-        ends = path.settlement.on_date(date).settle(learned), arrival.value(foresight[None])[0]
+        ends = path.settlement.on_date(date).settle(learned), path.operator.on_date(date).value(foresight[None])[0]
         learned, foresight = (path.y[date] + times_vector(discount[date], end + residuals[date]) for end in ends)
     return foresight - learned
 
@@ -73,14 +73,13 @@ def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equati
     for index, fields in enumerate(zip(*(field.split(chunk) for field in given), strict=True)):
         t, x, y, z, shift, *weights = (field.repeat_interleave(draws, 0) for field in fields)
         step = _tiled(noise, len(fields[0]))
-        step = with_counts(segment, t, x, step, cox_streams(segment, derive_seed(noise.seed, index)))
-        landed = advance(segment, t, x, Control(y, z, None if path.shift is None else shift), step)
+        point = Point(t, x, y, z)
+        step = with_counts(segment, point, step, cox_streams(segment, derive_seed(noise.seed, index)))
+        landed = advance(segment, point, None if path.shift is None else shift, step)
         end_time = path.t[date + 1, :1].expand_as(t)
-        value = _value_on_arrival(
-            model, path.equation, date + 1, segment, Passage(t, x, y, z, step.jumps, end_time, landed)
-        )
+        value = _value_on_arrival(model, path.equation, date + 1, Passage(segment, point, step.jumps, end_time, landed))
         if martingale is not None and weights:
-            value = value - martingale(segment, t, x, y, weights[0], step).martingale
+            value = value - martingale(segment, point, weights[0], step).martingale
         means.append(value.unflatten(0, (-1, draws)).mean(1))
     return torch.cat(means)
 
@@ -96,7 +95,7 @@ def _tiled(noise: StepNoise, times: int) -> StepNoise:
     return StepNoise(tile(noise.brownian), tuple(jumps), noise.seed)
 
 
-def _value_on_arrival(model: FittedModel, equation: Equation, date: int, segment: Equation, passage: Passage) -> Tensor:
+def _value_on_arrival(model: FittedModel, equation: Equation, date: int, passage: Passage) -> Tensor:
     """The learned Y just before a date."""
     calendar, backward_scheme = equation.calendar, model.backward_scheme
     x = calendar.state_after(date, passage.landed)
@@ -106,4 +105,4 @@ def _value_on_arrival(model: FittedModel, equation: Equation, date: int, segment
         value = backward_scheme.value(
             backward_scheme.inputs(equation, passage.end_time, x), backward_scheme.value.baseline(equation)[date]
         )
-    return calendar.after_step(date, segment, passage).value(value[None], backward_scheme.floor)[0]
+    return calendar.after_step(date, passage).value(value[None], backward_scheme.floor)[0]

@@ -1,7 +1,8 @@
 """Which jumps the estimate must draw more often than they come, and what to do on the paths that follow them."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,8 +15,10 @@ from ...equation.equation import Equation
 from ...equation.scheme.jump_source import JumpSource
 from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
+from ...noise.jumps import JumpStep
 from ...noise.marks import ScalarMarks
 from ...noise.tilt import Tilt
+from ...simulation.rollout import on_steps
 
 # Each measure of a jump's effect adds at most this many jumps to a path, so that no weight is far above 1.
 _ADDED_JUMPS = 0.1
@@ -67,9 +70,9 @@ def _boost(model: FittedModel, source: JumpSource, count: float) -> tuple[Array,
     at_least = max(1.0, _ADDED_JUMPS / count)
     if not isinstance(law, ScalarMarks) or len(law.atoms) == 1:
         return np.array([at_least]), at_least > 2, np.zeros(equation.value_dim)
-    t, x = sample.t[:_ROWS], sample.x[:_ROWS]
+    point, x = sample.rows(slice(_ROWS)), sample.x[:_ROWS]
     probed = np.unique(np.linspace(0, len(law.atoms) - 1, _PROBED_ATOMS).astype(int))
-    moves = source.at_nodes(t, x, torch.from_numpy(law.atoms[probed]).float()[:, None])
+    moves = source.at_nodes(point, torch.from_numpy(law.atoms[probed]).float()[:, None])
     changes = equation.terminal((x + moves).flatten(0, 1)).unflatten(0, moves.shape[:2]) - equation.terminal(x)
     on_x, on_g = (field.abs().nan_to_num(0.0, 0.0, 0.0).double().mean(1).numpy() for field in (moves, changes))
     on_x = (on_x / (law.masses[probed] @ on_x).clip(min=1e-300)).sum(1)
@@ -92,16 +95,15 @@ def _rate_factor(model: FittedModel, source: JumpSource, count: float) -> float:
     """By Girsanov's theorem, a driver in G makes the jumps that decide Y come 1 + ∂f/∂U times as often."""
     if not model.dependence.driver_uses_jump_term:
         return 1.0
-    (equation, (t, x, y)), (nodes, masses) = model.probe, source.rules.terms
-    chosen = torch.multinomial(masses.abs(), len(x), replacement=True, generator=torch.Generator().manual_seed(0))
-    z, zero = equation.zero_z(x), equation.zero_jump_term(x)
-    [by_term] = slopes(lambda term: equation.driver(t, x, y, z, term), zero)
-    [by_jump] = slopes(lambda u: source.integrand(t, x, nodes[chosen], u), torch.zeros_like(y))
+    (equation, point), (nodes, masses) = model.probe, source.rules.terms
+    chosen = torch.multinomial(masses.abs(), len(point.x), replacement=True, generator=torch.Generator().manual_seed(0))
+    [by_term] = slopes(lambda term: equation.driver(point._replace(jump_term=term)), equation.zero_jump_term(point.x))
+    [by_jump] = slopes(lambda u: source.integrand(point, nodes[chosen], u), torch.zeros_like(point.value))
     change = float((by_term @ by_jump).diagonal(dim1=1, dim2=2).mean())
     return float(np.clip(1 + change, *_RATE_FACTORS)) if change**2 * count > _SKEW else 1.0
 
 
-def _summed(path: Trajectory, measure: Any) -> Tensor:
+def _summed(path: Trajectory, measure: Callable[[Tilt, JumpStep, float], Tensor]) -> Tensor:
     """(steps, batch, 1): measure(tilt, jumps, dt), summed over the tilted sources."""
     pieces = []
     for steps, segment in path.equation.segments:
@@ -147,14 +149,14 @@ def _without_networks(model: FittedModel, path: Trajectory, unseen: Tensor) -> T
     equation: Equation = path.equation
     y, driver, value = path.y.clone(), path.driver.clone(), path.terminal
     for date, segment in reversed(list(enumerate(equation.by_step()))):
-        if path.arrival is not None:
-            value = equation.calendar.on_date(path.arrival, date + 1, path.arrived[date]).value(value[None])[0]
-        point, slope = (path.t[date], path.x[date]), (path.z[date], path.jump_term[date])
-        learned, following = segment.driver(*point, path.y[date], *slope), value - path.martingale[date]
+        if path.operator is not None:
+            value = path.operator.on_date(date).value(value[None])[0]
+        point = on_steps(path.points, slice(date, date + 1))
+        learned, following = segment.driver(point), value - path.martingale[date]
         # Twice, since the scheme is implicit in Y.
         for _ in range(2):
-            gained = path.driver[date] + (segment.driver(*point, value, *slope) - learned) * segment.dt
+            gained = path.driver[date] + (segment.driver(point._replace(y=value)) - learned) * segment.dt
             value = torch.where(unseen[date], following + gained, path.y[date])
         y[date], driver[date] = value, torch.where(unseen[date], gained, path.driver[date])
     path = replace(path, y=y, driver=driver)
-    return path if path.arrival is None else path.settled(path.arrival, model.backward_scheme.floor)
+    return path if path.operator is None else path.settled(path.operator, model.backward_scheme.floor)

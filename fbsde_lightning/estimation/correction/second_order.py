@@ -68,7 +68,9 @@ def second_differences(
 def _on_rows(
     model: FittedModel, segment: Equation, rows: Rows, critic: Critic | None, errors: Errors, in_y: bool
 ) -> Tensor:
-    (t, x, y, z, jump_term, _, noise), dependence = rows, model.dependence
+    (point, _, noise), dependence = rows, model.dependence
+    t, x, y, z = point.t, point.x, point.value, point.z
+    assert z is not None
     steered = dependence.forward_uses_z or (in_y and dependence.forward_uses_y)
     gradient = critic(segment, t, x)[0] if critic is not None and steered else None
     source = Source(noise.seed, x.device, x.dtype)
@@ -76,7 +78,7 @@ def _on_rows(
     if dependence.forward_uses_z and gradient is not None:
         # In proportion to each slope. `ControlError` measures what that misses.
         direction = source.normal(*z.shape[:2], segment.dim) * (gradient.square().mean(0).sqrt() + 1e-20)
-        change_z = z_from_gradient(segment.diffusion(t, x, y, z), direction)
+        change_z = z_from_gradient(segment.diffusion(point), direction)
         size = (errors.z / change_z.norm(dim=2).clamp(min=1e-30)).unsqueeze(2)
         change_z, change_gradient = change_z * size, direction * size
     elif dependence.driver_uses_z:
@@ -86,33 +88,34 @@ def _on_rows(
     terms = _changed_jump_terms(model, segment, rows, errors.u) if dependence.driver_uses_jump_term else None
 
     def target(sign: int) -> Tensor:
-        moved_y, moved_z = y + sign * errors.y if in_y else y, z + sign * change_z
-        value = segment.driver(t, x, moved_y, moved_z, terms[sign] if terms and sign else jump_term)
+        moved = point._replace(y=y + sign * errors.y if in_y else y, z=z + sign * change_z)
+        value = segment.driver(moved._replace(jump_term=terms[sign]) if terms and sign else moved)
         if gradient is None:
             return value
-        return value + ((gradient + sign * change_gradient) * segment.drift(t, x, moved_y, moved_z).unsqueeze(1)).sum(2)
+        return value + ((gradient + sign * change_gradient) * segment.drift(moved).unsqueeze(1)).sum(2)
 
-    bend = (target(1) + target(-1)) / 2 - target(0)
+    curvature = (target(1) + target(-1)) / 2 - target(0)
     if in_y and dependence.diffusion_uses_z and gradient is not None:
-        # With Z = gain sigma(0)ᵀ∇u, its error is `gain` times what the mismatch shows. The bend of Z in ∇u, and the
-        # shift's share of sigma, each add (gain - 1) times as much again. Their signs vary, so only the size counts.
-        direct = z_from_gradient(segment.diffusion(t, x, y, segment.zero_z(x)), gradient)
+        # With Z = gain sigma(0)ᵀ∇u, its error is `gain` times what the mismatch shows. The curvature of Z in ∇u, and
+        # the shift's share of sigma, each add (gain - 1) times as much again. Their signs vary, so the size counts.
+        direct = z_from_gradient(segment.diffusion(point._replace(z=None)), gradient)
         gain = (z.norm() / direct.norm().clamp(min=1e-30)).clamp(min=1)
-        return bend * gain**2 * (2 * gain - 1)
-    return bend
+        return curvature * gain**2 * (2 * gain - 1)
+    return curvature
 
 
 def _changed_jump_terms(model: FittedModel, segment: Equation, rows: Rows, change: Tensor) -> dict[int, Tensor]:
     """G, with the change added to U at every mark, and taken from it."""
-    t, x = rows.t, rows.x
-    terms = {1: torch.zeros_like(rows.jump_term), -1: torch.zeros_like(rows.jump_term)}
+    point, jump_term = rows.point, rows.point.jump_term
+    assert jump_term is not None
+    terms = {1: torch.zeros_like(jump_term), -1: torch.zeros_like(jump_term)}
     if segment.integrand_is_linear:
         for source in segment.sources:
             nodes, masses = source.rules.terms
-            terms[1] += source.per_unit_time(t, x, change * (masses @ source.weight(nodes)))
-        return {1: rows.jump_term + terms[1], -1: rows.jump_term - terms[1]}
+            terms[1] += source.per_unit_time(point, change * (masses @ source.weight(nodes)))
+        return {1: jump_term + terms[1], -1: jump_term - terms[1]}
     for source in segment.sources:
-        jumps = model.jump_in_y(segment, source, t, x, source.rules.terms.nodes[:, None])
+        jumps = model.jump_in_y(segment, source, point, source.rules.terms.nodes[:, None])
         for sign in terms:
-            terms[sign] += integral(source, t, x, jumps + sign * change)
+            terms[sign] += integral(source, point, jumps + sign * change)
     return terms

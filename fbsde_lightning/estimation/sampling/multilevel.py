@@ -15,7 +15,8 @@ from ...core.statistics import Array
 from ...equation.checks.smoothness import Order
 from ...equation.equation import Equation
 from ..verdict import ADVICE, Answer, relative
-from .richardson import Limit, grid_ratio, to_continuous_exercise, to_continuous_time
+from .continuous_exercise import has_continuous_right, to_continuous_exercise
+from .richardson import Limit, grid_ratio, to_continuous_time
 from .running_mean import Mean, RunningMean
 from .sampler import EXAMINED, MORE_PARTICLES, Batch
 
@@ -83,7 +84,7 @@ class MultilevelMean:
 
     def __init__(self, batches: Batches, refinable: bool, order: Order, quick: bool, ranks: Ranks) -> None:
         self._batches, self._order, self._ranks = batches, order, ranks
-        self._american = batches.equation.calendar.always_offered and refinable
+        self._american = has_continuous_right(batches.equation) and refinable
         self.base = RunningMean(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
         first = 1 if quick else _USUAL_FIRST_BATCHES
         self._ratio = grid_ratio(order, batches.equation.steps)
@@ -99,7 +100,7 @@ class MultilevelMean:
         """The trained grid's value, and its change with ever finer grids."""
         base = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
         if with_all_rights and self._american:
-            base = to_continuous_exercise(self.base, self._batches.equation.calendar.steps_in_a_period, self.root_term)
+            base = to_continuous_exercise(self.base, self._batches.equation, self.root_term)
         if self.grids is None:
             return [Term(self.base, base, "grid")]
         change = to_continuous_time(self.grids, self._order, self._ratio)

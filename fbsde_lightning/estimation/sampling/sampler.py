@@ -1,6 +1,5 @@
 """The corrected value of fresh paths: on the trained grid, on finer ones, and in larger groups of players."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -23,6 +22,7 @@ from ..correction.importance import plan_importance, with_likelihood_ratios
 from ..correction.second_order import likely_errors, second_differences
 from ..critic import Critic
 from ..path_checks import PathChecks, examine
+from .continuous_exercise import THINNINGS, has_continuous_right, with_fewer_rights
 
 # The most paths that the networks see in one call.
 _PATHS = 2048
@@ -114,15 +114,14 @@ class Sampler:
         ):
             if self.steering is not None and checked:
                 self.steering.add(path)
-            pieces.append(self.corrected(path, (2, 4), checked))
+            pieces.append(self.corrected(path, THINNINGS, checked))
         return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
     def _finer(self, factor: int) -> Equation:
         if factor not in self._finer_grids:
-            finer = copy.copy(self._prepared(self.model.on(self.model.grid.refined(factor))))
+            finer = self._prepared(self.model.on(self.model.grid.refined(factor)))
             # The stopping rule is known for the trained dates only.
-            finer.calendar = finer.calendar.with_rights_of(self.equation.calendar)
-            self._finer_grids[factor] = finer
+            self._finer_grids[factor] = finer.with_exercise_dates_of(self.equation)
         return self._finer_grids[factor]
 
     def on_three_grids(self, number: int, ratio: int) -> Batch:
@@ -181,11 +180,11 @@ class Sampler:
             # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
             return (path.y[0] if self._y0 is None else self._y0) + change, control
 
-        (value, control), calendar = value_and_control(path), path.equation.calendar
+        value, control = value_and_control(path)
         thinned = [value] * len(thinnings)
-        if path.arrival is not None and calendar.always_offered:
-            fewer = (path.arrival.with_rights_on(calendar.every_nth_date(count, len(value))) for count in thinnings)
-            thinned = [value_and_control(path.settled(arrival, model.backward_scheme.floor))[0] for arrival in fewer]
+        if has_continuous_right(path.equation):
+            fewer = (with_fewer_rights(path, count) for count in thinnings)
+            thinned = [value_and_control(path.settled(operator, model.backward_scheme.floor))[0] for operator in fewer]
         return torch.stack([value, *thinned, control], 1)
 
     def second_order(self) -> tuple[Array, Array]:

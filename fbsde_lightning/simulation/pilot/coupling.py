@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ...core.derivatives import slopes
 from ...equation.checks.dependence import Dependence
+from ...equation.coefficients import Point
 from ...equation.equation import Equation
-from ...equation.scheme.refinement import Sample
 from ...noise.source import Source
 from ..noise_batch import PILOT, Noise, draw_noise
+from ..rollout import on_steps
 from .trial import trial_paths, whole_groups, z_of_terminal
 
 # Scales need to be right to some tens of percent only, which so few paths and rounds give.
@@ -50,7 +51,7 @@ def consistent_slopes(equation: Equation, noise: Noise, offsets: Tensor) -> Tens
     t, shares = equation.dates(len(noise.initial))[:-1], torch.zeros_like(offsets)
     for _ in range(_CONSISTENCY_ROUNDS):
         (x, _, _), targets, _ = trial_paths(equation, noise, offsets, shares)
-        z = z_of_terminal(equation, *(field.flatten(0, 1) for field in (t, x[:-1], targets[1:])))
+        z = z_of_terminal(equation, on_steps(Point(t, x[:-1], targets[1:]), slice(None)))
         hedge = (z.unflatten(0, t.shape[:2]) * noise.brownian.unsqueeze(2)).sum(3)
         fitted = (hedge * (targets[1:] - targets[1:].mean(1, keepdim=True))).mean(1) / hedge.square().mean(1)
         if not targets.isfinite().all():
@@ -80,21 +81,22 @@ def feedback_gains(equation: Equation, offsets: Tensor, scale: Tensor) -> tuple[
     return gain(None), gain(x)
 
 
-def girsanov_energy(equation: Equation, sample: Sample, scale: Tensor, dependence: Dependence) -> float:
+def girsanov_energy(equation: Equation, sample: Point, scale: Tensor, dependence: Dependence) -> float:
     """At the Z of g, and at a random Z of the size that Y's spread calls for: the larger of the two.
 
     Where Z steers X, the drift's part counts too. At an optimal control it cancels the driver's.
     """
     if not dependence.driver_uses_z:
         return 0.0
-    t, x, y = sample
-    jump_term, [gradient] = equation.zero_jump_term(x), slopes(equation.terminal, x)
+    x = sample.x
+    [gradient] = slopes(equation.terminal, x)
 
     def hamiltonian(z: Tensor) -> Tensor:
-        steered = (gradient * equation.drift(t, x, y, z).unsqueeze(1)).sum(2) if dependence.forward_uses_z else 0
-        return equation.driver(t, x, y, z, jump_term) + steered
+        point = sample._replace(z=z)
+        steered = (gradient * equation.drift(point).unsqueeze(1)).sum(2) if dependence.forward_uses_z else 0
+        return equation.driver(point) + steered
 
-    guesses = [z_of_terminal(equation, t, x, y)]
+    guesses = [z_of_terminal(equation, sample)]
     if not dependence.forward_uses_z:
         size = scale[:, None] / math.sqrt(equation.maturity * equation.brownian_dim)
         guesses.append(Source(0, x.device, x.dtype).normal(*guesses[0].shape) * size)

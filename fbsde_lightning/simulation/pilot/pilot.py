@@ -10,10 +10,12 @@ from ...core.errors import InputError
 from ...core.statistics import spread
 from ...equation.checks.dependence import Dependence, find_dependence
 from ...equation.checks.signatures import check_shapes, check_signatures
-from ...equation.dates.decisions import Decisions, find_decisions
+from ...equation.coefficients import Point
+from ...equation.dates.event import Decisions
+from ...equation.dates.exercise import Exercise
+from ...equation.dates.scheduled import ScheduledEvent
 from ...equation.equation import Equation
 from ...equation.problem import Problem
-from ...equation.scheme.refinement import Sample
 from ...equation.scheme.step_fitting import StepFitter, with_plain_quadrature
 from ..memory import check_memory, numbers_per_path
 from ..noise_batch import PILOT, draw_noise
@@ -24,8 +26,6 @@ from .trial import trial_paths, whole_groups, with_spread_of_y
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
 _ROWS, _PROBED_ROWS = 16384, 1024
-# Each period between events is one more input of the networks. So many double the cost of the usual ones.
-_MOST_PERIODS = 64
 
 
 @dataclass
@@ -41,7 +41,7 @@ class Pilot:
     t: Tensor
     """(rows, 1): with `x`, a sample of the points that paths visit. In a mean field it holds whole groups."""
     x: Tensor
-    sample: Sample
+    sample: Point
     """A few of those points."""
     mean_value: Tensor
     """(steps + 1, k): a guess at the mean of Y on each date."""
@@ -91,7 +91,7 @@ def run_pilot(problem: Problem) -> Pilot:
     chosen, few = _choose_rows(equation, reach), whole_groups(equation, _PROBED_ROWS)
     t_rows = equation.dates(paths)[:-1].flatten(0, 1)[chosen]
     dependence = find_dependence(
-        equation, t_rows[:few], x[:-1].flatten(0, 1)[chosen[:few]], spread(targets.flatten(0, 1))
+        equation, Point(t_rows[:few], x[:-1].flatten(0, 1)[chosen[:few]]), spread(targets.flatten(0, 1))
     )
     if dependence.forward_uses_y:
         few_paths = whole_groups(equation, min(paths, CONSISTENCY_PATHS))
@@ -104,22 +104,23 @@ def run_pilot(problem: Problem) -> Pilot:
         targets = with_spread_of_y(equation, x, targets)
     x_rows, mean_value = x[:-1].flatten(0, 1)[chosen], targets.mean(1)
     before_dates = torch.cat([noise.initial[None], arrived])
-    decisions, value_scale = find_decisions(equation, before_dates, targets), spread(targets.flatten(0, 1))
+    decisions, value_scale = equation.calendar.decisions(before_dates, targets), spread(targets.flatten(0, 1))
     if decisions.present and equation.mean_field is not None:
         raise InputError(f"in a mean field, {equation.name}.event_value may pay, but not decide: keep it linear in y")
     if decisions.present and decisions.mixes and (widest := targets.flatten(0, 1).std(0).max()) > 0:
         # Decisions rest on small differences between the components, so all must be learned equally well.
         value_scale = widest.repeat(equation.value_dim)
-    sample = Sample(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]])
+    sample = Point(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]])
 
     rows = whole_groups(equation, 8)
     y = mean_value[0].expand(len(x_rows[:rows]), -1)
+    scheduled = equation.calendar.find(ScheduledEvent)
     return Pilot(
         equation,
         step_fitter,
         dependence,
         decisions,
-        _period_ends(equation, before_dates, targets),
+        scheduled.period_ends(before_dates, targets) if scheduled else [],
         t_rows,
         x_rows,
         sample,
@@ -129,9 +130,9 @@ def run_pilot(problem: Problem) -> Pilot:
         move_scale(equation, x, mean_value, counted),
         [jumping_steps(equation, kind.index, counted) for kind in equation.sources],
         [jump_count(equation, kind.index, counted) for kind in equation.sources],
-        determined_slopes(equation.diffusion(t_rows[:rows], x_rows[:rows], y, equation.zero_z(y))),
+        determined_slopes(equation.diffusion(Point(t_rows[:rows], x_rows[:rows], y))),
         girsanov_energy(equation, sample, value_scale, dependence),
-        _floor(equation, t_rows, x_rows, targets[-1]) if decisions.increasing else -math.inf,
+        _floor(equation, Point(t_rows, x_rows), targets[-1]) if decisions.increasing else -math.inf,
         shares,
         *(feedback_gains(equation, offsets, value_scale) if dependence.forward_uses_y else (0.0, 0.0)),
     )
@@ -151,38 +152,21 @@ def _fit_step(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[Eq
     for dates in (2, equation.steps):
         x = trial_paths(equation, draw_noise(equation, paths, PILOT), offsets).states.x[:-1][:dates].flatten(0, 1)
         t = equation.dates(paths)[:-1][:dates].flatten(0, 1)
-        given = equation.given(t, x, equation.terminal(x), equation.zero_z(x))
+        point = equation.completed("drift", Point(t, x, equation.terminal(x), equation.zero_z(x)))
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
-        step_fitter = StepFitter(problem, given.rows(order), x[order])
+        step_fitter = StepFitter(problem, point.rows(order))
         equation = Equation(problem, fit_step=step_fitter)
     return equation, step_fitter
 
 
-def _period_ends(equation: Equation, x: Tensor, values: Tensor) -> list[int]:
-    """The events between 0 and maturity. Where those are too many, the ones that change Y, and else none."""
-    events = equation.problem.declarations.events
-    dates = {equation.grid.index(time): place for place, time in enumerate(events.times if events else ())}
-    inner = [date for date in dates if 0 < date < equation.steps]
-
-    def changes_y(date: int) -> bool:
-        t, y = equation.calendar.event_time(date, x.shape[1]), values[date]
-        return not torch.equal(equation.problem.event_value(t, x[date].clone(), y.clone()), y)
-
-    if len(inner) > _MOST_PERIODS:
-        inner = list(filter(changes_y, inner))
-    return [dates[date] for date in inner] if len(inner) <= _MOST_PERIODS else []
-
-
-def _floor(equation: Equation, t: Tensor, x: Tensor, terminal: Tensor) -> float:
-    calendar = equation.calendar
-    if not calendar.has_exercise:
+def _floor(equation: Equation, point: Point, terminal: Tensor) -> float:
+    """It keeps a right from being used where it pays nothing, just because the network has fallen below zero."""
+    if not equation.calendar.find(Exercise):
         return -math.inf
-    paid = [terminal, equation.driver(t, x, 0 * t, equation.zero_z(x), equation.zero_jump_term(x))]
-    if calendar.has_domain:
-        paid.append(equation.problem.exit_value(t, x))
-    for date in calendar.event_dates:
-        paid.append(equation.problem.event_value(calendar.event_time(date, len(x)), x.clone(), 0 * t))
-    return 0.0 if all((amount >= 0).all() for amount in paid) else -math.inf
+    cash_flows = [terminal, equation.driver(point._replace(y=0 * point.t))]
+    for event in equation.calendar.events:
+        cash_flows += event.cash_flows(point)
+    return 0.0 if all((amount >= 0).all() for amount in cash_flows) else -math.inf
 
 
 def _require_finite(problem: Problem, what: str, values: Tensor) -> None:

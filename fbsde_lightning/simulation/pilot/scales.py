@@ -5,6 +5,7 @@ from scipy import special
 from torch import Tensor
 
 from ...core.errors import InputError
+from ...equation.coefficients import Point
 from ...equation.equation import Equation
 from ...equation.scheme.euler import diffuse
 from ..noise_batch import Noise
@@ -14,9 +15,10 @@ def move_scale(equation: Equation, x: Tensor, mean_value: Tensor, noise: Noise) 
     paths, variance = x.shape[1], x.new_zeros(equation.dim)
     steps = zip(equation.by_step(), equation.dates(paths), x, mean_value, noise.by_date(), strict=False)
     for segment, t, state, y, step in steps:
-        move = diffuse(segment.diffusion(t, state, y.expand(paths, -1), segment.zero_z(state)), step.brownian)
+        point = Point(t, state, y.expand(paths, -1))
+        move = diffuse(segment.diffusion(point), step.brownian)
         for kind, jumps in zip(segment.sources, step.jumps, strict=True):
-            move = move + kind.after(t, state, jumps) - state
+            move = move + kind.after(point, jumps) - state
         variance += move.square().mean(0)
     if (rates := equation.problem.fitted_step.rates) is not None:
         # A component that reverts holds only the noise of its recent past.

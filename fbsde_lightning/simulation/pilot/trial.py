@@ -1,17 +1,17 @@
 """Paths of an equation that is not solved yet, on which g stands in for Y."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.derivatives import slopes
+from ...equation.coefficients import Point
 from ...equation.dates.brownian_bridge import Passage
 from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ..noise_batch import Noise, StepNoise
-from ..rollout import Control, States, over_dates, roll_forward
+from ..rollout import States, Steering, over_dates, roll_forward
 
 
 class Trial(NamedTuple):
@@ -31,29 +31,27 @@ def trial_paths(
     """
     stand_ins = []
 
-    def feedback(date: int, segment: Equation, t: Tensor, x: Tensor, step: StepNoise) -> Control:
-        y = segment.terminal(x if held is None else held[date]) + offsets[date]
-        stand_ins.append(
-            segment.zero_z(x) if shares is None else shares[date, :, None] * z_of_terminal(segment, t, x, y)
-        )
-        return Control(y, stand_ins[-1])
+    def feedback(date: int, segment: Equation, point: Point, step: StepNoise) -> Steering:
+        y, z = segment.terminal(point.x if held is None else held[date]) + offsets[date], segment.zero_z(point.x)
+        stand_ins.append(z if shares is None else shares[date, :, None] * z_of_terminal(segment, point._replace(y=y)))
+        return Steering(y, stand_ins[-1])
 
     states = roll_forward(equation, noise, feedback)
     x, t = states.x, equation.dates(len(noise.initial))
-    targets, jump_term = [equation.terminal(x[-1])], equation.zero_jump_term(x[-1])
+    targets = [equation.terminal(x[-1])]
     # Without a learned value there is no stopping rule, and events are decided by the mean of what follows.
-    calendar, steps = equation.calendar.with_rights_of(None), states.noise.by_date()
+    calendar, steps = equation.calendar.with_exercise_dates_of(None), states.noise.by_date()
     insides = []
     for date, segment in reversed(list(enumerate(equation.by_step()))):
         following, inside = targets[-1], torch.ones_like(t[0])
+        point = Point(t[date], x[date], targets[0], stand_ins[date])
         if calendar.changes_value:
-            landed = states.arrived[date]
-            passage = Passage(t[date], x[date], targets[0], stand_ins[date], steps[date].jumps, t[date + 1], landed)
-            arrival = calendar.after_step(date + 1, segment, passage)
-            settlement = arrival.linearised(following.mean(0).expand(1, *following.shape), -math.inf)
-            following, inside = settlement.on_date(0).settle(following), arrival.inside[0]
+            passage = Passage(segment, point, steps[date].jumps, t[date + 1], states.arrived[date])
+            operator = calendar.after_step(date + 1, passage)
+            following = operator.linearised(following.mean(0).expand(1, *following.shape)).on_date(0).settle(following)
+            inside = inside if operator.survival is None else operator.survival[0]
         y = following.mean(0).expand_as(following)
-        targets.append(following + segment.driver(t[date], x[date], y, stand_ins[date], jump_term) * segment.dt)
+        targets.append(following + segment.driver(point._replace(y=y)) * segment.dt)
         insides.append(inside)
     reach = torch.stack([torch.ones_like(t[0]), *insides[:0:-1]]).cumprod(0)
     return Trial(states, torch.stack(targets[::-1]), reach)
@@ -64,8 +62,8 @@ def whole_groups(equation: Equation, rows: int) -> int:
     return max(rows // size, 1) * size
 
 
-def z_of_terminal(equation: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    return z_from_gradient(equation.diffusion(t, x, y, equation.zero_z(x)), slopes(equation.terminal, x)[0])
+def z_of_terminal(equation: Equation, point: Point) -> Tensor:
+    return z_from_gradient(equation.diffusion(point), slopes(equation.terminal, point.x)[0])
 
 
 def with_spread_of_y(equation: Equation, x: Tensor, targets: Tensor) -> Tensor:
@@ -73,11 +71,11 @@ def with_spread_of_y(equation: Equation, x: Tensor, targets: Tensor) -> Tensor:
     t, at_mean = equation.dates(x.shape[1]), targets[:-1].mean(1, keepdim=True).expand_as(targets[:-1])
     terminal = equation.terminal(x[:-1].flatten(0, 1)).view_as(at_mean)
 
-    def gained(segment: Equation, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
-        return segment.driver(t, x, y, segment.zero_z(x), segment.zero_jump_term(x)) * segment.dt
+    def gained(segment: Equation, point: Point) -> Tensor:
+        return segment.driver(point) * segment.dt
 
     stand_ins = at_mean + terminal - terminal.mean(1, keepdim=True), at_mean
-    with_spread, without = (over_dates(equation, gained, t, x, y) for y in stand_ins)
+    with_spread, without = (over_dates(equation, gained, Point(t, x, y)) for y in stand_ins)
     more = torch.cat([(with_spread - without).flip(0).cumsum(0).flip(0), torch.zeros_like(targets[:1])])
     # A component with a spread of its own is left alone, since a steep driver would blow this guess up.
     size = more.flatten(0, 1).std(0)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...equation.equation import CPU, Equation
 from ...equation.population import Population
 from ...simulation.noise_batch import SIMULATION, Noise, draw_noise
-from ...simulation.rollout import Control, roll_forward
+from ...simulation.rollout import Steering, roll_forward
 from ...solvers.base import Solver
 from ..model import SmartGrid
 from .play import Play
@@ -53,7 +53,9 @@ def exact_policy(model: SmartGrid) -> Policy:
     exact = model.exact_solution()
 
     def follow(equation: Equation, noise: Noise) -> Tensor:
-        return roll_forward(equation, noise, lambda date, view, t, x, step: Control(exact.value(t, x)))[0]
+        return roll_forward(
+            equation, noise, lambda date, segment, point, step: Steering(exact.value(point.t, point.x))
+        )[0]
 
     return Policy(Equation(model, CPU, torch.float64), follow)
 
