@@ -10,7 +10,7 @@ from torch import distributed, multiprocessing
 
 import fbsde_lightning as fl
 from fbsde_lightning.core.ranks import Ranks
-from fbsde_lightning.estimation.estimator import Estimator
+from fbsde_lightning.estimation.value import ValueEstimator
 from fbsde_lightning.training.resources import keeping_memory
 
 # In points that the networks see.
@@ -24,7 +24,7 @@ def timed(rank, count, checkpoint):
     distributed.barrier()
     started = time.perf_counter()
     with keeping_memory():
-        estimator = Estimator(model, 1, Ranks(count, rank), tolerance=1e-6)
+        estimator = ValueEstimator(model, 1, Ranks(count, rank), tolerance=1e-6)
         estimator.sharpen(1e-6, WORK)
     if rank == 0:
         print_row(f"{count} process(es)", f"{time.perf_counter() - started:.1f} s", f"{estimator.work:.3g} points")

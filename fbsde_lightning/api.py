@@ -3,6 +3,7 @@
 from .core.errors import DivergenceError, InputError
 from .equation.declarations import CommonNoise, MeanField
 from .equation.problem import Problem
+from .equation.report import Report
 from .model.trajectory import Trajectory
 from .noise.jumps import JumpStep
 from .noise.levy import TruncatedLevy

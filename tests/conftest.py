@@ -8,8 +8,9 @@ import torch
 from hypothesis import settings
 
 from fbsde_lightning.cli import main
-from fbsde_lightning.estimation import estimator, function_error
+from fbsde_lightning.estimation import function_error
 from fbsde_lightning.estimation.sampling import sampler
+from fbsde_lightning.estimation.tolerance import budget
 from fbsde_lightning.smart_grid.analysis import nash_gap, outcomes
 
 # Tests run side by side, and threads that wait for a busy core slow all of them.
@@ -41,8 +42,8 @@ def few_paths_where_marked(request, monkeypatch):
     if marker is not None and marker.args != (False,):
         monkeypatch.setattr(sampler, "_PATHS", 64)
         monkeypatch.setattr(outcomes, "_POINTS", 0)
-        for name in ("_EFFORT", "_EFFORT_WITH_STOPS"):
-            monkeypatch.setattr(estimator, name, ())
+        for name in ("_SPARE", "_SPARE_WITH_STOPS"):
+            monkeypatch.setattr(budget, name, ())
         for name, size in {"_SCENARIOS": 4, "_AT_ONCE": 4, "_FRESH_BATCHES": 2, "_STEPS": 30}.items():
             monkeypatch.setattr(nash_gap, name, size)
 

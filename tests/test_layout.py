@@ -12,10 +12,16 @@ ORDER = [
     "core", "files", "storage", "noise", "equation", "simulation", "networks", "optim", "model", "estimation",
     "solvers", "reports", "training", "solution", "runs", "problems", "cli", "smart_grid",
 ]  # fmt: skip
-# These still reach ahead of their place.
-PENDING = {"simulated_paths.py", "today.py", "dispatch.py", "exercise.py", "tables.py", "results.py", "report.py"}
+
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE)
 NAMED_TUPLE = {"_replace", "_make", "_fields", "_asdict"}
+
+
+def imports_at_run_time(path):
+    """A type may be named ahead of its place."""
+    statements = ast.parse(path.read_text(encoding="utf-8")).body
+    running = [item for item in statements if not ast.unparse(item).startswith("if TYPE_CHECKING")]
+    return [node for item in running for node in ast.walk(item)]
 
 
 def test_every_folder_has_its_place():
@@ -27,10 +33,10 @@ def test_imports_run_one_way(folder):
     allowed = {*ORDER[: ORDER.index(folder) + 1], "_version"}
     for path in (PACKAGE / folder).rglob("*.py"):
         here = path.relative_to(PACKAGE).parts[:-1]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        for node in imports_at_run_time(path):
             if isinstance(node, ast.ImportFrom) and node.level:
                 target = [*here[: len(here) - node.level + 1], *(node.module or node.names[0].name).split(".")]
-                assert target[0] in allowed or path.name in PENDING, f"{path.name} imports {'.'.join(target)}"
+                assert target[0] in allowed, f"{path.name} imports {'.'.join(target)}"
                 assert not any(name.name.startswith("_") and not name.name.endswith("__") for name in node.names), path
 
 

@@ -8,6 +8,8 @@ from types import ModuleType
 
 from .._version import __version__
 from ..core.errors import DivergenceError, InputError, unknown
+from ..core.launchers import is_helper
+from ..core.signals import Interrupted, catching_signals
 from .usage import COMMAND_HELP, HELP
 
 _MODULES = {
@@ -24,7 +26,7 @@ _MODULES = {
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. Exit codes: 0 done, 1 failed, 2 a mistake in the input, 130 and 143 stopped by a signal."""
+    """Run a command. Exit codes: 0 done, 1 failed, 2 a mistake in the input, and 128 + n stopped by the signal n."""
     command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -38,10 +40,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "-h" in rest or "--help" in rest:
             print(COMMAND_HELP[command])
             return 0
-        return int(getattr(_import(_MODULES[command]), command.replace("-", "_"))(rest))
+        with catching_signals():
+            return int(getattr(_import(_MODULES[command]), command.replace("-", "_"))(rest))
     except (InputError, DivergenceError) as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return _failed(f"error: {error}", 2 if isinstance(error, InputError) else 1)
+    except Interrupted as stop:
+        return _failed(stop.message, 128 + stop.number)
     except OSError as error:
         if not _raised_by_our_file_handling(error):
             raise
@@ -49,6 +53,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+
+
+def _failed(message: str, code: int) -> int:
+    if is_helper():
+        return 0
+    print(message, file=sys.stderr)
+    return code
 
 
 def _import(name: str) -> ModuleType:

@@ -1,21 +1,19 @@
 """The options that name a checkpoint, and the commands that are printed for one."""
 
+import argparse
 import os
 import shlex
 import subprocess
 import sys
 from pathlib import Path
-from typing import Any
-
-import pytorch_lightning as pl
 
 from ..core.parts import PACKAGE
 from ..runs.resuming import locate
 from ..solution.solution import Solution, load
-from ..storage.building import is_spec, parameters
-from ..storage.checkpoint import KEY
+from ..storage.building import is_spec
+from ..storage.checkpoint import KEY, read_checkpoint
+from ..storage.schema import restorable_options
 from .options import Options
-from .settings import Settings
 
 
 def add_checkpoint_options(parser: Options) -> None:
@@ -23,20 +21,11 @@ def add_checkpoint_options(parser: Options) -> None:
     parser.add_argument("--allow_import", action="append", default=[])
 
 
-def open_solution(options: Any) -> Solution:
+def open_solution(options: argparse.Namespace) -> Solution:
     return load(locate(options.ckpt_path), allow_import=options.allow_import)
 
 
-def note_unrestored(checkpoint: dict[str, Any], settings: Settings) -> None:
-    recorded = checkpoint[KEY].get("settings", {}).get("trainer", {})
-    missing = [
-        f"trainer.{key}" for key in parameters(pl.Trainer) if key in recorded.keys() - {*settings.trainer, "max_time"}
-    ]
-    if missing:
-        print(f"note: a checkpoint does not restore {', '.join(missing)}; give it again to keep it.", file=sys.stderr)
-
-
-def own_modules(spec: Any) -> list[str]:
+def own_modules(spec: object) -> list[str]:
     """The modules of the user's own classes in a spec."""
     if isinstance(spec, list):
         return [file for item in spec for file in own_modules(item)]
@@ -47,12 +36,18 @@ def own_modules(spec: Any) -> list[str]:
     return list(dict.fromkeys([*([name] if name else []), *own_modules(list(spec.values()))]))
 
 
-def resume_command(path: Path, model: dict[str, Any]) -> str:
-    words = ["fbsde-lightning", "fit", "--ckpt_path", str(path)]
-    for name in own_modules(model):
-        file = getattr(sys.modules[name], "__file__", None) or ""
+def how_to_resume(path: Path) -> str:
+    words, entry = ["fbsde-lightning", "fit", "--ckpt_path", str(path)], read_checkpoint(path)[KEY]
+    for name in own_modules(entry["model"]):
+        file = getattr(sys.modules.get(name), "__file__", None) or ""
         words += ["--allow_import", file if Path(file).stem == name else name]
-    return shell_line(words)
+    options = restorable_options(entry.get("settings", {}).get("trainer", {}))
+    if (options.get("num_nodes") or 1) == 1:
+        return f"Resume with:\n  {shell_line(words)}"
+    # A node that cannot read the checkpoint must be told how to join the others.
+    for name in ("num_nodes", "devices", "accelerator", "strategy"):
+        words += [f"--trainer.{name}", str(options[name])] if options.get(name) else []
+    return f"Resume with this on every node, started as before:\n  {shell_line(words)}"
 
 
 def shell_line(words: list[str]) -> str:

@@ -1,12 +1,13 @@
 """`compare`: several solvers and seeds on one problem."""
 
+import argparse
 import sys
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..core.errors import whole
+from ..core.errors import UnsuitableSolverError, whole
 from ..core.parts import class_path
 from ..files.config import parse_yaml
 from ..files.runs import HISTORY
@@ -16,7 +17,7 @@ from ..reports.figures import save
 from ..reports.tables import aligned, number
 from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
-from ..solvers.suitability import UnsuitableSolverError, paper_solvers
+from ..solvers.suitability import paper_solvers
 from ..storage.building import find_class
 from .options import Options, items, output_folder
 from .series import Fit, plan
@@ -35,7 +36,7 @@ def compare(arguments: list[str]) -> int:
     parser.add_list("--solvers")
     parser.add_list("--seeds")
     options, rest = parser.read(arguments, "out", settings=True)
-    settings = Settings().apply(read_layers(rest, parser.names))
+    settings = Settings().apply(read_layers(rest, parser.names)).with_a_fixed_seed()
     fits = _plan_all(settings, options)
 
     rows, histories, title, reference = [], [], "", None
@@ -60,16 +61,15 @@ def compare(arguments: list[str]) -> int:
     return int(len(histories) < len(rows))
 
 
-def _plan_all(settings: Settings, options: Any) -> dict[tuple[str, int], Fit]:
+def _plan_all(settings: Settings, options: argparse.Namespace) -> dict[tuple[str, int], Fit]:
     given = [parse_yaml(seed, "--seeds") for seed in items(options.seeds or [])]
-    seeds = [whole("each seed", seed, least=0, most=MAX_SEED) for seed in given] or [settings.seed]
+    seeds = [whole("each seed", seed, least=0, most=MAX_SEED) for seed in given] or [settings.seed or 0]
     classes = [find_class(name, Solver, []) for name in items(options.solvers or [])] or paper_solvers()
     fits = {}
     for cls in classes:
-        model = settings.model | {"class_path": class_path(cls)}
         try:
             for seed in seeds:
-                chosen = replace(settings, model=model, seed=seed, solver_named=True)
+                chosen = replace(settings.with_model(class_path(cls)), seed=seed)
                 fits[cls.__name__, seed] = plan(chosen, options.out, f"{cls.__name__}-seed{seed}")
         except UnsuitableSolverError as error:
             if len(classes) == 1 or (not fits and cls is classes[-1]):

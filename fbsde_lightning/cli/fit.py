@@ -1,107 +1,65 @@
 """`fit` and `validate`."""
 
-import sys
-import time
-from copy import deepcopy
-from dataclasses import replace
-from pathlib import Path
-from typing import Any
-
-from ..core.errors import InputError
-from ..core.parts import describe
+from ..core.signals import Interrupted
 from ..files.config import dump_config
-from ..files.runs import newest_checkpoint
 from ..reports.tables import summary
-from ..runs import run
-from ..runs.resuming import locate, refuse_contradictions, resume_into, stored_setup
+from ..runs import run, validation
+from ..runs.preparation import prepare
 from ..storage.building import import_module
-from ..storage.checkpoint import read_checkpoint
-from ..training.saving import Interrupted
-from .checkpoints import note_unrestored, resume_command, shell_line
+from ..training.trainer import quiet
+from .checkpoints import how_to_resume, shell_line
 from .options import Options
-from .settings import Layer, Settings, read_layers
+from .settings import Settings, read_layers
 
 
-def _read(arguments: list[str]) -> tuple[Any, list[Layer], Settings]:
-    """The options, the layers, and the settings other than the model, which may depend on a checkpoint."""
+def _read(arguments: list[str]) -> tuple[Settings, bool]:
+    """And whether only the config is to be printed."""
     parser = Options()
     parser.add_argument("--allow_import", action="append", default=[])
     parser.add_argument("--print_config", action="store_true")
     options, rest = parser.read(arguments, settings=True)
-    layers = read_layers(rest, parser.names)
     for module in options.allow_import:
+        # Now too, since a Trainer option may name one of its classes.
         import_module(module)
-    return options, layers, Settings().apply(layers, ("trainer", "ckpt_path", "tolerance"))
-
-
-def _stored_settings(checkpoint: dict[str, Any], layers: list[Layer]) -> Settings:
-    return Settings(**deepcopy(vars(stored_setup(checkpoint))), solver_named=True).apply(layers)
-
-
-def _starts_afresh(given: Settings, layers: list[Layer]) -> bool:
-    """So that one line of a batch script can both start a run and resume it."""
-    if given.ckpt_path != "last" or newest_checkpoint(given.root) is not None:
-        return given.ckpt_path is None
-    if not any(str(key).partition(".")[0] == "model" for layer in layers for key in layer.content):
-        return False
-    print("note: there is no run to resume yet, so this starts one.", file=sys.stderr)
-    return True
+    settings = Settings(trusted_modules=options.allow_import)
+    return settings.apply(read_layers(rest, parser.names)), options.print_config
 
 
 def fit(arguments: list[str]) -> int:
-    options, layers, given = _read(arguments)
-    started, resume = time.monotonic(), None
-    if _starts_afresh(given, layers):
-        settings = Settings().apply(layers)
-        solver, data = settings.build()
-    else:
-        checkpoint = read_checkpoint(path := locate(str(given.ckpt_path), given.root))
-        settings = _stored_settings(checkpoint, layers)
-        solver, data = settings.build()
-        root = given.root if given.trainer.get("default_root_dir") is not None else None
-        resume = resume_into(
-            solver, checkpoint, Path(path), replace(settings, trainer=settings.trainer_options()), root
-        )
-        note_unrestored(checkpoint, settings)
-        if settings.tolerance is None and settings.trainer_options().get("max_steps") == resume.step:
-            finished = f"the run has finished its {resume.step} steps; a larger --trainer.max_steps extends it"
-            print(f"note: {finished}.", file=sys.stderr)
-
-    config = run.complete_config(solver, data, settings.trainer, settings.tolerance, settings.predict_tolerance)
-    trainer_options = settings.trainer_options()
-    if options.print_config:
-        print(dump_config(config), end="")
+    settings, only_prints = _read(arguments)
+    if only_prints:
+        with quiet():
+            print(dump_config(prepare(settings).config), end="")
         return 0
     try:
-        outcome = run.Run(solver, data, trainer_options, config, started).fit(resume)
+        run.fit(settings, _print_fit)
     except Interrupted as stop:
-        message = f"Stopped at step {stop.step}."
         if stop.checkpoint is not None:
-            command = resume_command(stop.checkpoint, config["model"])
-            message = f"Stopped and saved at step {stop.step}. Resume with:\n  {command}"
-        print(message, file=sys.stderr)
-        return 128 + stop.number
-    if (result := outcome.result) is not None:
-        lines = [("Time", f"{result['seconds']:.1f} s for {result['steps']} steps on {result['device']}")]
-        if outcome.folder is not None:
-            board = shell_line(["tensorboard", "--logdir", str(outcome.folder)])
-            lines += [("Run folder", str(outcome.folder)), ("TensorBoard", board)]
-        print(summary(result, *lines))
+            stop.message = f"Stopped and saved at step {stop.step}. {how_to_resume(stop.checkpoint)}"
+        raise
     return 0
+
+
+def _print_fit(outcome: run.Outcome) -> None:
+    assert outcome.result is not None
+    result = outcome.result
+    lines = [("Time", f"{result['seconds']:.1f} s for {result['steps']} steps on {result['device']}")]
+    if outcome.folder is not None:
+        board = shell_line(["tensorboard", "--logdir", str(outcome.folder)])
+        lines += [("Run folder", str(outcome.folder)), ("TensorBoard", board)]
+    _print_summary(outcome, lines)
 
 
 def validate(arguments: list[str]) -> int:
-    _, layers, given = _read(arguments)
-    if given.ckpt_path is None:
-        raise InputError("--ckpt_path is required")
-    checkpoint = read_checkpoint(locate(given.ckpt_path, given.root))
-    settings = _stored_settings(checkpoint, layers)
-    solver, data = settings.build()
-    refuse_contradictions(stored_setup(checkpoint), replace(settings, model=describe(solver)), training=False)
-    solver.load_weights(checkpoint)
-    # The machine that scores a run need not be like the one that trained it.
-    trainer = {"precision": settings.trainer["precision"]} | given.trainer_options()
-    result = run.validate(solver, data, trainer, checkpoint["global_step"], given.tolerance)
-    if result is not None:
-        print(summary(result, ("Steps", str(result["steps"]))))
+    validation.validate(_read(arguments)[0], _print_validation)
     return 0
+
+
+def _print_validation(outcome: run.Outcome) -> None:
+    assert outcome.result is not None
+    _print_summary(outcome, [("Steps", str(outcome.result["steps"]))])
+
+
+def _print_summary(outcome: run.Outcome, lines: list[tuple[str, str]]) -> None:
+    assert outcome.result is not None and outcome.solver is not None
+    print(summary(outcome.result, outcome.solver.problem.declarations.report, *lines), flush=True)

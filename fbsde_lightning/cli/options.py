@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from ..core.errors import InputError, unknown
 
@@ -18,7 +18,9 @@ class Options(argparse.ArgumentParser):
     def names(self) -> list[str]:
         return [name for action in self._actions for name in action.option_strings]
 
-    def read(self, arguments: list[str], *required: str, settings: bool = False) -> tuple[Any, list[str]]:
+    def read(
+        self, arguments: list[str], *required: str, settings: bool = False
+    ) -> tuple[argparse.Namespace, list[str]]:
         """The options, and what is left over, which only a command that takes `settings` may have."""
         options, rest = self.parse_known_args(arguments)
         if rest and not settings:

@@ -52,7 +52,7 @@ def _names(stem: str, shape: torch.Size) -> list[str]:
 
 
 def _corrected(solution: Solution, points: torch.Tensor, tolerance: float, seed: int) -> dict[str, list[Any]]:
-    findings = Query(solution.solver, tolerance, seed, None, True, False).values(points[:, :1], points[:, 1:])
+    findings = Query(solution.solver, tolerance, seed, None, True).values(points[:, :1], points[:, 1:])
     values, widths = (np.array([getattr(item.answer, name) for item in findings]) for name in ("value", "half_width"))
     columns: dict[str, list[Any]] = {}
     for stem, numbers in (("corrected_y", values), ("low", values - widths), ("high", values + widths)):

@@ -1,5 +1,6 @@
 """`sensitivities`: derivatives of Y0 in the problem's arguments."""
 
+import argparse
 import functools
 import sys
 from pathlib import Path
@@ -15,7 +16,7 @@ from ..reports.tables import aligned
 from ..solution.perturbed import entries
 from ..solution.queries import Query
 from ..solvers.base import Solver
-from ..training.processes import join_processes, on_all_processes
+from ..training.processes import Place, on_all_processes
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, items, output_file
 from .settings import Settings, read_layers
@@ -61,11 +62,13 @@ def sensitivities(arguments: list[str]) -> int:
     for item in wanted:
         # A mistake in the last name must not come after minutes of work.
         entries(solver.problem, item.argument)
-    trainer = Settings().apply(layers).trainer_options()
-    found = on_all_processes(functools.partial(_measure, solver, wanted, options), trainer, solver)
-    if found is None:
-        return 0
-    rows, warnings = found
+    trainer = Settings().apply(layers).trainer_options
+    # A plain call stays on the CPU, where the checkpoint was opened.
+    on_all_processes(functools.partial(_measure, solver, wanted, options), trainer or {"accelerator": "cpu"})
+    return 0
+
+
+def _print(solver: Solver, rows: list[list[Any]], warnings: list[str], out: Path | None) -> None:
     cells = [
         [title, label + ", twice" * (order == 2), str(component), with_error(value, high), "yes" if converged else "NO"]
         for title, label, order, component, value, _, high, converged in rows
@@ -75,16 +78,13 @@ def sensitivities(arguments: list[str]) -> int:
     print(aligned([header[column] for column in shown], [[line[column] for column in shown] for line in cells]))
     for warning in warnings:
         print(f"warning: {warning}.", file=sys.stderr)
-    if options.out is not None:
-        write_table(options.out, _COLUMNS, [[*row[:-1], int(row[-1])] for row in rows])
-        print(f"Wrote {options.out}")
-    return 0
+    if out is not None:
+        write_table(out, _COLUMNS, [[*row[:-1], int(row[-1])] for row in rows])
+        print(f"Wrote {out}", flush=True)
 
 
-def _measure(solver: Solver, wanted: list[Wanted], options: Any, trainer: dict[str, Any]) -> Any:
-    """The table's rows and the warnings, or None on ranks other than 0."""
-    ranks = join_processes(solver, trainer)
-    query = Query(solver, options.tolerance, options.seed, options.max_time, True, ranks.count > 1)
+def _measure(solver: Solver, wanted: list[Wanted], options: argparse.Namespace, place: Place) -> None:
+    query = Query(solver.to(place.device), options.tolerance, options.seed, options.max_time, True, place.ranks)
     rows, warnings = [], []
     for title, argument, order, sign in wanted:
         for finding in query.derivatives(argument, order):
@@ -94,4 +94,5 @@ def _measure(solver: Solver, wanted: list[Wanted], options: Any, trainer: dict[s
             ):
                 ends = float(value - width), float(value + width)
                 rows.append([title, finding.label, order, index + 1, float(value), *ends, not finding.warnings])
-    return (rows, warnings) if ranks.own == 0 else None
+    if place.ranks.own == 0:
+        _print(solver, rows, warnings, options.out)

@@ -11,11 +11,11 @@ from typing import Any
 
 from ..core.errors import InputError
 from ..core.parts import UNSTORED, describe
+from ..core.signals import Stop, deferring_signals, received_signal
 from ..files.config import dump_config
 from ..files.runs import CHECKPOINT, CONFIG, LOGS, read_result
 from ..files.text import write_text
-from ..runs.run import complete_config
-from ..training.trainer import check_trainer_options
+from ..runs.preparation import prepare
 from .checkpoints import own_modules
 from .settings import Settings
 
@@ -51,30 +51,26 @@ class Fit:
             command += ["--ckpt_path", str(self.folder / CHECKPOINT)]
         # The user's own classes are found where this process found them.
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-        return (
-            self.result() if _wait(subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)) == 0 else None
-        )
+        return self.result() if _wait(command, environment) == 0 else None
 
 
-def _wait(process: "subprocess.Popen[bytes]") -> int:
+def _wait(command: list[str], environment: dict[str, str]) -> int:
     """Pass a signal on, let the fit save, and then stop the series too."""
-    received: list[int] = []
 
-    def forward(number: int, frame: object) -> None:
-        received.append(number)
+    def forward(number: int) -> None:
         # On Windows this would kill the fit, which gets the console's Ctrl-C by itself.
         if os.name != "nt":
             process.send_signal(signal.SIGTERM)
 
-    handlers = {number: signal.signal(number, forward) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        code = process.wait()
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if received:
-        print("Stopped. The same command continues the whole series.", file=sys.stderr)
-        raise SystemExit(128 + received[0])
+    with deferring_signals():
+        process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL)
+        with deferring_signals(forward):
+            if received_signal():
+                forward(received_signal())
+            code = process.wait()
+    if received_signal():
+        print("The same command continues the whole series.", file=sys.stderr)
+        raise Stop(received_signal())
     return code
 
 
@@ -82,8 +78,7 @@ def plan(settings: Settings, out: Path, name: str) -> Fit:
     """Check the settings, and name a folder by them and by the user's code, so that only the same fit is reused."""
     if settings.ckpt_path is not None:
         raise InputError("--ckpt_path does not apply here; run the same command again to continue")
-    check_trainer_options(settings.trainer_options())
-    config = complete_config(*settings.build(), settings.trainer, settings.tolerance, settings.predict_tolerance)
+    config = prepare(settings).config
     if UNSTORED in repr(describe(config)):
         raise InputError("each fit starts from a written config, so the problem's arguments must be plain data")
     trainer = {key: value for key, value in sorted(config["trainer"].items()) if key not in _COSMETIC}

@@ -1,5 +1,6 @@
 """Checks one setting against its argument's type. jsonargparse does the conversion."""
 
+import copy
 import inspect
 import math
 import re
@@ -42,7 +43,8 @@ def convert(value: Any, annotation: Any, key: str, folder: Path) -> Any:
         return value
     try:
         if value is not None or type(None) in kinds:
-            converted = parser.instantiate(parser.parse_object({"value": value})).value
+            # jsonargparse writes into what it is given, which a run still has to record.
+            converted = parser.instantiate(parser.parse_object({"value": copy.deepcopy(value)})).value
             return convert(converted, Any, key, folder)
     except InputError:
         raise

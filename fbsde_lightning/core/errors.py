@@ -11,6 +11,10 @@ class InputError(ValueError):
     """A mistake in what the user gave. The message is short and names the cause."""
 
 
+class UnsuitableSolverError(InputError):
+    """This solver cannot handle this problem, though others can."""
+
+
 class DivergenceError(RuntimeError):
     """Training produced a loss that is not finite."""
 

@@ -11,6 +11,7 @@ from ..core.errors import InputError, whole
 from ..core.parts import Part
 from ..noise.marks import symmetric_root
 from .grid import Grid
+from .report import Report
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ class Declarations(NamedTuple):
     watch: Occasions | None
     mean_field: MeanField | None
     events: Occasions | None
+    report: Report
 
 
 def mixing_matrix(correlation: Sequence[Sequence[float]] | Tensor, dim: int) -> Tensor:

@@ -90,6 +90,10 @@ class Equation:
     def with_population(self, population: Population | None) -> "Equation":
         return self._changed(population=population)
 
+    def holding_means(self) -> "Equation":
+        """The equation in which derivatives see one player's own effect alone."""
+        return self if self.population is None else self.with_population(self.population._replace(held=True))
+
     def with_tilts(self, tilts: tuple[Tilt | None, ...]) -> "Equation":
         return self._changed(tilts=tilts)
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,6 +80,14 @@ class Grid:
         later = [knot for knot in self.knots if self.index(knot) > date]
         edges = [date, *map(self.index, later)]
         return Grid((self.times[date], *later), tuple(end - start for start, end in pairwise(edges)))
+
+    def stretched(self, old: "Grid", new: "Grid") -> "Grid":
+        """This refinement of `old`, with as many steps, stretched so that it holds the dates of `new`."""
+        if old.knots == new.knots:
+            return self
+        if len(old.knots) != len(new.knots):
+            raise InputError("that changes the number of dates that the networks were built for")
+        return Grid(tuple(np.interp(self.knots, old.knots, new.knots).tolist()), self.counts)
 
     @property
     def horizon(self) -> float:

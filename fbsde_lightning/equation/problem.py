@@ -14,6 +14,7 @@ from .closed_forms import drop_stale_closed_forms
 from .coefficients import Point, call, default
 from .declarations import CommonNoise, Declarations, MeanField, Occasions, mixing_matrix
 from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
+from .report import Report
 from .scheme.euler import FittedStep, default_step
 from .scheme.jump_source import JumpSource
 
@@ -53,6 +54,7 @@ class Problem(Part):
         mean_field: Makes this one player among very many, who interact through the means of `statistics`.
         events: When `event_state` and `event_value` act: a number of equal dates, or a list of times from 0 to T.
             On a shared date the domain is watched first, then exercise is offered, and then the event acts.
+        report: A `Report`, which adds outcomes to the summary, and figures and tables to the command `report`.
     """
 
     declarations: Declarations
@@ -86,6 +88,7 @@ class Problem(Part):
         watch: Schedule | None = None,
         mean_field: MeanField | None = None,
         events: int | Sequence[float] | None = None,
+        report: Report | None = None,
     ) -> None:
         self.initial_state = torch.atleast_1d(torch.as_tensor(initial_state, dtype=torch.float64))
         if self.initial_state.ndim != 1 or not self.initial_state.isfinite().all():
@@ -102,6 +105,8 @@ class Problem(Part):
         if mean_field is not None and not isinstance(mean_field, MeanField):
             raise InputError(f"mean_field must be a MeanField(...), got {shown(mean_field)}")
 
+        if report is not None and not isinstance(report, Report):
+            raise InputError(f"report must be an instance of a Report subclass, got {shown(report)}")
         named = listed_dates("dates", () if dates is None else dates, self.maturity)
         rights = () if exercise is None else scheduled_dates("exercise", exercise, "american", self.maturity)
         watched = () if watch is None else scheduled_dates("watch", watch, "continuous", self.maturity)
@@ -119,6 +124,7 @@ class Problem(Part):
             None if watch is None else Occasions(watched or (), watched is None),
             mean_field,
             Occasions(acting, False) if acting else None,
+            report or Report(),
         )
 
     # The equation

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 
 from ..core.statistics import Array, margin
-from ..equation.checks.lint import find_idle_events
+from ..equation.checks.lint import find_idle_events, lint
 from ..equation.checks.smoothness import Order, moved_by_step_alone, order_of_error, step_ignores_diffusion
 from ..equation.checks.time_breaks import TimeBreaks, find_time_breaks
 from ..equation.coefficients import overrides
 from ..equation.grid import MAX_TIME_STEPS, Grid
+from ..equation.scheme.refinement import Refiner
 from ..equation.scheme.step_fitting import uses_default_step
-from ..model.equations import Equations
 from ..model.fitted import FittedModel
 from .correction.importance import Importance
 from .path_checks import PathChecks
@@ -41,11 +41,11 @@ _STRETCHES, _CONCENTRATED = 6, 0.8
 
 
 @lru_cache(maxsize=2)
-def _grid_checks(equations: Equations, grid: Grid) -> tuple[TimeBreaks, bool, Order, bool]:
+def _grid_checks(refiner: Refiner, grid: Grid) -> tuple[TimeBreaks, bool, Order, bool]:
     """What the grid does not see, whether it is too stiff, the order of its error, and whether the step is wrong."""
-    refiner, equation, sample = equations.refiner, equations.pilot.equation, equations.pilot.sample
+    equation, sample = refiner.equation, refiner.sample
     too_stiff = refiner.defect(grid.refined(2)) > 2 * _RESOLVED and refiner.defect(grid.refined(4)) > _RESOLVED
-    fine = equations.on(grid.refined(4), sample.x.device, sample.x.dtype)
+    fine = refiner.equation_on(grid.refined(4))
     wrong_step = not too_stiff and step_ignores_diffusion(fine, sample)
     return find_time_breaks(equation, sample, grid), too_stiff, order_of_error(equation, sample), wrong_step
 
@@ -55,7 +55,7 @@ class Diagnostics:
 
     Attributes:
         mismatch: (k,): the root mean square of the terminal mismatch.
-        paid: (k,): the mean size of what a path pays.
+        payoff_size: (k,): the mean size of what a path pays.
         truncation: (k,): the error from the jumps that sampling replaces or drops.
         unmeasured: (k,): a training error that the Newton step cannot see.
     """
@@ -63,16 +63,18 @@ class Diagnostics:
     def __init__(self, model: FittedModel, path_checks: list[PathChecks], importance: Importance) -> None:
         self._model, self._equation = model, model.equation
         fields = (torch.stack(field).cpu().double().numpy() for field in zip(*path_checks, strict=True))
-        squares, self._predictable, paid, self._drift_miss, self._drift_slack, roughness = fields
+        squares, self._predictable, payoff_size, self._drift_miss, self._drift_slack, roughness = fields
         self._roughness = roughness.mean(0)
-        self.mismatch, self.paid = np.sqrt(squares.mean(0)), paid.mean(0)
-        if model.decisions.mixes:
+        self.mismatch, self.payoff_size = np.sqrt(squares.mean(0)), payoff_size.mean(0)
+        if model.structure.decisions.mixes:
             # A component that is always zero, such as the value of no rights, is measured as the others are.
-            self.paid = np.where(self.paid > 1e-4 * self.paid.max(), self.paid, self.paid.max())
+            self.payoff_size = np.where(
+                self.payoff_size > 1e-4 * self.payoff_size.max(), self.payoff_size, self.payoff_size.max()
+            )
         self._spread = model.spread.cpu().double().numpy()
         laws, grid = [source.law for source in self._equation.sources], model.grid
         self.truncation = self._spread * sum(law.truncation(grid.maturity) for law in laws) + importance.lost
-        uncounted = model.dependence.driver_uses_jump_term and not all(law.counted for law in laws)
+        uncounted = model.structure.dependence.driver_uses_jump_term and not all(law.counted for law in laws)
         self.unmeasured = _UNCOUNTED_DOUBT * self._spread * uncounted * min(1.0, self._jump_term_share())
 
         refiner = model.refiner
@@ -80,17 +82,18 @@ class Diagnostics:
         if self._why_not_finer is None and 8 * grid.steps > MAX_TIME_STEPS:
             self._why_not_finer = "a finer grid would have too many steps"
         self.refinable = self._why_not_finer is None
-        self.unseen, self.too_stiff, self._wrong_step = TimeBreaks(0.0, [], 0.0), False, False
+        self.time_breaks, self.too_stiff, self._wrong_step = TimeBreaks(0.0, [], 0.0), False, False
         self.order: Order = "one"
         if self.refinable:
-            self.unseen, self.too_stiff, self.order, self._wrong_step = _grid_checks(model.equations, grid)
+            self.time_breaks, self.too_stiff, self.order, self._wrong_step = _grid_checks(refiner, grid)
+        self.lint_warnings = lint(self._equation.problem)
         # A sample cannot be expected to show the mean of jumps that are so rare that they need a tilt.
         self.fatal = self._sample_faults(check_mean=not importance.active)
 
     def _jump_term_share(self) -> float:
         """How far the driver moves Y, in spreads of Y, if G adds up to one spread over the horizon."""
-        equation, point = self._model.probe
-        if not self._model.dependence.driver_uses_jump_term:
+        equation, point = self._model.structure.equation, self._model.structure.sample
+        if not self._model.structure.dependence.driver_uses_jump_term:
             return 0.0
         scale = float(self._spread.mean())
         moved = point._replace(jump_term=equation.zero_jump_term(point.x) + scale / equation.maturity)
@@ -104,7 +107,7 @@ class Diagnostics:
         stated = uses_default_step(problem) or overrides(problem, "drift")
         if check_mean and stated and self.refinable and not self._equation.timed:
             miss = np.abs(self._drift_miss.mean(0)) - 2 * margin(self._drift_miss) > self._drift_slack.mean(0)
-            miss &= ~moved_by_step_alone(*self._model.probe).numpy()
+            miss &= ~moved_by_step_alone(self._model.structure.equation, self._model.structure.sample).numpy()
             if miss.any():
                 faults.append(
                     f"the paths do not reproduce the mean that the drift gives component {int(miss.argmax())} of X, so "
@@ -112,13 +115,13 @@ class Diagnostics:
                     + ", and that step agrees with drift"
                     * overrides(problem, "step")
                 )
-        if not self.paid.any():
+        if not self.payoff_size.any():
             faults.append("no path pays anything, so the sample may miss what matters")
         return faults
 
     @property
-    def misses_an_event(self) -> bool:
-        return self.unseen.share > _UNSEEN
+    def misses_a_break(self) -> bool:
+        return self.time_breaks.share > _UNSEEN
 
     @property
     def too_few_rights(self) -> bool:
@@ -128,9 +131,9 @@ class Diagnostics:
     @property
     def crowded(self) -> bool:
         """Whether even the finest grid has too many jumps in a step for a driver in U."""
-        if not self._model.dependence.driver_uses_jump_term or not self._equation.sources:
+        if not self._model.structure.dependence.driver_uses_jump_term or not self._equation.sources:
             return False
-        equation, point = self._model.probe
+        equation, point = self._model.structure.equation, self._model.structure.sample
         counted = [source for source in equation.sources if source.law.counted]
         rate = sum(
             float(s.per_unit_time(point, torch.ones_like(point.t) * s.rules.terms.weights.sum()).mean())
@@ -138,18 +141,27 @@ class Diagnostics:
         )
         return rate * self._equation.dt / (4 if self.refinable else 1) > _LONE_JUMPS
 
+    @property
+    def grid_is_unsound(self) -> bool:
+        """Whether the grid has a fault that no interval shows."""
+        return self.too_stiff or self.crowded or self.misses_a_break or self.too_few_rights
+
     def rough_stretch(self) -> slice | None:
         """The steps of a short stretch that holds nearly all that the scheme misses, such as a boundary layer."""
         width = self._equation.steps // _STRETCHES
         sums = np.convolve(self._roughness, np.ones(max(width, 1)), "valid")
         first = int(sums.argmax())
-        return slice(first, first + width) if width and sums[first] > _CONCENTRATED * self._roughness.sum() else None
+        if not (width and sums[first] > _CONCENTRATED * self._roughness.sum()):
+            return None
+        # The paths may start on a later date of the model's grid.
+        first += self._model.grid.steps - self._equation.steps
+        return slice(first, first + width)
 
     def short_training(self, newton_step: Mean, tolerance: float | None) -> list[str]:
         found: list[str] = []
         for_the_answer = tolerance is not None
-        dependence, slack = self._model.dependence, _FOR_THE_ANSWER if for_the_answer else 1
-        if for_the_answer and not (dependence.coupled or dependence.nonlinear):
+        dependence, slack = self._model.structure.dependence, _FOR_THE_ANSWER if for_the_answer else 1
+        if for_the_answer and not dependence.needs_training:
             # Then the correction is exact, and the bounds measure what the decisions lose.
             return found
         size = np.maximum(self._model.y0.abs().cpu().numpy(), self._spread / 10)
@@ -170,11 +182,11 @@ class Diagnostics:
         return found
 
     def causes(self) -> list[str]:
-        found = [*self._model.lint_warnings, *self.fatal]
-        if self.misses_an_event:
-            dates = ", ".join(f"{time:.6g}" for time in self.unseen.breaks[:4])
+        found = [*self.lint_warnings, *self.fatal]
+        if self.misses_a_break:
+            dates = ", ".join(f"{time:.6g}" for time in self.time_breaks.breaks[:4])
             cure = f"name them in dates=[{dates}]" if dates else "take more time_steps"
-            found.append(f"the coefficients change between dates near t = {self.unseen.where:.3g}, unseen: {cure}")
+            found.append(f"the coefficients change between dates near t = {self.time_breaks.where:.3g}, unseen: {cure}")
         if self.too_stiff:
             found.append("the step is unstable or too long for so stiff a drift: take more time_steps")
         if self.too_few_rights:

@@ -1,208 +1,59 @@
-"""The corrected Y0 of the continuous-time equation, with each part of its error."""
+"""What all estimators share: an answer that gets sharper with more paths."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
-import numpy as np
-import torch
-
-from ..core.ranks import ALONE, Ranks
-from ..core.statistics import Array
+from ..core.ranks import Ranks
 from ..model.fitted import FittedModel
-from .correction.duality import duality_gaps
 from .diagnostics import Diagnostics
-from .first_date import FirstDate
-from .function_error import function_error
-from .sampling.multilevel import MultilevelMean, Term
-from .sampling.richardson import Limit
-from .sampling.running_mean import Mean
-from .sampling.sampler import Sampler
-from .verdict import ADVICE, USUAL_TOLERANCE, Answer, Estimate, percent, relative, yardstick
-
-# The answer lies this share of the way from the value of the learned decisions to the dual's. The first is the
-# tighter, since its error is of second order in the network's, and the dual's of first. The interval reaches both.
-GAP_SHARE = 0.15
-# The adjoint comes from learned slopes, so this share of the Newton step may itself be wrong.
-ADJOINT_DOUBT = 0.25
-# Without a tolerance: (the relative margin to aim at, the most work to spend on it), in units of the training's points.
-_EFFORT = ((2e-5, 1.5), (2e-3, 5.0))
-_EFFORT_WITH_STOPS = ((2e-5, 1.5), (5e-4, 10.0))
-# The noise of the dual's inner draws along a whole path is kept under this share of the value, or of a tolerance.
-_INNER_NOISE, _INNER_NOISE_SHARE = 1e-3, 0.5
-# The error of predict is measured with at most this share of the work that the answer took.
-_FUNCTION_EFFORT = 0.15
-# With fewer jumps than this in the whole sample, their mean effect is not known to within a fifth.
-_FEWEST_JUMPS = 100
+from .sampling.multilevel import MultilevelMean
+from .verdict import Answer
 
 
-class Estimator:
-    """Building one takes a first look, which is brief if there is a tolerance. `sharpen` then spends more paths."""
+class Estimator(ABC):
+    """Building one draws a first sample, which already shows each part of the error.
 
-    def __init__(self, model: FittedModel, seed: int, ranks: Ranks = ALONE, tolerance: float | None = None) -> None:
-        self.model, self.ranks, self._tolerance, self._seed = model, ranks, tolerance, seed
-        # Only whole groups of a mean field are independent, and a regression for the error in Z needs many paths.
-        steered = model.dependence.forward_uses_z and model.follows_paths
-        quick = tolerance is not None and model.equation.mean_field is None and not steered
-        with model.evaluating():
-            self.sampler = sampler = Sampler(model, seed, quick)
-            self.equation, self.diagnostics = (
-                sampler.equation,
-                Diagnostics(model, sampler.path_checks, sampler.importance),
-            )
-            self._first_date, self._own_y0 = FirstDate(self.equation), model.y0.cpu().double().numpy()
-            self.tallies = MultilevelMean(sampler, self.diagnostics.refinable, self.diagnostics.order, quick, ranks)
-            self._gaps = None
-            if model.decisions.present:
-                size = max(float(np.abs(self.tallies.base.mean(1, 0, 0).value).max()), 1e-30)
-                noise = _INNER_NOISE if tolerance is None else _INNER_NOISE_SHARE * tolerance
-                self.inner_draws = (self.diagnostics.mismatch.max() / size / noise) ** 2
-                self._gaps = duality_gaps(model, sampler.critic, seed, self.inner_draws).filled(1 if quick else 6)
-                self.tallies.further.append(self._gap_term)
+    Attributes:
+        diagnostics: What stands against the answer, beside its interval.
+        sampled_parts: The parts of the error that are measured on the same noisy paths as the value.
+    """
 
-    def _gap_term(self) -> Term:
-        assert self._gaps is not None
-        upward, downward = self._gaps.mean(1 - GAP_SHARE, GAP_SHARE), self._gaps.mean(GAP_SHARE, 1 - GAP_SHARE)
-        limit = Limit((GAP_SHARE, -GAP_SHARE), 0.0, np.maximum(upward.value, downward.value))
-        return Term(self._gaps, limit, "training", margin_weights=(0.5, 0.5))
+    model: FittedModel
+    ranks: Ranks
+    mean: MultilevelMean
+    diagnostics: Diagnostics
+    sampled_parts: ClassVar[tuple[str, ...]] = ("grid",)
 
-    @property
-    def work(self) -> float:
-        return self.tallies.work
+    @abstractmethod
+    def answer(self) -> Answer: ...
 
-    def work_for(self, share: float) -> float:
-        return self.tallies.work_for(share, self.answer().size)
+    @abstractmethod
+    def causes(self) -> list[str]:
+        """What stands against the answer, whatever its interval says."""
 
-    def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
-        """Until the sampling error is under this share, or small beside the rest of the error."""
-        with self.model.evaluating():
-            self.tallies.add_until(self.answer, lambda found: not keep_going(found) or found.is_sharp(share), most_work)
-
-    def confirm(self) -> None:
-        with self.model.evaluating():
-            self.tallies.confirm()
-
-    @cached_property
-    def function_error(self) -> dict[str, Any] | None:
-        work = self.work * _FUNCTION_EFFORT
-        return function_error(self.sampler, self.diagnostics.refinable, self._seed, work)
+    def too_short(self) -> list[str]:
+        """Signs of short training that the interval does not show."""
+        return []
 
     @property
     def relative_function_error(self) -> float | None:
-        found = self.function_error
-        return (
-            None
-            if found is None
-            else relative(np.array(found["y"]), np.array(found["size"]).clip(min=self._least_size))
-        )
+        """The typical error of `predict`, if it can be measured."""
+        return None
 
     @property
-    def _least_size(self) -> Array:
-        return self.diagnostics.paid / 10
+    def work(self) -> float:
+        """So far, in points that the networks have seen."""
+        return self.mean.work
 
-    def answer(self) -> Answer:
-        value, parts = self.tallies.total()
-        on_own_grid, on_finer_grids = self.sampler.second_order()
-        parts["truncation"] = self.diagnostics.truncation
-        parts["training"] = parts["training"] + on_own_grid + self._training_error()
-        parts["grid"] = parts["grid"] + on_finer_grids + self.diagnostics.unseen.share * np.abs(value)
-        # Sums of float32 are no better than this.
-        parts["sampling"] += 8 * torch.finfo(self.equation.start.dtype).eps * np.abs(value)
-        value, parts = self._first_date.with_errors(value, parts)
-        return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnostics.paid))
+    def work_for(self, share: float) -> float:
+        return self.mean.work_for(share, self.answer().size)
 
-    def _training_error(self) -> Array:
-        error, dependence = self.diagnostics.unmeasured.copy(), self.model.dependence
-        if dependence.coupled or dependence.nonlinear:
-            error += ADJOINT_DOUBT * self.newton_step().beyond_noise
-        return error
+    def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
+        """Add paths until the sampling error is under this share, or small beside the rest of the error."""
+        with self.model.evaluating():
+            self.mean.add_until(self.answer, lambda found: not keep_going(found) or found.is_sharp(share), most_work)
 
-    def newton_step(self) -> Mean:
-        """How far fresh paths move the solver's own Y0, on its own grid."""
-        own = self.tallies.on_trained_grid()
-        return Mean(self._first_date(own.value) - self._own_y0, own.margin)
-
-    def _bounds(self) -> dict[str, Any]:
-        if self._gaps is None:
-            return {}
-        learned, dependence, decisions = self.tallies.on_trained_dates(), self.model.dependence, self.model.decisions
-        found: dict[str, Any] = {}
-        for name, weights, dual in (("lower", (0, -1), not decisions.convex), ("upper", (1, 0), not decisions.concave)):
-            gap = self._gaps.mean(*weights)
-            # Where a wrong decision is rare, no sampled path need show one. One more might, as large as the mismatch.
-            gap_margin = np.maximum(gap.margin, self.diagnostics.mismatch / self._gaps.paths) * dual
-            found[f"{name}_bound"] = self._first_date(learned.value + gap.value).tolist()
-            found[f"{name}_bound_margin"] = np.hypot(learned.margin, gap_margin).tolist()
-        reads_slopes = dependence.needs_z or dependence.driver_uses_jump_term
-        found["bounds_hold"] = decisions.give_bounds and not (
-            dependence.coupled or dependence.nonlinear or reads_slopes
-        )
-        return found | {"bound_dates": len(self.equation.calendar.decision_dates)}
-
-    def too_short(self) -> list[str]:
-        """Signs of short training. Under a tolerance the milder ones are left out, as they concern `predict` only."""
-        return self.diagnostics.short_training(self.newton_step(), self._tolerance)
-
-    def too_few_jumps(self, paths: int) -> list[str]:
-        if (jumps := self.sampler.importance.rare * paths) >= _FEWEST_JUMPS:
-            return []
-        return [
-            f"the sample expects only {jumps:.2g} jumps of one source, too few to tell what they add: "
-            "ask for a tighter tolerance, which takes more paths"
-        ]
-
-    def causes(self) -> list[str]:
-        """What stands against the answer, whatever its interval says."""
-        causes = [*self.diagnostics.causes(), *self.too_short(), *self.too_few_jumps(self.tallies.largest.paths)]
-        if not np.isfinite(self.answer().half_width).all():
-            causes.insert(0, "fresh paths give values that are not finite")
-        return causes
-
-    def report(self) -> Estimate:
-        answer, warnings, notes = self.answer(), self.causes(), self.diagnostics.notes()
-        own = relative(np.abs(self._own_y0 - answer.value) - answer.half_width, answer.size)
-        rough = self.relative_function_error or 0.0
-        if self._tolerance is not None and rough > max(self._tolerance, USUAL_TOLERANCE):
-            notes.append(
-                f"the tolerance is for Y0 alone, and predict is typically {percent(rough)} off; "
-                "pass predict_tolerance for a good function too"
-            )
-        elif own > USUAL_TOLERANCE and np.isfinite(own):
-            notes.append(f"the solver's own values, which predict gives, are {percent(own)} from the answer at time 0")
-        tolerance, share = self._tolerance or USUAL_TOLERANCE, answer.share()
-        if share > tolerance:
-            largest, terms = answer.largest, self.tallies.terms()
-            warnings.append(f"its error may be {percent(share)}, mostly from {largest}: {ADVICE[largest]}")
-            one_path = np.max([term.tally.one_path(*term.limit.weights) for term in terms[:2]], 0)
-            if largest == "sampling" and (one_path > answer.parts["sampling"] / 4).any():
-                warnings.append("the value rests on a few rare paths")
-            if not all(term.limit.settles for term in terms):
-                warnings.append("finer grids do not settle on a value, so the step is too long or unstable")
-        low = np.maximum(answer.value - answer.half_width, self._first_date.least)
-        return Estimate(
-            corrected_y0=answer.value.tolist(),
-            interval=np.stack([low, answer.value + answer.half_width], 1).tolist(),
-            parts={name: part.tolist() for name, part in answer.parts.items()},
-            largest_part=answer.largest,
-            relative_error=share,
-            tolerance=tolerance,
-            continuous_time=self.diagnostics.refinable,
-            terminal_mismatch=self.diagnostics.mismatch.tolist(),
-            paths=self.tallies.paths,
-            warnings=warnings,
-            notes=notes,
-            further={"predict_error": self.function_error} | self._bounds(),
-        )
-
-    def in_proportion_to(self, training_work: float) -> None:
-        """Take as much work as suits the training, and more where the answer would otherwise be rough."""
-        first_look, stops = self.work, self.equation.calendar.changes_value
-        for share, effort in _EFFORT_WITH_STOPS if stops else _EFFORT:
-            if not self.diagnostics.fatal:
-                self.sharpen(share, effort * training_work + first_look * stops)
-
-
-def estimate(model: FittedModel, seed: int, training_work: float, ranks: Ranks = ALONE) -> Estimate:
-    estimator = Estimator(model, seed, ranks)
-    estimator.in_proportion_to(training_work)
-    return estimator.report()
+    def confirm(self) -> None:
+        with self.model.evaluating():
+            self.mean.confirm()

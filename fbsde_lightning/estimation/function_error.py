@@ -9,7 +9,7 @@ Most of the error tends to lie on the last dates and on far paths, so more point
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import torch
@@ -19,7 +19,6 @@ from ..core.statistics import Array
 from ..equation.dates.operator import times_vector
 from ..equation.equation import Equation
 from ..model.fitted import FittedModel
-from ..model.value_function import continuation
 from ..noise.poisson import Clock
 from ..noise.source import Source
 from ..simulation.noise_batch import ESTIMATE, Noise, coarsened, draw_noise
@@ -37,10 +36,19 @@ _FEWEST_IN_A_CALL = 16
 _PRECISION = 0.3
 
 
-def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: float) -> dict[str, Any] | None:
-    """Root mean squares, each (k,): the errors of `y` and `z`, and `size`, that of u. None if not measured."""
+class FunctionError(TypedDict):
+    """Root mean squares, each with k numbers."""
+
+    y: list[float]
+    z: list[float] | None
+    size: list[float]
+    """Of u itself."""
+
+
+def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: float) -> FunctionError | None:
+    """None where it cannot be measured."""
     model, equation = sampler.model, sampler.model.equation
-    if not model.has_function or equation.mean_field is not None:
+    if not model.value.everywhere or equation.mean_field is not None:
         return None
     if model.sizes.evaluation_batch(equation, _FEWEST_IN_A_CALL) < _FEWEST_IN_A_CALL:
         return None
@@ -62,7 +70,7 @@ def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: floa
             work += sum(2 * pairs * points * (equation.steps - date) for date in dates) * (3 if refinable else 1)
             pairs = min(4 * pairs, 16 * _PAIRS)
     (y, z, size), (y_noise, z_noise, _) = _mean_and_error(rounds)
-    has_z = model.martingale is not None and equation.brownian_dim and (z > z_noise).all()
+    has_z = model.hedge is not None and equation.brownian_dim and (z > z_noise).all()
     # Where noise hides the error, its own size is the most that can be said.
     return {
         "y": np.sqrt(np.maximum(y, y_noise)).tolist(),
@@ -85,13 +93,12 @@ def _starts(model: FittedModel, noise: Noise, dates: dict[int, int], points: int
     measurement is noisy.
     """
     equation = model.equation
-    rollout = model.backward_scheme.roll(equation, noise, False)
-    batch, pieces = model.sizes.evaluation_batch(equation, len(noise.initial)), []
-    for first in range(0, len(noise.initial), batch):
-        path = model.backward_scheme.trace(equation, rollout.paths(slice(first, first + batch)))
+    batch, pieces, arrived = model.sizes.evaluation_batch(equation, len(noise.initial)), [], []
+    for path in model.batches(equation, noise, batch, shifted=False):
         pieces.append(torch.stack([(path.errors() / model.spread).square().sum(2), path.reach()[..., 0]]))
+        arrived.append(path.arrived)
     misses, reach = torch.cat(pieces, 2).double()
-    before_dates, inside = torch.cat([noise.initial[None], rollout.arrived]), reach > 0.5
+    before_dates, inside = torch.cat([noise.initial[None], torch.cat(arrived, 1)]), reach > 0.5
     reached = {date: length * int(inside[date].sum()) for date, length in dates.items() if inside[date].any()}
     source, starts = Source(noise.seed, misses.device, misses.dtype), []
     for date, count in reached.items():
@@ -131,8 +138,8 @@ def _squares(sampler: Sampler, date: int, x: Tensor, pairs: int, refinable: bool
 
     today = torch.zeros(len(x), dtype=torch.long, device=x.device)
     operator, after = coarse.calendar.on_first_date(x)
-    learned = continuation(model.backward_scheme, coarse, today, after)
-    slope = operator.linearised(learned[None], model.backward_scheme.floor).slope[0]
+    learned = model.value.continuation(coarse, today, after)
+    slope = operator.linearised(learned[None], model.structure.floor).slope[0]
     up, down = times_vector(slope, values.unflatten(0, (2, pairs, -1)) - learned)
     of_z = ((up - down) / 2).unsqueeze(3) * _first_score(coarse, noise, pairs).unsqueeze(2)
     sizes = operator.value(learned[None])[0].double().square()

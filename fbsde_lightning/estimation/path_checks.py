@@ -20,7 +20,7 @@ class PathChecks(NamedTuple):
     """(k,)"""
     predictable: Tensor
     """(directions, k): the errors' parts along a few directions. After full training they are zero on average."""
-    paid: Tensor
+    payoff_size: Tensor
     """(k,): the mean size of what a path pays."""
     drift_miss: Tensor
     """(d,): the mean of X(T) - X(0) - ∫ drift dt, which is zero unless the sample misses what matters."""
@@ -32,12 +32,12 @@ class PathChecks(NamedTuple):
 
 def examine(model: FittedModel, path: Trajectory) -> PathChecks:
     errors, trend = path.errors(), _trend(path)
-    paid = replace(path, martingale=torch.zeros_like(path.martingale)).realised()[0]
+    payoff = replace(path, martingale=torch.zeros_like(path.martingale)).realised()[0]
     slack = trend.diff(dim=0).mean(1).abs().sum(0) + 0.1 * (path.x[0].abs().mean(0) + path.x[-1].std(0))
     return PathChecks(
         errors[0].square().mean(0),
         _predictable(model, path, errors, trend),
-        paid.abs().mean(0),
+        payoff.abs().mean(0),
         (path.arrived - path.x[:-1] - trend).sum(0).mean(0),
         slack,
         (path.residuals() / model.spread).square().mean((1, 2)) * (path.y_without_levels is not None),
@@ -59,7 +59,7 @@ def _predictable(model: FittedModel, path: Trajectory, errors: Tensor, trend: Te
     """Once training has converged, the errors are orthogonal to the value, to g and to the martingale to come."""
     predictors = [path.y, _payoff_so_far(model, path, trend)]
     # Where the jump term is not fitted, the noise of its compensator is in the errors too.
-    if model.martingale is None or model.martingale.wholly_fitted:
+    if model.hedge is None or model.hedge.martingale.wholly_fitted:
         to_come = path.martingale if path.settlement is not None else path.martingale.flip(0).cumsum(0).flip(0)
         predictors.append(to_come)
     directions, reach = torch.stack(predictors), path.reach()
@@ -76,7 +76,7 @@ def _payoff_so_far(model: FittedModel, path: Trajectory, trend: Tensor) -> Tenso
     to the whole of g only where those errors steer X.
     """
     equation, x = path.equation, path.x[:-1].flatten(0, 1)
-    if path.y_without_levels is None and not model.dependence.coupled:
+    if path.y_without_levels is None and not model.structure.dependence.coupled:
         gradient = differentiate(equation.terminal, x)[1]
         if gradient is None or equation.timed:
             return path.y

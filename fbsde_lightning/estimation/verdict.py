@@ -17,6 +17,7 @@ BIAS_SHARE = 0.6
 # A value that cannot be told from zero is measured against this share of what a path pays, up or down.
 _ZERO_SHARE = 0.1
 
+# The parts of the error, each with what a user can do about it. The interval's half-width is their sum.
 ADVICE = {
     "sampling": "a tighter tolerance would take more paths",
     "grid": "raise time_steps",
@@ -84,7 +85,7 @@ class Estimate:
         return {name: value for name, value in asdict(self).items() if name != "further"} | self.further
 
 
-def checked_tolerance(tolerance: Any, name: str = "tolerance") -> float | None:
+def checked_tolerance(tolerance: object, name: str = "tolerance") -> float | None:
     return None if tolerance is None else real(f"{name}, a relative error,", tolerance, least=1e-7, below=1)
 
 
@@ -93,14 +94,14 @@ def sampling_goal(tolerance: float, bias: float) -> float:
     return max(AIM * tolerance - bias, (tolerance - bias) / 2, tolerance / 8)
 
 
-def yardstick(value: Array, half_width: Array, paid: Array) -> Array:
+def yardstick(value: Array, half_width: Array, payoff_size: Array) -> Array:
     """(k,): what each component's error is measured against.
 
     That is the value's own size, less its error, so that a wide interval never helps. A value that cancels to zero
     has no relative error. It may be measured against what the paths pay, but only while zero is among its candidates.
     """
     size = (np.abs(value) - half_width).clip(min=0)
-    return np.where(np.abs(value) <= 1.5 * half_width, np.maximum(size, _ZERO_SHARE * paid), size)
+    return np.where(np.abs(value) <= 1.5 * half_width, np.maximum(size, _ZERO_SHARE * payoff_size), size)
 
 
 def relative(error: Array, size: Array) -> float:

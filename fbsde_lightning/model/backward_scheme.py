@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..core.derivatives import slopes
 from ..equation.checks.dependence import Dependence
@@ -72,6 +72,16 @@ class BackwardScheme:
 
     def __call__(self, equation: Equation, noise: Noise, shifted: bool = True) -> Trajectory:
         return self.trace(equation, noise.rollout or self.roll(equation, noise, shifted))
+
+    @property
+    def networks(self) -> nn.Module:
+        return nn.ModuleList(filter(None, (self.inputs, self.value, self.martingale)))
+
+    def follow(self, equation: Equation, dependence: Dependence) -> None:
+        """Serve a slightly different equation with the same weights."""
+        self.dependence = dependence
+        if self.martingale is not None:
+            self.martingale.follow(equation, dependence)
 
     @property
     def _tracks_all(self) -> bool:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import slopes
-from ..core.errors import InputError
+from ..core.errors import InputError, UnsuitableSolverError
 from ..equation.checks.smoothness import is_smooth
 from ..equation.equation import Equation
 from ..equation.scheme.jump_source import JumpSource
@@ -17,11 +17,11 @@ from ..networks.perceptron import Architecture
 from ..networks.terminal_ansatz import AnchoredValue, SlopeMartingale, ValueDifference
 from ..networks.value import ValueNetwork
 from ..simulation.pilot.pilot import Pilot
-from ..solvers.suitability import UNUSED_BY_COLLOCATION, UnsuitableSolverError
 from ..storage.recipes import Recipe
 from .backward_scheme import BackwardScheme, CarriedScheme, ValueScheme
 from .pde_residual import PDEScheme, works_in_float64
 
+UNUSED_BY_COLLOCATION = ("plain_networks", "full_gradients", "compensator", "martingale_network")
 # About how often the generator calls the network for one point.
 _STENCIL, _STENCIL_WITH_JUMPS = 12, 36
 

@@ -1,11 +1,15 @@
 """A solver's problem on each grid, device and precision that it is asked for."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
 from ..core.errors import InputError
-from ..equation.equation import Equation
+from ..core.parts import in_float32
+from ..equation.checks.dependence import Dependence, find_dependence
+from ..equation.coefficients import Point
+from ..equation.equation import CPU, Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
 from ..equation.scheme.refinement import Refiner
@@ -18,10 +22,29 @@ class Start(NamedTuple):
 
 
 class Equations:
+    """It builds each equation once, since the checks behind a finer grid take time."""
+
     def __init__(self, problem: Problem, pilot: Pilot) -> None:
         self.refiner = Refiner(problem, pilot.step_fitter, pilot.sample)
-        self.pilot = pilot
+        self.problem, self.pilot = problem, pilot
         self._held: dict[tuple[Grid, torch.device, torch.dtype], Equation] = {}
+
+    def for_problem(self, problem: Problem) -> "Equations":
+        """For a problem so close to this one that the pilot's scales, and the networks, serve it too."""
+        pilot = self.pilot
+        with in_float32():
+            step_fitter = pilot.step_fitter.for_another_problem()
+            equation = Equation(problem, fit_step=step_fitter)
+            if _layout(equation) != _layout(pilot.equation):
+                raise InputError("that changes the dimensions, the jumps or the dates that the networks were built for")
+            found = find_dependence(equation, pilot.sample, pilot.value_scale)
+        dependence = Dependence(*(before or now for before, now in zip(pilot.dependence, found, strict=True)))
+        return Equations(problem, replace(pilot, equation=equation, step_fitter=step_fitter, dependence=dependence))
+
+    @property
+    def in_float64(self) -> Equation:
+        """The problem as its reference is computed, on the CPU."""
+        return self.on(self.pilot.equation.grid, CPU, torch.float64)
 
     def on(self, grid: Grid, device: torch.device, dtype: torch.dtype, start: Start | None = None) -> Equation:
         if start is not None:
@@ -36,3 +59,11 @@ class Equations:
         if not torch.compiler.is_compiling():
             self._held[grid, device, dtype] = equation
         return equation
+
+
+def _layout(equation: Equation) -> tuple[object, ...]:
+    calendar = equation.calendar
+    laws = [(type(source.law), source.law.mark_dim, source.law.has_exponent) for source in equation.sources]
+    features = equation.features(Point(equation.times[:1, None], equation.start[None])).shape
+    dates = len(calendar.event_dates), [type(event) for event in calendar.events]
+    return equation.dim, equation.value_dim, equation.brownian_dim, laws, features, dates, equation.population

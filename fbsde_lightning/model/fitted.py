@@ -1,40 +1,42 @@
-"""A trained solver as the estimate sees it: the equation on a grid, paths with values along them, and slopes."""
+"""A trained solver as everything after training sees it."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..equation.checks.dependence import Dependence
-from ..equation.coefficients import Point
-from ..equation.dates.event import Decisions
-from ..equation.equation import CPU, Equation
+from ..core.errors import InputError
+from ..equation.equation import Equation
 from ..equation.grid import Grid
-from ..equation.scheme.jump_source import JumpSource
+from ..equation.problem import Problem
 from ..equation.scheme.refinement import Refiner
-from ..networks.martingale import Martingale
 from ..simulation.noise_batch import Noise
-from .backward_scheme import BackwardScheme, ValueScheme
+from ..simulation.pilot.pilot import Structure
+from .backward_scheme import BackwardScheme
 from .batch_sizes import BatchSizes
-from .build import ValueOfState
 from .equations import Equations, Start
+from .gradient import Gradient
+from .hedge import Hedge
+from .pde_residual import PDEScheme
 from .trajectory import Trajectory
-from .value_function import initial_continuation, initial_value
+from .value_function import ValueFunction
 
 
-@dataclass
+@dataclass(frozen=True)
 class FittedModel:
-    """It knows nothing of Lightning or of training. Use it inside `evaluating()`."""
+    """Networks, and the equation that they are used on. It knows nothing of Lightning. Use it inside `evaluating()`.
 
-    backward_scheme: BackwardScheme
-    equations: Equations
-    grid: Grid
+    The methods `with_...` give the same networks on another grid, start or problem, and leave this model as it is.
+    """
+
+    _scheme: BackwardScheme
+    _equations: Equations
     sizes: BatchSizes
-    evaluating: Callable[[], AbstractContextManager[None]]
-    lint_warnings: list[str]
+    grid: Grid
     start: Start | None = None
     """Where paths begin, if not at time 0 and the initial state. The grid must contain that time."""
 
@@ -45,93 +47,101 @@ class FittedModel:
         return self.on(self.grid)
 
     def on(self, grid: Grid) -> Equation:
-        return self.equations.on(grid, self.spread.device, self.spread.dtype, self.start)
+        return self._equations.on(grid, self.spread.device, self.spread.dtype, self.start)
 
     @property
-    def exact_equation(self) -> Equation:
-        """The problem as its reference is computed: in float64, on the CPU."""
-        return self.equations.on(self.equations.pilot.equation.grid, CPU, torch.float64)
+    def structure(self) -> Structure:
+        return self._equations.pilot
 
     @property
     def refiner(self) -> Refiner:
-        return self.equations.refiner
+        return self._equations.refiner
 
-    @property
-    def dependence(self) -> Dependence:
-        return self.backward_scheme.dependence
+    def with_grid(self, grid: Grid) -> "FittedModel":
+        return replace(self, grid=grid)
 
-    @property
-    def decisions(self) -> Decisions:
-        return self.equations.pilot.decisions
+    def with_start(self, start: Start) -> "FittedModel":
+        grid = self.grid.split_at(start.time)
+        if grid != self.grid and (reason := self.refiner.why_not):
+            raise InputError(f"t must be one of the grid's dates, since {reason}")
+        return replace(self, grid=grid, start=start)
 
-    @property
-    def probe(self) -> tuple[Equation, Point]:
-        """The equation on the CPU, and rows on which its terms can be tried."""
-        return self.equations.pilot.equation, self.equations.pilot.sample
+    def with_problem(self, problem: Problem) -> "FittedModel":
+        """For a problem that differs only in its numbers."""
+        grid = self.grid.stretched(self.structure.equation.grid, problem.declarations.grid)
+        # The martingale's instruments hold means under the problem's laws, so the networks are copied.
+        scheme = copy.deepcopy(self._scheme)
+        scheme.networks.eval()
+        other = FittedModel(scheme, self._equations.for_problem(problem), self.sizes, grid, self.start)
+        scheme.follow(other.equation, other.structure.dependence)
+        return other
 
-    @property
-    def jumps_on_a_path(self) -> list[float]:
-        """The mean number, for each source. It is infinite for a process with infinitely many."""
-        return self.equations.pilot.jump_counts
+    def copy_into(self, scheme: BackwardScheme) -> Equations:
+        """Give a solver's scheme these weights, so that it can train on. Returns the equations to train on."""
+        scheme.networks.load_state_dict(self._scheme.networks.state_dict())
+        scheme.follow(self.equation, self.structure.dependence)
+        return self._equations
 
-    @property
-    def follows_paths(self) -> bool:
-        """Whether the residuals are those of the scheme along paths, and not those of the equation for u."""
-        return self.martingale is None or self.martingale.learned
+    # What was learned
 
-    # Values
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        with evaluating(self._scheme.networks):
+            yield
 
-    def paths(self, equation: Equation, noise: Noise, shifted: bool = True) -> Trajectory:
-        return self.backward_scheme(equation, noise, shifted)
+    def paths(self, equation: Equation, noise: Noise, shifted: bool = True, tracked: bool = False) -> Trajectory:
+        """Unless `shifted`, X follows its own law. With `tracked`, gradients reach the initial state."""
+        scheme = replace(self._scheme, full_gradients=True) if tracked else self._scheme
+        return scheme(equation, noise, shifted)
 
-    @property
-    def has_function(self) -> bool:
-        """Whether there is a value after time 0."""
-        return isinstance(self.backward_scheme, ValueScheme)
+    def batches(self, equation: Equation, noise: Noise, batch: int, shifted: bool = True) -> Iterator[Trajectory]:
+        """The same paths, rolled out at once, and given to the networks so many at a time."""
+        rollout = self._scheme.roll(equation, noise, shifted)
+        for first in range(0, len(noise.initial), batch):
+            yield self._scheme.trace(equation, rollout.paths(slice(first, first + batch)))
+
+    def states(self, equation: Equation, noise: Noise) -> Tensor:
+        """X alone, (steps + 1, batch, d)."""
+        return self._scheme.roll(equation, noise).x
+
+    @cached_property
+    def value(self) -> ValueFunction:
+        return ValueFunction(self._scheme)
+
+    @cached_property
+    def hedge(self) -> Hedge | None:
+        martingale = self._scheme.martingale
+        return None if martingale is None else Hedge(martingale, self._scheme.inputs)
+
+    def gradient(self, seed: int = 0) -> Gradient:
+        return Gradient(self, seed)
 
     @property
     def spread(self) -> Tensor:
         """(k,): how far Y strays over paths and dates."""
-        return self.backward_scheme.value.spread
+        return self._scheme.value.spread
 
     @property
     def y0(self) -> Tensor:
         """(k,): the learned value at the start, before anything happens on that date."""
         with self.evaluating():
-            return initial_value(self.backward_scheme, self.equation)
+            return self.value.initial(self.equation)
 
     @property
-    def first_continuation(self) -> Tensor:
-        """(k,): the same, just after that date."""
-        return initial_continuation(self.backward_scheme, self.equation)
+    def follows_paths(self) -> bool:
+        """Whether the residuals are those of the scheme along paths, and not those of the equation for u."""
+        return not isinstance(self._scheme, PDEScheme)
 
-    # Slopes
 
-    @property
-    def martingale(self) -> Martingale | None:
-        return self.backward_scheme.martingale
-
-    @property
-    def hedges_with_gradient(self) -> bool:
-        """Whether the martingale's weights hold all of ∇u, which takes a diffusion of full rank."""
-        return bool(self.hedged_components.all())
-
-    @property
-    def hedged_components(self) -> Tensor:
-        """(d,): the components of ∇u that those weights hold, which are the ones that Z determines."""
-        known = self.equations.pilot.slopes_known.to(self.spread.device)
-        return known & (self.martingale is not None and self.martingale.has_gradient)
-
-    def hedge(self, segment: Equation, t: Tensor, x: Tensor) -> Tensor:
-        """The weights of the martingale's instruments, (n, k, columns)."""
-        assert self.martingale is not None
-        return self.martingale.weights(segment, t, x, self.backward_scheme.inputs(segment, t, x))
-
-    def jump_in_y(self, segment: Equation, source: JumpSource, point: Point, marks: Tensor) -> Tensor:
-        """U, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
-        assert self.martingale is not None
-        return self.martingale.jump_in_y(segment, source, point, self.hedge(segment, point.t, point.x), marks)
-
-    def value_gradient(self, segment: Equation, t: Tensor, x: Tensor) -> Tensor:
-        """∇u of the value network, (n, k, d)."""
-        return ValueOfState(self.backward_scheme.inputs, self.backward_scheme.value).gradient(segment, t, x)
+@contextmanager
+def evaluating(networks: nn.Module) -> Iterator[None]:
+    """No gradients and no dropout."""
+    training = [module for module in networks.modules() if module.training]
+    try:
+        for module in training:
+            vars(module)["training"] = False
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        for module in training:
+            vars(module)["training"] = True

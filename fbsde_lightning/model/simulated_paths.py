@@ -1,17 +1,21 @@
 """Paths for users: the solver's values along them, where each one ends, and what it is paid."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..equation.coefficients import Point
 from ..equation.dates.barrier import KnockOut
 from ..equation.dates.operator import Settlement, times_matrix, times_vector
-from ..estimation.slopes import learned_slopes
 from ..noise.source import Source, derive_seed
+from ..simulation.noise_batch import SIMULATION, draw_noise
+from ..simulation.rollout import on_steps
 from .fitted import FittedModel
 from .trajectory import Trajectory
+
+_PATHS_IN_A_CALL = 2048
 
 
 class _Numbers(NamedTuple):
@@ -38,8 +42,18 @@ class Paths(_Numbers):
     paid: Tensor
 
 
-def simulated(model: FittedModel, batches: Iterable[Trajectory], count: int) -> Paths:
-    pieces = [_one_batch(model, path) for path in batches]
+def independent_paths(model: FittedModel, count: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
+    """In batches. A mean field's hold whole groups, and so may have more paths than were asked for."""
+    equation = model.equation
+    batch = model.sizes.evaluation_batch(equation, _PATHS_IN_A_CALL)
+    for index, done in enumerate(range(0, count, batch)):
+        size = min(batch, count - done) if equation.population is None else batch
+        yield model.paths(equation, draw_noise(equation, size, seed, 0, index, SIMULATION, stratified=False), shifted)
+
+
+def simulate(model: FittedModel, count: int, seed: int) -> Paths:
+    with model.evaluating():
+        pieces = [_one_batch(model, path) for path in independent_paths(model, count, seed, shifted=False)]
     x, y, alive, paid, *z = (torch.cat(field, 1).transpose(0, 1)[:count] for field in zip(*pieces, strict=True))
     paths = Paths(model.equation.times, x, y, z[0] if z else None)
     paths.alive, paths.paid = alive, paid
@@ -58,15 +72,15 @@ def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor]:
     paid[-1] = paid[-1] + times_vector(holding, path.terminal)
     living = torch.stack(alive)
     found = [path.x, torch.where(living[..., None], y, 0), living, torch.stack(paid)]
-    rows = (field.flatten(0, 1) for field in (path.t[:-1], path.x[:-1], path.y))
-    if (z := learned_slopes(model, path.equation, *rows)[1]) is not None:
+    rows = on_steps(Point(path.t[:-1], path.x[:-1], path.y), slice(None))
+    if (z := model.gradient().of_hedge(path.equation, rows).z) is not None:
         found.append(torch.where(living[:-1, :, None, None], z.unflatten(0, path.y.shape[:2]), 0))
     return found
 
 
 def _settlements(model: FittedModel, path: Trajectory) -> list[Settlement]:
     """For each date, the first too. Whether a path has crossed a boundary between two dates is drawn by lot."""
-    start, floor = path.noise.initial, model.backward_scheme.floor
+    start, floor = path.noise.initial, model.structure.floor
     first = path.equation.calendar.on_first_date(start)[0].linearised(path.y[:1], floor).on_date(0)
     if path.operator is None:
         return [first, *[Settlement.identity(path.y[0])] * len(path.y)]

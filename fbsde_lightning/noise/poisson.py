@@ -112,7 +112,7 @@ class CompoundPoisson(_CountedJumps):
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         # A path's count and first marks decide most of where it ends, so they are drawn first, and then dated.
         cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
-        room, slots = max(len(cdf), source.least_room), self.slots(dt)
+        room, slots = max(len(cdf), source.least_slots), self.slots(dt)
         quantiles = source.spread(batch, 1 + room)
         order = torch.arange(room, device=source.device)
         happens = order < torch.searchsorted(cdf, quantiles[:, :1].contiguous())

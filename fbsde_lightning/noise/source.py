@@ -37,7 +37,7 @@ class Source:
         # The meta device has no generator of its own.
         self.generator = torch.Generator("cpu" if device.type == "meta" else device).manual_seed(seed)
         # Jumps are drawn with room for at least this many on a path. Two rates then use the same random numbers.
-        self.least_room = 0
+        self.least_slots = 0
         self._columns_left = _SOBOL_COLUMNS if stratified else 0
 
     def uniform(self, *shape: int) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 from torch import Tensor, nn
 
@@ -11,17 +12,17 @@ from ..core.errors import DivergenceError
 
 _MOST_RETURNS = 8
 _KEEP_EVERY = 20
-# Looking at the loss makes a GPU wait, and ranks must agree. So there it is done this seldom.
-LOOK_EVERY = 10
+# Looking at the loss makes a GPU wait, so there it is done this seldom.
+_CHECK_EVERY = 10
 # A smoothed loss has blown up once it is this many times its best, and this many times what it began at.
 _OVER_BEST, _OVER_START = 20.0, 5.0
 # Weights are good while it is within this many times its best.
 _GOOD = 3.0
-_SMOOTHING, _FIRST_LOOKS = 0.2, 5
+_SMOOTHING, _FIRST_CHECKS = 0.2, 5
 
 
-def looks_every_step(trainer: Any) -> bool:
-    return bool(trainer.world_size == 1 and trainer.strategy.root_device.type == "cpu")
+def _checks_every_step(trainer: pl.Trainer) -> bool:
+    return trainer.strategy.root_device.type == "cpu"
 
 
 class Recovery:
@@ -39,6 +40,7 @@ class Recovery:
 
     def restart(self) -> None:
         """Forget the loss so far, as its scale may change."""
+        # Checkpoints hold these under their names. `_looks` counts the losses that have been checked.
         self._looks, self._typical, self._start, self._best = 0, 0.0, 0.0, math.inf
 
     def note(self, loss: Tensor) -> None:
@@ -50,11 +52,11 @@ class Recovery:
             self._kept = [copies_of(solver)] * 2
 
     def after_step(
-        self, solver: Any, optimizer: torch.optim.Optimizer, step: int, loss_again: Callable[[], float]
+        self, solver: pl.LightningModule, optimizer: torch.optim.Optimizer, step: int, loss_again: Callable[[], float]
     ) -> bool:
         """Whether it went back. `step` counts the step that has just been taken, and `loss_again` scores its batch."""
         trainer = solver.trainer
-        due = looks_every_step(trainer) or step % LOOK_EVERY == 0 or step in (1, trainer.max_steps)
+        due = _checks_every_step(trainer) or step % _CHECK_EVERY == 0 or step in (1, trainer.max_steps)
         if self._worst is None or not due:
             return False
         sizes = torch.stack([weights.detach().sum() for weights in solver.parameters()]).sum()
@@ -80,7 +82,7 @@ class Recovery:
             return False
         self._looks += 1
         self._typical += (math.log(loss) - self._typical) * max(_SMOOTHING, 1 / self._looks)
-        if self._looks <= _FIRST_LOOKS:
+        if self._looks <= _FIRST_CHECKS:
             self._start = self._best = self._typical
         self._best = min(self._best, self._typical)
         return self._typical > max(self._best + math.log(_OVER_BEST), self._start + math.log(_OVER_START))

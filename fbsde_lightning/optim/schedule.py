@@ -1,11 +1,14 @@
 """A solver's optimizer, and the schedule of its rate."""
 
-from typing import Any
+from typing import Any, cast
 
+import pytorch_lightning as pl
 import torch
+from torch import nn
 
 from ..core.errors import InputError, choice
 from ..networks.custom import OwnNetwork
+from ..networks.perceptron import Perceptron
 from ..storage.recipes import Recipe
 from .gauss_newton import GaussNewton, step_length
 from .soap import Soap, schedule
@@ -26,7 +29,7 @@ class OptimizerSchedule:
         cycle: The steps at which the present cycle of the rate starts and ends.
     """
 
-    def __init__(self, optimizer: Any, kind: str, scheduler: Any, momentum: float) -> None:
+    def __init__(self, optimizer: object, kind: str, scheduler: object, momentum: float) -> None:
         choice("schedule", kind, ("decay", "constant"))
         if isinstance(optimizer, str) and optimizer.islower():
             choice("optimizer", optimizer, BUILT_IN)
@@ -43,9 +46,9 @@ class OptimizerSchedule:
         """For a hedge that steers X, and so feeds back on its own target: momentum makes that swing."""
         self._momentum = min(self._momentum, _CALM_MOMENTUM)
 
-    def configure(self, solver: Any, rate: float) -> Any:
+    def configure(self, solver: nn.Module, rate: float) -> Any:
         if self.optimizer == GAUSS_NEWTON:
-            return GaussNewton(solver.value.network)
+            return GaussNewton(cast(Perceptron, solver.get_submodule("value.network")))
         trained = [weights for weights in solver.parameters() if weights.requires_grad]
         if isinstance(self.optimizer, Recipe):
             optimizer = self.optimizer.make(trained, lr=rate)
@@ -73,7 +76,7 @@ class OptimizerSchedule:
             self.cycle = (step, last)
         return opens
 
-    def set_rate(self, trainer: Any, rate: float, later_round: bool) -> None:
+    def set_rate(self, trainer: pl.Trainer, rate: float, later_round: bool) -> None:
         """Before each step. `rate` is the peak. A scheduler knows the first round only, so later ones follow ours."""
         schedulers = [config.scheduler for config in trainer.lr_scheduler_configs]
         factor, self.rate_in_use = rate / (self.rate_in_use or rate), rate

@@ -11,6 +11,7 @@ from torch.distributions import Exponential
 from ..core.errors import choice, real, whole
 from ..equation.problem import Problem
 from ..noise.poisson import CompoundPoisson
+from .energy_report import DispatchReport
 
 _MOST_COMPONENTS = 64
 
@@ -51,6 +52,7 @@ class SpotContract(Problem):
             initial_state=[real("start", start), 0.0][: 2 if spike_intensity else 1],
             brownian_dim=1,
             jumps=CompoundPoisson(spike_intensity, sizes) if spike_intensity else None,
+            report=DispatchReport(),
             **declared,
         )
 

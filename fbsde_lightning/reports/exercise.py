@@ -8,16 +8,18 @@ from matplotlib.patches import Patch
 
 from ..equation.coefficients import Point
 from ..equation.dates.exercise import Exercise
-from ..solution.solution import Solution
+from ..model.fitted import FittedModel
+from ..model.prediction import Predictor
+from ..model.simulated_paths import simulate
 from .figures import literal, panels
 
 _PATHS, _POINTS, _MOST_DATES = 1000, 300, 100
 _COLOURS = ("#dbe7f3", "C1")
 
 
-def draw_exercise(solution: Solution, seed: int) -> Figure:
+def draw_exercise(model: FittedModel, seed: int) -> Figure:
     """For one state, the region over time. For more, the points that paths visit, by what exercise pays there."""
-    equation, paths = solution.solver.equation, solution.simulate(_PATHS, seed)
+    equation, paths, predict = model.equation, simulate(model, _PATHS, seed), Predictor(model)
     exercise = equation.calendar.find(Exercise)
     assert exercise is not None
     dates = [date for date in exercise.dates if 0 < date < equation.steps]
@@ -27,15 +29,16 @@ def draw_exercise(solution: Solution, seed: int) -> Figure:
     times = paths.t[dates].numpy()
     if equation.dim == 1:
         low, high = np.quantile(paths.x.numpy(), [0.002, 0.998])
-        states = torch.linspace(low, high, _POINTS)
-        found = [solution.predict(time, states) for time in times]
+        states = torch.linspace(low, high, _POINTS).to(paths.x)[:, None]
+        found = [predict(torch.full_like(states, time), states) for time in times]
         region = np.ma.array([item.exercise.numpy() for item in found], mask=[item.outside.numpy() for item in found])  # type: ignore[union-attr]
-        axes[0].pcolormesh(times, states.numpy(), region.T, cmap=ListedColormap(_COLOURS), vmin=0, vmax=1)
+        axes[0].pcolormesh(times, states[:, 0].numpy(), region.T, cmap=ListedColormap(_COLOURS), vmin=0, vmax=1)
         axes[0].set(xlabel="time", ylabel="state x (blank where training saw no paths)")
     for time, date in zip(times, dates, strict=True) if equation.dim > 1 else ():
         x = paths.x[:, date]
-        colours = np.array(_COLOURS)[np.asarray(solution.predict(time, x).exercise, int)]
-        payoff = exercise.stopping(Point(torch.full_like(x[:, :1], float(time)), x)).obstacle[:, 0]
+        point = Point(torch.full_like(x[:, :1], float(time)), x)
+        colours = np.array(_COLOURS)[np.asarray(predict(point.t, x).exercise, int)]
+        payoff = exercise.stopping(point).obstacle[:, 0]
         jitter = np.linspace(-0.3, 0.3, len(x)) * equation.maturity / (len(dates) + 1)
         axes[0].scatter(time + jitter, payoff, 4, colours, linewidths=0)
         axes[0].set(xlabel="time", ylabel="what exercise pays")

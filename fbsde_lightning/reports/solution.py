@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..equation.problem import Problem
-from ..estimation.slopes import PathSample
 from .figures import literal, panels
+from .reference import PathSample
 
 _SHARES_OF_MATURITY = (0.1, 0.5, 0.9)
 

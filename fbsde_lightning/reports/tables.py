@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from ..equation.report import Report
 from ..estimation.verdict import ADVICE, headline, with_error
-from ..smart_grid.analysis.outcomes import OUTCOMES
 
 
 def aligned(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
@@ -20,22 +20,20 @@ def numbers(values: Sequence[float | None], spec: str = ".7g") -> str:
     return ", ".join(number(value, spec) for value in values[:4]) + (", ..." if len(values) > 4 else "")
 
 
-def _in_plain_terms(outcomes: dict[str, dict[str, Any]]) -> str:
+def _outcomes(outcomes: dict[str, dict[str, Any]], report: Report) -> str:
     lines: dict[str, list[str]] = {}
     for key, found in outcomes.items():
-        shown = f"{with_error(found['value'], found['interval'][1])} {found['unit']}"
-        lines.setdefault(OUTCOMES[key][0], []).append(shown)
-    return (
-        "\nThe answer is the marginal cost of shifted energy, for a MWh. For one household, over the whole horizon:\n"
-        + "\n".join(f"  {name:<21}{', or '.join(values)}" for name, values in lines.items())
-    )
+        shown = f"{with_error(found['value'], found['interval'][1])} {found['unit']}".rstrip()
+        lines.setdefault(report.outcome_titles.get(key, key), []).append(shown)
+    listed = (f"\n  {name:<20} {', or '.join(values)}" for name, values in lines.items())
+    return f"\n{report.outcomes_heading}{''.join(listed)}"
 
 
 def _bound(estimate: dict[str, Any], name: str, index: int) -> str:
     return f"{number(estimate[name][index])} ± {number(estimate[f'{name}_margin'][index], '.1e')}"
 
 
-def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
+def summary(result: dict[str, Any], report: Report, *further: tuple[str, str]) -> str:
     """A run's result.json, in a few lines."""
     estimate, reference = result["estimate"], result["reference"]
     intervals = ", ".join(f"[{numbers(pair)}]" for pair in estimate["interval"][:4])
@@ -62,9 +60,7 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
         miss = max(abs(own - true) if own is not None else float("nan") for own, true in pairs)
         errors = f"{miss:.1e} in the answer, {number(result['error'], '.1e')} in the solver's own Y0"
         lines += [("Reference", numbers(reference)), ("Error", errors)]
-    if gap := result.get("nash_gap"):
-        saving = f"{number(gap['saving'], '.2g')} ± {number(gap['margin'], '.1g')}"
-        lines.append(("Nash gap", f"{saving}, of a cost of {number(gap['cost'], '.4g')}"))
+    lines += report.summary_lines(result)
     if found := estimate.get("predict_error"):
         of_z = f", Z {numbers(found['z'], '.1e')}" if found["z"] else ""
         lines.append(("Error of predict", f"Y {numbers(found['y'], '.1e')}{of_z}, typically, along paths"))
@@ -74,7 +70,7 @@ def summary(result: dict[str, Any], *further: tuple[str, str]) -> str:
     lines += [("Terminal mismatch", numbers(estimate["terminal_mismatch"], ".1e")), *further]
     text = f"{result['solver']} on {result['problem']}\n" + "\n".join(f"  {name:<21}{value}" for name, value in lines)
     if outcomes := result.get("outcomes"):
-        text += _in_plain_terms(outcomes)
+        text += _outcomes(outcomes, report)
     text += "".join(f"\nNote: {note}." for note in estimate["notes"])
     if not result["converged"]:
         text += f"\nNOT CONVERGED: {'; '.join(estimate['warnings'])}.\nDo not rely on this answer."

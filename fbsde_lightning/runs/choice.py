@@ -1,6 +1,7 @@
 """The solver for a problem whose user has named none."""
 
 import math
+import time
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -14,16 +15,15 @@ from ..equation.equation import Equation
 from ..equation.problem import Problem
 from ..equation.scheme.jump_source import sources_of
 from ..estimation.correction.importance import plan_importance
+from ..model.build import UNUSED_BY_COLLOCATION
 from ..networks.inputs import HIGH_DIM
 from ..simulation.noise_batch import PILOT, draw_noise
 from ..simulation.pilot.pilot import run_pilot
 from ..solvers.base import Solver
 from ..solvers.collocation import Collocation
-from ..solvers.plain_trainer import train_briefly
-from ..solvers.suitability import UNUSED_BY_COLLOCATION
 from ..solvers.terminal import Global
 from ..solvers.value import SumMultiStep1, SumMultiStep2
-from ..training.data import NoiseDataModule
+from ..training.trainer import train_briefly
 
 _TRIAL_STEPS, _TRIAL_PATHS = 12, 128
 # Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
@@ -36,11 +36,15 @@ _MOST_BROWNIAN = 32
 
 
 def choose_solver(
-    problem: Problem, tolerance: float | None, arguments: Collection[str] = (), needs_function: bool = False
+    problem: Problem,
+    tolerance: float | None,
+    arguments: Collection[str] = (),
+    needs_function: bool = False,
+    seconds: float | None = None,
 ) -> type[Solver]:
     """Global is the quickest, but carries its errors forward, and a nonlinear or coupled equation feeds on them.
 
-    `arguments` names those that the solver is to get.
+    `arguments` names those that the solver is to get. A trial of Collocation may take so many `seconds`.
     """
     declared = getattr(problem, "declarations", None)
     if declared is None:
@@ -53,13 +57,13 @@ def choose_solver(
         return SumMultiStep2 if any("z" in takes(problem, name) for name in ("drift", "diffusion")) else Global
     with in_float32():
         dependence = run_pilot(problem).dependence
-        if not (dependence.coupled or dependence.nonlinear):
+        if not dependence.needs_training:
             return SumMultiStep2 if needs_function else Global
         if problem.brownian_dim > _MOST_BROWNIAN or set(arguments) & set(UNUSED_BY_COLLOCATION) or lint(problem):
             return SumMultiStep2
         # It may refuse the problem, or ask the terms about states that they object to.
         with suppress(ValueError, IndexError, RuntimeError, AssertionError):
-            if _collocation_trial(problem) < _PROMISING:
+            if _collocation_trial(problem, math.inf if seconds is None else seconds) < _PROMISING:
                 return Collocation
     return SumMultiStep2
 
@@ -75,11 +79,13 @@ def _needs_differences(problem: Problem) -> bool:
         return not run_pilot(problem).dependence.driver_uses_jump_term
 
 
-def _collocation_trial(problem: Problem) -> float:
+def _collocation_trial(problem: Problem, seconds: float) -> float:
     """The share of the mismatch that a short fit leaves. Only a try tells whether u is smooth enough.
 
-    Its seed is fixed, so the choice is the same for every run of a problem.
+    Its seed is fixed, so the choice is the same for every run of a problem. A trial that runs out of time has failed,
+    since the fit itself would take ten times as long.
     """
+    deadline = time.monotonic() + seconds
     with torch.random.fork_rng(devices=[]), torch.enable_grad():
         torch.default_generator.manual_seed(0)
         solver = Collocation(problem)
@@ -89,7 +95,9 @@ def _collocation_trial(problem: Problem) -> float:
             return math.inf
         before = max(_mismatch(solver), 1.0)
         for seed, steps in enumerate((_TRIAL_STEPS, 2 * _TRIAL_STEPS, 2 * _TRIAL_STEPS)):
-            train_briefly(solver, NoiseDataModule(problem, seed=seed), steps)
+            time_left = None if seconds == math.inf else deadline - time.monotonic()
+            if train_briefly(solver, seed, steps, time_left) < steps:
+                return math.inf
             left = _mismatch(solver) / before
             if not _PROMISING <= left < _UNDECIDED:
                 break

@@ -1,17 +1,19 @@
 """The contents of result.json and history.csv."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pytorch_lightning as pl
+from numpy.typing import ArrayLike
+from torch import Tensor
 
-from ..estimation.verdict import Estimate, percent
+from ..core.errors import InputError
+from ..core.statistics import margin
+from ..estimation.verdict import Estimate
 from ..files.runs import HISTORY, write_result
 from ..files.table import write_table
-from ..smart_grid.analysis.nash_gap import GAP_TOLERANCE, gap_share, nash_gap
-from ..smart_grid.analysis.outcomes import measure_outcomes
-from ..smart_grid.analysis.policies import learned_policy
-from ..smart_grid.model import SmartGrid
+from ..solution.solution import Solution
 from ..solvers.base import Solver
 from ..training.data import NoiseDataModule
 from ..training.monitor import Monitor, largest_error
@@ -32,13 +34,11 @@ def summarise(
         estimate.notes.append(
             f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
         )
-    further: dict[str, Any] = {}
-    if isinstance(solver.problem, SmartGrid):
-        further["outcomes"] = measure_outcomes(learned_policy(solver), seed)
-    if isinstance(solver.problem, SmartGrid) and monitor.reference is None:
-        further["nash_gap"] = gap = nash_gap(learned_policy(solver), seed)
-        if not gap_share(gap) <= GAP_TOLERANCE:
-            estimate.warnings.append(f"a household could still save {percent(gap_share(gap))} of its cost")
+    report, solution = solver.problem.declarations.report, Solution(solver)
+    outcomes = {name: _mean_of(name, *sampled) for name, sampled in report.outcomes(solution, seed).items()}
+    checks, warnings = report.further_checks(solution, seed, monitor.reference is not None)
+    estimate.warnings += warnings
+    further = ({"outcomes": outcomes} if outcomes else {}) | checks
     return {
         "format": RESULT_FORMAT,
         "solver": type(solver).__name__,
@@ -59,6 +59,14 @@ def summarise(
     } | further
 
 
+def _mean_of(name: str, samples: ArrayLike, unit: str) -> dict[str, object]:
+    values = np.asarray(samples.detach().cpu() if isinstance(samples, Tensor) else samples, dtype=float).squeeze()
+    if values.ndim != 1:
+        raise InputError(f"the outcome {name} must be a list of two or more samples, but has the shape {values.shape}")
+    value, half = float(values.mean()), float(margin(values))
+    return {"value": value, "interval": [value - half, value + half], "unit": unit}
+
+
 def write_results(folder: Path, result: dict[str, Any], monitor: Monitor) -> None:
     names = [f"y0_{index + 1}" for index in range(len(result["y0"]))]
     write_table(folder / HISTORY, ["step", "seconds", *names], monitor.history)
@@ -71,8 +79,8 @@ class FinalScore(pl.Callback):
     def __init__(self, monitor: Monitor, data: NoiseDataModule) -> None:
         self._monitor, self._data = monitor, data
 
-    def on_fit_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+    def on_fit_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if not self._monitor.has_scored(trainer.global_step):
             # Lightning has moved the solver back to the CPU by now.
-            solver = pl_module.to(trainer.strategy.root_device)
+            solver = cast(Solver, pl_module).to(trainer.strategy.root_device)
             self._monitor.score(trainer, solver, next(iter(self._data.val_dataloader())), figure=True)

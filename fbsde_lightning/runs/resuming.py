@@ -1,26 +1,27 @@
 """What a checkpoint says of its run, and the check that nothing given contradicts it."""
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
+import pytorch_lightning as pl
 
 from ..core.errors import InputError, shown
+from ..core.launchers import launched_on_several_nodes
 from ..core.parts import UNSTORED, describe
-from ..files.runs import CHECKPOINT, LOGS, folder_of, newest_checkpoint
-from ..files.text import write_text
+from ..files.runs import LOGS, folder_of, newest_checkpoint
 from ..solvers.base import Solver
 from ..storage.building import is_spec, parameters, shipped
-from ..storage.checkpoint import KEY
+from ..storage.checkpoint import KEY, read_checkpoint
 from ..storage.schema import restorable_options
+from ..training.trainer import precision_of
+from .request import Request
+from .slurm import requeued_checkpoint
 
 # The Trainer options that change the weights. A resumed run must keep them.
 _FIXED = {"precision": None, "accumulate_grad_batches": 1, "gradient_clip_val": None, "gradient_clip_algorithm": None}
-
-_JOB_FILE = "slurm_job.txt"
 
 
 @dataclass
@@ -35,11 +36,33 @@ class Setup:
     predict_tolerance: float | None
 
 
-@dataclass
-class Resume:
+class Resume(NamedTuple):
+    """A checkpoint to go on from. On ranks other than the first, its path need not exist."""
+
+    checkpoint: dict[str, Any]
     path: Path
-    step: int
     folder: Path | None
+    """The run's own, or None if it goes on in a new one."""
+    is_own: bool
+    """Whether this very request wrote it, before its job was put back in the queue."""
+
+    @property
+    def step(self) -> int:
+        return int(self.checkpoint["global_step"])
+
+
+def find_resume(request: Request, training: bool = True) -> Resume | None:
+    """None if the run starts afresh. So one line of a batch script can both start a run and resume it."""
+    root, own = request.root, requeued_checkpoint(request.root, request.fingerprint) if training else None
+    nothing_yet = request.ckpt_path == "last" and newest_checkpoint(root) is None and request.model_as_asked()
+    if own is None and (request.ckpt_path is None or (nothing_yet and training)):
+        return None
+    checkpoint = read_checkpoint(location := own or locate(str(request.ckpt_path), root))
+    folder = folder_of(Path(location))
+    # A run outside a root folder that the user has named continues in a new folder there.
+    if folder and request.trainer.get("default_root_dir") and not folder.resolve().is_relative_to(root.resolve()):
+        folder = None
+    return Resume(checkpoint, Path(location), folder, own is not None)
 
 
 def locate(given: str | os.PathLike[str], root: Path = Path()) -> str:
@@ -51,57 +74,19 @@ def locate(given: str | os.PathLike[str], root: Path = Path()) -> str:
     return str(found)
 
 
-def _job() -> str | None:
-    job = os.environ.get("SLURM_JOB_ID")
-    # A job may run several fits, one after the other or side by side.
-    return job and f"{job} {os.environ.get('SLURM_ARRAY_TASK_ID', '')}".strip()
-
-
-def mark_job(folder: Path, fingerprint: str) -> None:
-    if job := _job():
-        write_text(folder / _JOB_FILE, f"{job} {fingerprint}\n")
-
-
-def requeued_checkpoint(root: Path, fingerprint: str) -> Path | None:
-    """The checkpoint that this very SLURM job left of this very fit, before it was put back in the queue."""
-    if os.environ.get("SLURM_RESTART_COUNT", "0") == "0":
-        return None
-    marks = sorted((root / LOGS).glob(f"version_*/{_JOB_FILE}"), key=lambda path: -path.stat().st_mtime_ns)
-    own = (mark.parent / CHECKPOINT for mark in marks if mark.read_text() == f"{_job()} {fingerprint}\n")
-    return next((path for path in own if path.is_file()), None)
-
-
 def stored_setup(checkpoint: dict[str, Any]) -> Setup:
     entry, data = checkpoint[KEY], dict(checkpoint.get("NoiseDataModule", {}))
     data = {key: data[key] for key in ("batch_size", "stratified", "seed") if key in data}
     trainer = restorable_options(entry.get("settings", {}).get("trainer", {}))
-    trainer["precision"] = "64-true" if checkpoint["state_dict"]["value.scale"].dtype == torch.float64 else "32-true"
+    trainer["precision"] = precision_of(checkpoint["state_dict"]["value.scale"].dtype)
+    if not launched_on_several_nodes():
+        # This process would wait for half an hour for the others.
+        trainer.pop("num_nodes", None)
     tolerance = entry.get("settings", {}).get("tolerance")
     if entry["cycle"] is not None and (tolerance is None or "max_steps" not in trainer):
         trainer["max_steps"] = entry["cycle"][1]
     seed = data.pop("seed", 0)
     return Setup(entry["model"], data, trainer, seed, tolerance, entry.get("settings", {}).get("predict_tolerance"))
-
-
-def resume_into(
-    solver: Solver, checkpoint: dict[str, Any], path: Path, setup: Setup | None, root: Path | None
-) -> Resume:
-    """Put a checkpoint's state into a solver that was built for it, and say where training goes on.
-
-    `setup` is what the user has given, or None if it is known to be the checkpoint's.
-    `root` is the root folder if the user has named one. A run outside it continues in a new folder there.
-    """
-    if setup is not None:
-        refuse_contradictions(stored_setup(checkpoint), replace(setup, model=describe(solver)), training=True)
-    solver.load_weights(checkpoint)
-    if not checkpoint.get("optimizer_states"):
-        raise InputError(f"{path} holds weights only, so training cannot continue from it")
-    step, folder = checkpoint["global_step"], folder_of(path)
-    if setup is not None and setup.tolerance is None and (last := setup.trainer.get("max_steps", step)) < step:
-        raise InputError(f"trainer.max_steps is {last}, but the checkpoint is already at step {step}")
-    if folder is not None and root is not None and not folder.resolve().is_relative_to(root.resolve()):
-        folder = None
-    return Resume(path, step, folder)
 
 
 def _defaults(name: str) -> dict[str, Any]:
@@ -139,3 +124,20 @@ def refuse_contradictions(stored: Setup, given: Setup, training: bool) -> None:
         raise InputError(
             f"{key} is {shown(new)} here, but {shown(old)} in the checkpoint; leave it out, or start a new run"
         )
+
+
+def continue_from(resume: Resume, solver: Solver, setup: Setup) -> None:
+    """Put the checkpoint's state into a solver that was built for it, if training can go on as `setup` says."""
+    if not resume.is_own:
+        refuse_contradictions(stored_setup(resume.checkpoint), setup, training=True)
+    solver.load_weights(resume.checkpoint)
+    if not resume.checkpoint.get("optimizer_states"):
+        raise InputError(f"{resume.path} holds weights only, so training cannot continue from it")
+    if setup.tolerance is None and (last := setup.trainer.get("max_steps", resume.step)) < resume.step:
+        raise InputError(f"trainer.max_steps is {last}, but the checkpoint is already at step {resume.step}")
+
+
+def unrestored_options(checkpoint: dict[str, Any], options: Collection[str]) -> list[str]:
+    """The Trainer options that the checkpoint records, and that are now missing."""
+    missing = checkpoint[KEY].get("settings", {}).get("trainer", {}).keys() - {*options, "max_time"}
+    return [f"trainer.{name}" for name in parameters(pl.Trainer) if name in missing]

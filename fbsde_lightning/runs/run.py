@@ -1,63 +1,209 @@
-"""A whole run: train, estimate, decide, and repeat until the answer is good enough."""
+"""A whole run: it trains Y0's solver for the controller, in a folder of its own, and writes the result."""
 
-import functools
-import hashlib
-import signal
-import time
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pytorch_lightning.callbacks import Timer
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+import pytorch_lightning as pl
 
 from ..core.errors import DivergenceError, InputError
-from ..core.parts import describe, in_float32, unwrapped
-from ..core.ranks import Ranks
-from ..estimation.estimator import Estimator, estimate
+from ..core.parts import in_float32, unwrapped
+from ..core.signals import Interrupted, Stop, catching_signals, deferring_signals
+from ..estimation.tolerance.budget import Budget
+from ..estimation.tolerance.quantity import Plan, Training
 from ..estimation.verdict import Estimate
 from ..files.config import dump_config, read_config
 from ..files.runs import CHECKPOINT, CONFIG, RESULT, new_folder, read_result
 from ..files.text import write_text
 from ..simulation.memory import check_memory
+from ..solution.quantities import Y0
 from ..solvers.base import Solver
-from ..solvers.plain_trainer import quiet
-from ..storage.checkpoint import read_checkpoint
-from ..training.data import NoiseDataModule
+from ..solvers.stage import Stage
 from ..training.monitor import Monitor
-from ..training.processes import on_all_processes, ranks_of
+from ..training.processes import Place, on_all_processes
 from ..training.resources import keeping_memory, threads
-from ..training.saving import CheckpointSaver, Interrupted, Saver, Stop, handling_signals, stop_at_once
-from ..training.trainer import RunTrainer, as_list, check_trainer_options, log_to, make_trainer
+from ..training.saving import CheckpointSaver, FirstRankReads, Saver
+from ..training.trainer import as_list, log_to, make_trainer
+from .preparation import Prepared, prepare
+from .request import Request
 from .results import FinalScore, summarise, write_results
-from .resuming import Resume, mark_job, requeued_checkpoint, resume_into
-from .tolerance import Round, ToleranceControl
+from .resuming import find_resume, stored_setup
+from .rounds import ProgressLines, RoundRecord
+from .slurm import mark_job, requeue, requeue_signals
 
 
-def complete_config(
-    solver: Solver,
-    data: NoiseDataModule,
-    trainer: dict[str, Any],
-    tolerance: float | None,
-    predict_tolerance: float | None,
-) -> dict[str, Any]:
-    """A config that repeats a run, with the defaults filled in."""
-    if predict_tolerance is not None and tolerance is None:
-        raise InputError("predict_tolerance needs a tolerance for Y0 too")
-    if predict_tolerance is not None and not (solver.has_value_network and solver.equation.mean_field is None):
-        raise InputError(
-            "predict_tolerance needs a solver with a value network, such as SumMultiStep2, and no mean field"
-        )
-    tolerances = {"tolerance": tolerance, "predict_tolerance": predict_tolerance}
-    kept = {name: value for name, value in trainer.items() if name != "default_root_dir"}
-    return {
-        "seed_everything": data.seed,
-        **{name: value for name, value in tolerances.items() if value is not None},
-        "model": describe(solver),
-        "data": {"batch_size": data.batch_size or solver.sizes.default_batch, "stratified": data.stratified},
-        "trainer": {"max_steps": solver.first_round_steps(tolerance)} | describe(kept),
-    }
+@dataclass
+class Outcome:
+    """On ranks other than the first it has no result. A `fast_dev_run` has no folder."""
+
+    solver: Solver | None
+    """None if it was trained in other processes. Its state is then in `checkpoint`."""
+    folder: Path | None = None
+    result: dict[str, Any] | None = None
+    checkpoint: dict[str, Any] | None = None
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # A user's class need not be one that can be pickled.
+        assert self.solver is not None
+        solver = unwrapped(self.solver)
+        checkpoint = {"state_dict": solver.state_dict()}
+        solver.on_save_checkpoint(checkpoint)
+        return Outcome, (None, self.folder, self.result, checkpoint)
+
+
+def fit(request: Request, when_done: Callable[[Outcome], None] | None = None) -> Outcome:
+    """`when_done` is called by the process that has the result."""
+    requeues_on = requeue_signals(request.trainer_options)
+    with catching_signals(*requeues_on):
+        try:
+            with catching_signals():
+                return on_all_processes(partial(_fit, request, when_done), _process_options(request))
+        except Interrupted as stop:
+            if stop.number in requeues_on:
+                requeue()
+            raise
+
+
+def _process_options(request: Request) -> dict[str, Any]:
+    """The processes must meet before the first of them can share a checkpoint, so each tries its own disk for these."""
+    with suppress(InputError):
+        if resume := find_resume(request):
+            return stored_setup(resume.checkpoint).trainer | request.trainer_options
+    return request.trainer_options
+
+
+def _fit(request: Request, when_done: Callable[[Outcome], None] | None, place: Place) -> Outcome:
+    outcome = Run(request, prepare(request, place.ranks), place).finish()
+    if outcome.result is not None and when_done is not None:
+        when_done(outcome)
+    return outcome
+
+
+class Run(Y0):
+    """Nothing is written until all is checked. Each round has a Trainer of its own, and starts from the checkpoint."""
+
+    def __init__(self, request: Request, prepared: Prepared, place: Place) -> None:
+        solver, options, config = prepared.solver, prepared.options | place.options, prepared.config
+        tolerance, batch = config.get("tolerance"), config["data"]["batch_size"]
+        self._dry = bool(options.get("fast_dev_run"))
+        super().__init__(solver, prepared.data.seed, place.ranks, None if self._dry else tolerance, batch)
+        self._request, self._prepared, self._options, self._device = request, prepared, options, place.device
+        self._fingerprint = request.fingerprint
+        check_memory(solver.problem, batch, solver.sizes.network_numbers)
+        monitors = [item for item in as_list(options.get("callbacks")) if isinstance(item, Monitor)]
+        self._monitor = monitors[0] if monitors else Monitor()
+        self._monitor.find_reference(solver)
+        self._saves = not self._dry and options.get("enable_checkpointing") is not False
+        settings = {name: config.get(name) for name in ("trainer", "tolerance", "predict_tolerance")}
+        self._saver = (CheckpointSaver if self._saves else Saver)(settings)
+        resume, self._record = prepared.resume, None
+        if tolerance is not None and not self._dry:
+            if not self._saves:
+                raise InputError("a tolerance needs checkpoints, to pass from one round to the next")
+            self._record = RoundRecord(tolerance, resume.checkpoint if resume else None)
+        self._folder = resume.folder if resume else None
+        # Where the next round starts.
+        self._path: Path | None = resume.path if resume else None
+        self._step = resume.step if resume else 0
+        self._cycle_end = solver.optimising.cycle[1] if resume and solver.optimising.cycle else 0
+        self._trainer: pl.Trainer | None = None
+        self._threads = ExitStack()
+
+    def finish(self) -> Outcome:
+        try:
+            with in_float32(), keeping_memory(), self._threads:
+                return self._outcome(self._final_estimate())
+        except Stop as stop:
+            raise self._interruption(stop.number) from None
+        except DivergenceError as error:
+            step = self._saver.saved_step
+            kept = f" The last good checkpoint, of step {step}, is kept." if step else ""
+            raise DivergenceError(f"{error}{kept}") from None
+        finally:
+            self.solver.cpu()
+
+    def _final_estimate(self) -> Estimate:
+        if (record := self._record) is None:
+            steps = (
+                int(self._options["fast_dev_run"]) if self._dry else max(self._options["max_steps"], self._cycle_end)
+            )
+            return self.estimate(self.budget_without_tolerance(steps))
+        budget = Budget(record.tolerance, self._prepared.deadline, self._prepared.config.get("predict_tolerance"))
+        speaks = self._options.get("enable_progress_bar") is not False and self.ranks.own == 0
+        return self.estimate(budget, ProgressLines(record.tolerance) if speaks else None, record.history)
+
+    def first_plan(self) -> Plan:
+        # Under a tolerance, max_steps is the length of the first round alone.
+        last_step = max(self._options["max_steps"], self._cycle_end if self._record else 0)
+        return replace(super().first_plan(), steps=last_step - self._step, earlier_steps=self._step)
+
+    def train(self, plan: Plan, seconds: float | None) -> Training:
+        options = self._options | {"max_steps": plan.last_step}
+        if self._record is not None:
+            options["max_time"] = seconds
+            if self._trainer is not None:
+                self._record.next_stage = Stage(plan.grid, plan.batch_factor, later_round=True)
+        started_at = self._step
+        self._threads.close()
+        self._threads.enter_context(threads(self.solver, self._batch))
+        with deferring_signals():
+            self._trainer = trainer = self._make_trainer(options)
+            trainer.fit(self._prepared.module, datamodule=self._prepared.data, ckpt_path=self._path, weights_only=True)
+        self._step = trainer.global_step
+        # A resumed run that had no steps left has saved nothing new.
+        self._path = self._saver.path if self._saver.saved_step > started_at else self._path
+        self._folder = self.ranks.agree(self._folder)
+        self.solver.to(self._device)
+        followed = super().first_plan()
+        rate = self._record.seconds_per_step / self.work_of_a_step(followed) if self._record else 0.0
+        # A callback or the clock may have ended training. More paths may still reach the tolerance.
+        return Training(followed, rate, may_go_on=self._step >= followed.last_step)
+
+    def _make_trainer(self, options: dict[str, Any]) -> pl.Trainer:
+        """For one round, with the run's folder made ready."""
+        first = [
+            self._monitor,
+            FinalScore(self._monitor, self._prepared.data),
+            *([self._record] if self._record else []),
+        ]
+        trainer = make_trainer(options, first, [self._saver])
+        if self.ranks.count > 1:
+            trainer.strategy.checkpoint_io = FirstRankReads(trainer.strategy.checkpoint_io, self.ranks)
+        if self.ranks.own == 0 and not self._dry:
+            folder = trainer.folder = self._folder = self._folder or new_folder(self._request.root)
+            _record_config(folder / CONFIG, self._prepared.config)
+            mark_job(folder, self._fingerprint)
+            if self._step < options["max_steps"]:
+                # It describes weights that are about to be replaced.
+                (folder / RESULT).unlink(missing_ok=True)
+        if self._saves:
+            self._saver.path = (self._folder or Path()) / CHECKPOINT
+        if not self._dry:
+            log_to(trainer, options, self._folder, self._step)
+        return trainer
+
+    def _outcome(self, estimate: Estimate) -> Outcome:
+        module = self._prepared.module
+        if self.ranks.own > 0:
+            return Outcome(module)
+        result = summarise(self.solver, self._monitor, estimate, self._step, self.seed, self._record is not None)
+        if self._folder is None:
+            return Outcome(module, None, result)
+        write_results(self._folder, result, self._monitor)
+        return Outcome(module, self._folder, read_result(self._folder))
+
+    def _interruption(self, number: int) -> Interrupted:
+        if self.ranks.own > 0:
+            return Interrupted(number)
+        path, step = self._saver.path, self._saver.saved_step
+        if path is not None and path.is_file():
+            return Interrupted(number, step or self._step, path)
+        if self._path is not None and self._path.is_file():
+            return Interrupted(number, self._step, self._path)
+        return Interrupted(number, self._trainer.global_step if self._trainer else 0)
 
 
 def _record_config(path: Path, config: dict[str, Any]) -> None:
@@ -66,182 +212,3 @@ def _record_config(path: Path, config: dict[str, Any]) -> None:
     with suppress(InputError):
         earlier = read_config(path).get("trainer") or {}
     write_text(path, dump_config(config | {"trainer": earlier | config["trainer"]}))
-
-
-@dataclass
-class Outcome:
-    """Both are None on ranks other than 0. A `fast_dev_run` has no folder."""
-
-    folder: Path | None = None
-    result: dict[str, Any] | None = None
-
-
-class Run:
-    """Nothing is written until all is checked.
-
-    Args:
-        module: A solver, or what torch.compile made of one.
-        options: The Trainer's arguments.
-        config: What config.yaml and the checkpoints record, from `complete_config`.
-        started: When the user's call began, by `time.monotonic`. Under a tolerance, max_time counts from then.
-    """
-
-    def __init__(
-        self, module: Solver, data: NoiseDataModule, options: dict[str, Any], config: dict[str, Any], started: float
-    ) -> None:
-        self._module, self._solver, self._data, self._config = module, unwrapped(module), data, config
-        self._options = {"max_steps": config["trainer"]["max_steps"]} | options
-        self._batch, tolerance = config["data"]["batch_size"], config.get("tolerance")
-        check_trainer_options(self._options)
-        check_memory(self._solver.problem, self._batch, self._solver.sizes.network_numbers)
-        monitors = [item for item in as_list(options.get("callbacks")) if isinstance(item, Monitor)]
-        self._monitor = monitors[0] if monitors else Monitor()
-        self._monitor.find_reference(self._solver)
-        self._dry = bool(options.get("fast_dev_run"))
-        self._saves = not self._dry and options.get("enable_checkpointing") is not False
-        self._guard = (CheckpointSaver if self._saves else Saver)(
-            {name: config.get(name) for name in ("trainer", "tolerance", "predict_tolerance")}
-        )
-        self._root = Path(options.get("default_root_dir") or ".")
-        self._fingerprint = hashlib.sha256(dump_config(config).encode()).hexdigest()[:16]
-        self._folder: Path | None = None
-        self._control = None
-        if tolerance is not None and not self._dry:
-            if not self._saves:
-                raise InputError("a tolerance needs checkpoints, to pass from one round to the next")
-            self._control = ToleranceControl(
-                tolerance,
-                self._batch,
-                _deadline(self._options.get("max_time"), started),
-                verbose=options.get("enable_progress_bar") is not False,
-            )
-            self._control.predict_tolerance = config.get("predict_tolerance")
-
-    def fit(self, resume: Resume | None = None) -> Outcome:
-        if resume is None and (own := requeued_checkpoint(self._root, self._fingerprint)) is not None:
-            resume = resume_into(self._solver, read_checkpoint(own), own, None, None)
-        with quiet():
-            outcome: Outcome = on_all_processes(functools.partial(self._rounds, resume), self._options, self._solver)
-        return outcome
-
-    def _rounds(self, resume: Resume | None, options: dict[str, Any]) -> Outcome:
-        last_step, cycle = options["max_steps"], self._solver.optimising.cycle
-        if self._control is not None and resume is not None and cycle is not None:
-            last_step = max(last_step, cycle[1])
-        self._folder = resume.folder if resume else None
-        with in_float32(), keeping_memory():
-            while True:
-                trainer = self._trainer(options, last_step, resume)
-                try:
-                    with threads(self._solver, self._batch):
-                        trainer.fit(self._module, datamodule=self._data, ckpt_path=resume.path if resume else None)
-                        with handling_signals(stop_at_once):
-                            verdict = self._judge(trainer)
-                            if isinstance(verdict, Estimate):
-                                return self._finish(trainer, verdict)
-                except (Stop, DivergenceError, SystemExit) as stop:
-                    return self._stopped(stop, trainer)
-                finally:
-                    self._solver.cpu()
-                assert self._folder is not None
-                resume, last_step = Resume(self._folder / CHECKPOINT, last_step, self._folder), verdict.last_step
-
-    def _trainer(self, options: dict[str, Any], last_step: int, resume: Resume | None) -> RunTrainer:
-        """For one round, with the run's folder made ready."""
-        options, step = options | {"max_steps": last_step}, resume.step if resume else 0
-        first = [self._monitor, FinalScore(self._monitor, self._data)]
-        if self._control is not None:
-            options["max_time"] = self._control.time_for_training()
-            first.append(self._control)
-        trainer = make_trainer(options, first, [self._guard])
-        if trainer.is_global_zero and not self._dry:
-            folder = trainer.folder = self._folder = self._folder or new_folder(self._root)
-            _record_config(folder / CONFIG, self._config)
-            mark_job(folder, self._fingerprint)
-            if step < last_step:
-                # It describes weights that are about to be replaced.
-                (folder / RESULT).unlink(missing_ok=True)
-        if self._saves:
-            self._guard.path = (self._folder or Path()) / CHECKPOINT
-        if not self._dry:
-            log_to(trainer, options, self._folder, step)
-        return trainer
-
-    def _judge(self, trainer: RunTrainer) -> Estimate | Round:
-        """The estimate if it is the last one, and else the next round."""
-        ranks = ranks_of(trainer)
-        self._folder = ranks.agree(self._folder)
-        solver = self._solver.to(trainer.strategy.root_device)
-        return _judged(solver, self._data.seed, ranks, self._control, trainer.global_step)
-
-    def _finish(self, trainer: RunTrainer, final: Estimate) -> Outcome:
-        if not trainer.is_global_zero:
-            return Outcome()
-        steps, seed = trainer.global_step, self._data.seed
-        result = summarise(self._solver, self._monitor, final, steps, seed, self._control is not None)
-        if self._folder is None:
-            return Outcome(None, result)
-        write_results(self._folder, result, self._monitor)
-        return Outcome(self._folder, read_result(self._folder))
-
-    def _stopped(self, stop: BaseException, trainer: RunTrainer) -> Outcome:
-        """Raise what the user should see. Lightning kills rank 0 if another rank fails, so those end quietly."""
-        if isinstance(stop, SystemExit):
-            if not isinstance(stop.__context__, KeyboardInterrupt):
-                raise stop
-            # Ctrl-C before the first step, which Lightning turns into exit code 1.
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            stop = Stop(signal.SIGINT)
-        if not trainer.is_global_zero:
-            return Outcome()
-        path, saved_step = self._guard.path, self._guard.saved_step
-        if isinstance(stop, DivergenceError):
-            kept = f" The last good checkpoint, of step {saved_step}, is kept." if saved_step else ""
-            raise DivergenceError(f"{stop}{kept}") from None
-        if path is None or not path.is_file():
-            raise Interrupted(stop.args[0], trainer.global_step, None) from None
-        raise Interrupted(stop.args[0], saved_step or trainer.global_step, path) from None
-
-
-def _judged(solver: Solver, seed: int, ranks: Ranks, control: ToleranceControl | None, step: int) -> Estimate | Round:
-    if control is None:
-        return estimate(solver.fitted(), seed, solver.training_work(), ranks)
-    return control.judge(solver, Estimator(solver.fitted(), seed, ranks, control.tolerance), step)
-
-
-def _deadline(max_time: Any, started: float) -> float | None:
-    try:
-        seconds = Timer(max_time).time_remaining()
-    except (MisconfigurationException, TypeError, AttributeError, ValueError) as error:
-        raise InputError(f"trainer.max_time: {error}") from None
-    return None if seconds is None else started + seconds
-
-
-def validate(
-    solver: Solver, data: NoiseDataModule, options: dict[str, Any], steps: int, tolerance: float | None
-) -> dict[str, Any] | None:
-    """Score a trained solver as at the end of a fit, and write nothing. Returns None on ranks other than 0."""
-    check_trainer_options(options)
-    control, deadline = None, _deadline(options.get("max_time"), time.monotonic())
-    if tolerance is not None:
-        control = ToleranceControl(tolerance, solver.sizes.default_batch, deadline, verbose=True)
-        control.may_train = False
-    options = options | {"enable_progress_bar": False, "inference_mode": False}
-    with quiet():
-        result: dict[str, Any] | None = on_all_processes(
-            functools.partial(_validate, solver, data, steps, control), options, solver
-        )
-    return result
-
-
-def _validate(
-    solver: Solver, data: NoiseDataModule, steps: int, control: ToleranceControl | None, options: dict[str, Any]
-) -> dict[str, Any] | None:
-    monitor = Monitor()
-    monitor.find_reference(solver)
-    with in_float32(), keeping_memory(), threads(solver, 1):
-        trainer = make_trainer(options, [monitor], [])
-        trainer.validate(solver, datamodule=data, verbose=False)
-        final = _judged(solver.to(trainer.strategy.root_device), data.seed, ranks_of(trainer), control, steps)
-    assert isinstance(final, Estimate)
-    return summarise(solver, monitor, final, steps, data.seed, control is not None) if trainer.is_global_zero else None

@@ -75,7 +75,7 @@ def draw_noise(
     stratified: bool = True,
     fixed_start: bool = False,
     shared: bool = False,
-    least_room: int = 0,
+    least_slots: int = 0,
 ) -> Noise:
     """The noise that the keys name, on the equation's device and in its precision."""
     start, group = equation.start, equation.population
@@ -83,7 +83,7 @@ def draw_noise(
     source = Source(derive_seed(*keys), start.device, start.dtype, stratified and group is None)
     brownian = _brownian(equation, source, batch)
     common_source = source
-    source.least_room = least_room
+    source.least_slots = least_slots
     if group is not None:
         common_source = Source(derive_seed(source.seed, 2), start.device, start.dtype, stratified)
         common = list(group.brownian)

@@ -32,6 +32,7 @@ from .demand import (
 from .economy import Economy
 from .exact import Induction, LinearSolution
 from .profile import Load, Profile, resolve_profile
+from .report import GridReport
 from .scale import USUAL_LEVEL, fitted_level, note_idle_activations, refuse_a_wrong_scale
 from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
 from .tariff import resolve_tariff
@@ -224,6 +225,7 @@ class SmartGrid(Economy):
             brownian_dim=2,
             jumps=Cox(),
             discrete=True,
+            report=GridReport(),
             common_noise=noise if self.mean_closes else None,
             mean_field=None if self.mean_closes else field,
         )

@@ -2,19 +2,23 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor, distributed
+from torch import Tensor
 from tqdm import tqdm
 
 from ..core.errors import InputError, real, whole
 from ..core.parts import in_float32
 from ..core.ranks import ALONE, Ranks
-from ..estimation.effort import Effort
-from ..estimation.estimator import Estimator
+from ..core.signals import catching_signals
+from ..estimation.tolerance.budget import Budget
+from ..estimation.tolerance.controller import Controller, Listener
+from ..estimation.tolerance.quantity import Quantity
+from ..estimation.value import ValueEstimator
 from ..estimation.verdict import USUAL_TOLERANCE, Answer, checked_tolerance, percent
 from ..model.equations import Start
 from ..simulation.noise_batch import MAX_SEED
@@ -22,7 +26,7 @@ from ..solvers.base import Solver
 from ..training.resources import keeping_memory, threads
 from .perturbed import INITIAL_STATE, Entry, entries, moved
 from .sensitivity import Derivative
-from .value_at import value_from
+from .value_at import PointValue
 
 # `converged` means this for a second derivative, unless the user asks for a tolerance.
 _USUAL_FOR_SECOND_ORDER = 0.05
@@ -56,50 +60,60 @@ class Query:
     """The settings of one call."""
 
     def __init__(
-        self, solver: Solver, tolerance: Any, seed: Any, max_time: Any, progress: bool, distribute: bool
+        self, solver: Solver, tolerance: object, seed: object, max_time: object, progress: bool, ranks: Ranks = ALONE
     ) -> None:
-        self._solver, self._tolerance = solver, checked_tolerance(tolerance)
+        self._solver, self._tolerance, self._ranks = solver, checked_tolerance(tolerance), ranks
         self._seed = whole("seed", seed, least=0, most=MAX_SEED - 8)
         self._seconds = None if max_time is None else real("max_time, in seconds,", max_time, above=0)
-        joined = distribute and distributed.is_initialized()
-        self._ranks = Ranks(distributed.get_world_size(), distributed.get_rank()) if joined else ALONE
-        self._shows_progress = progress and self._ranks.own == 0
+        self._shows_progress = progress and ranks.own == 0
         self._usual_work = solver.default_steps() * solver.sizes.default_batch * solver.problem.time_steps
-        self._base: Estimator | None = None
+        self._base: ValueEstimator | None = None
 
-    def _each(self, labels: list[str], name: str) -> Iterator[tuple[float | None, Callable[[Answer], None]]]:
+    @contextmanager
+    def _working(self) -> Iterator[None]:
+        with (
+            catching_signals(),
+            self._ranks.stopping_together(),
+            in_float32(),
+            keeping_memory(),
+            threads(self._solver, 1),
+        ):
+            yield
+
+    def _each(self, count: int, name: str) -> Iterator[tuple[float | None, Listener]]:
         """For each item, its deadline and what shows its progress. The time that is left is shared evenly."""
         end = None if self._seconds is None else time.monotonic() + self._seconds
-        with tqdm(desc=name, total=len(labels), disable=not self._shows_progress, leave=False, mininterval=0.5) as bar:
+        with tqdm(desc=name, total=count, disable=not self._shows_progress, leave=False, mininterval=0.5) as bar:
 
-            def show(answer: Answer) -> None:
-                bar.set_postfix_str(f"{answer.value[0]:.5g} ± {percent(answer.share())}", refresh=False)
-                bar.update(0)
+            def show(answer: Answer, further_round: object) -> None:
+                if self._shows_progress:
+                    bar.set_postfix_str(f"{answer.value[0]:.5g} ± {percent(answer.share())}", refresh=False)
+                    bar.update(0)
 
-            for done in range(len(labels)):
+            for done in range(count):
                 now = time.monotonic()
-                yield (None if end is None else now + (end - now) / (len(labels) - done)), show
+                yield (None if end is None else now + (end - now) / (count - done)), show
                 bar.update()
+
+    def _find(self, label: str, quantity: Quantity, budget: Budget, show: Listener) -> Finding:
+        estimator = Controller(quantity, budget, self._ranks, show).run().estimator
+        answer = estimator.answer()
+        return Finding(label, answer, [*estimator.causes(), *_too_wide(answer, budget.tolerance or USUAL_TOLERANCE)])
 
     def derivatives(self, name: str, order: int) -> list[Finding]:
         order = whole("order", order, most=2)
-        solver, listed = self._solver, entries(self._solver.problem, name)
+        solver, listed, found = self._solver, entries(self._solver.problem, name), []
         self._refuse_a_changed_problem(listed[0])
-        usual = USUAL_TOLERANCE if order == 1 else _USUAL_FOR_SECOND_ORDER
-        many = len(listed) > _FEW_ENTRIES
-        found, tolerance = [], self._tolerance or usual
-        with in_float32(), keeping_memory(), threads(solver, 1):
-            self._base = base = self._base or Estimator(solver.fitted(), self._seed, self._ranks, usual / 4)
-            labels = [entry.label for entry in listed]
-            for (deadline, show), entry in zip(self._each(labels, name), listed, strict=True):
-                effort = Effort.of(self._tolerance, usual, _DERIVATIVE_EFFORT * self._usual_work, deadline)
-                if many and self._tolerance is None:
-                    share = _DERIVATIVE_EFFORT * self._usual_work * _FEW_ENTRIES / len(listed)
-                    effort = replace(effort, stages=((usual, share),), may_repeat=False)
-                derivative = Derivative(solver, base, entry, order, self._seed, show)
-                answer = derivative.estimate(effort)
-                causes = [*base.diagnostics.causes(), *base.too_few_jumps(derivative.paths)]
-                found.append(Finding(entry.label, answer, [*causes, *_too_wide(answer, tolerance)]))
+        usual, work = USUAL_TOLERANCE if order == 1 else _USUAL_FOR_SECOND_ORDER, _DERIVATIVE_EFFORT * self._usual_work
+        brief = len(listed) > _FEW_ENTRIES and self._tolerance is None
+        with self._working():
+            self._base = base = self._base or ValueEstimator(solver.fitted(), self._seed, self._ranks, usual / 4)
+            for (deadline, show), entry in zip(self._each(len(listed), name), listed, strict=True):
+                budget = Budget.for_a_query(self._tolerance, usual, work, deadline)
+                if brief:
+                    budget = Budget.for_one_of_many(usual, work * _FEW_ENTRIES / len(listed), deadline)
+                derivative = Derivative(solver, base, entry, order, self._seed, with_dual=not brief)
+                found.append(self._find(entry.label, derivative, budget, show))
         return found
 
     def _refuse_a_changed_problem(self, entry: Entry) -> None:
@@ -117,16 +131,21 @@ class Query:
             )
 
     def values(self, t: Tensor, x: Tensor) -> list[Finding]:
-        solver, found = self._solver, []
-        starts = [Start(date, tuple(state)) for date, state in zip(t[:, 0].tolist(), x.tolist(), strict=True)]
-        if solver.equation.mean_field is not None:
+        if self._solver.equation.mean_field is not None:
             raise InputError("in a mean field, u depends on the other players too; predict takes their population")
-        labels = [f"point {index}" for index in range(len(starts))]
-        with in_float32(), keeping_memory(), threads(solver, 1):
-            for (deadline, show), label, start in zip(self._each(labels, "points"), labels, starts, strict=True):
-                effort = Effort.of(self._tolerance, USUAL_TOLERANCE, _POINT_EFFORT * self._usual_work, deadline)
-                answer, causes = value_from(solver, start, effort, self._seed, self._ranks, show)
-                found.append(Finding(label, answer, [*causes, *_too_wide(answer, effort.tolerance)]))
+        starts = [Start(date, tuple(state)) for date, state in zip(t[:, 0].tolist(), x.tolist(), strict=True)]
+        found: list[Finding] = []
+        with self._working():
+            for (deadline, show), start in zip(self._each(len(starts), "points"), starts, strict=True):
+                budget = Budget.for_a_query(
+                    self._tolerance, USUAL_TOLERANCE, _POINT_EFFORT * self._usual_work, deadline
+                )
+                label, point = (
+                    f"point {len(found)}",
+                    PointValue(self._solver, start, self._seed, self._ranks, budget.tolerance),
+                )
+                known = point.at_maturity()
+                found.append(self._find(label, point, budget, show) if known is None else Finding(label, known, []))
         return found
 
 

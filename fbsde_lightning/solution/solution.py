@@ -1,62 +1,29 @@
 """A trained solver, for use: values, slopes and paths."""
 
 import os
-from collections.abc import Iterable, Iterator
-from functools import cached_property
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.derivatives import differentiate
 from ..core.errors import InputError, whole
 from ..core.parts import unwrapped
-from ..equation.coefficients import Point
-from ..equation.equation import Equation
-from ..equation.scheme.euler import z_from_gradient
-from ..estimation.critic import holding_means
-from ..estimation.estimator import estimate
-from ..estimation.slopes import learned_slopes
-from ..estimation.today import slope_today
+from ..core.ranks import ALONE, Ranks
 from ..estimation.verdict import headline
 from ..files.runs import folder_of, read_result
-from ..model.simulated_paths import Paths, simulated
-from ..model.training_region import TrainingRegion
-from ..model.trajectory import Trajectory
-from ..model.value_function import bracket, continuation, first_players, should_exercise, value_on_date
+from ..model.prediction import Prediction, Predictor
+from ..model.simulated_paths import Paths, simulate
 from ..simulation.memory import check_memory
-from ..simulation.noise_batch import MAX_SEED, SIMULATION, draw_noise
+from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
 from ..solvers.suitability import paper_solvers
 from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
 from .perturbed import entries
+from .quantities import Y0
 from .queries import Query, as_result
-
-_REGION_PATHS = 2048
-_ROWS_AT_ONCE = 2**14
-
-
-class _Numbers(NamedTuple):
-    y: Tensor
-    gradient: Tensor | None
-    z: Tensor | None
-    outside: Tensor
-
-
-class Prediction(_Numbers):
-    """What `predict` returns. It unpacks into the first four.
-
-    Attributes:
-        y: (n, k): u(t, x).
-        gradient: (n, k, d): ∇u, an option's delta. None if the solver has none.
-        z: (n, k, m): diffusionᵀ ∇u. None for the regression solvers, and without a Brownian motion.
-        outside: (n,): True where training saw no paths, so that the numbers are an extrapolation.
-        exercise: (n,): True where the right should be used now. None if there is no such right.
-    """
-
-    exercise: Tensor | None = None
 
 
 class Solution:
@@ -72,6 +39,7 @@ class Solution:
     def __init__(self, solver: Solver, folder: Path | None = None, result: dict[str, Any] | None = None) -> None:
         self.solver: Solver = unwrapped(solver)
         self.problem, self.folder, self.result = self.solver.problem, folder, result
+        self._predictor: Predictor | None = None
 
     def __repr__(self) -> str:
         run = f"{type(self.solver).__name__} on {type(self.problem).__name__}, y0={self.y0}"
@@ -90,7 +58,8 @@ class Solution:
     def estimate(self, seed: int = 0) -> dict[str, Any]:
         """The corrected Y0 with its interval, from fresh paths: the entry `estimate` of result.json."""
         seed = whole("seed", seed, least=0, most=MAX_SEED)
-        return estimate(self.solver.fitted(), seed, self.solver.training_work()).as_dict()
+        y0 = Y0(self.solver, seed, ALONE, None)
+        return y0.estimate(y0.budget_without_tolerance()).as_dict()
 
     def sensitivity(
         self, name: str, order: int = 1, tolerance: float | None = None, *,
@@ -112,7 +81,9 @@ class Solution:
             `value`, k numbers; `interval`, their 95% intervals; and `converged`. For an argument that is a list, the
             first two have one item for each of its entries.
         """
-        query = Query(self.solver, tolerance, seed, max_time, progress, distributed)
+        query = Query(
+            self.solver, tolerance, seed, max_time, progress, Ranks.of_this_process() if distributed else ALONE
+        )
         return as_result(query.derivatives(name, order), listed=entries(self.problem, name)[0].index is not None)
 
     def value_at(
@@ -126,23 +97,16 @@ class Solution:
         Returns:
             `value`, (n, k); `interval`, (n, k, 2); and `converged`, which holds if it does at every point.
         """
-        query = Query(self.solver, tolerance, seed, max_time, progress, distributed)
+        query = Query(
+            self.solver, tolerance, seed, max_time, progress, Ranks.of_this_process() if distributed else ALONE
+        )
         return as_result(query.values(*self._points(t, x, anywhere=True)), listed=True)
 
     def simulate(self, paths: int = 1000, seed: int = 0) -> Paths:
         """Paths of X, with the solver's Y and Z along them. In a mean field they come in groups of `particles`."""
         check_memory(self.problem, whole("paths", paths))
         seed = whole("seed", seed, least=0, most=MAX_SEED)
-        with self.solver.evaluating():
-            return simulated(self.solver.fitted(), self._trajectories(int(paths), seed, shifted=False), int(paths))
-
-    def _trajectories(self, paths: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
-        equation = self.solver.equation
-        batch = self.solver.sizes.evaluation_batch(equation, _REGION_PATHS)
-        for index, done in enumerate(range(0, paths, batch)):
-            size = min(batch, paths - done) if equation.population is None else batch
-            noise = draw_noise(equation, size, seed, 0, index, SIMULATION, stratified=False)
-            yield self.solver.backward_scheme(equation, noise, shifted)
+        return simulate(self.solver.fitted(), int(paths), seed)
 
     def predict(self, t: Any, x: Any, population: Any = None) -> Prediction:
         """The solution at n points. Between two dates of the grid it is interpolated.
@@ -158,12 +122,9 @@ class Solution:
             if population is not None and self.solver.equation.mean_field is None:
                 raise InputError(f"{type(self.problem).__name__} has no mean field, so it takes no population")
             players = None if population is None else self._states(population, "population")
-            chunks = zip(times.split(_ROWS_AT_ONCE), states.split(_ROWS_AT_ONCE), strict=True)
-            fields = zip(*(self._predict(*chunk, players) for chunk in chunks), strict=True)
-            joined: Any = [None if field[0] is None else torch.cat(field) for field in fields]
-        prediction = Prediction(*joined[:4])
-        prediction.exercise = joined[4]
-        return prediction
+            if self._predictor is None or self._predictor.model.equation is not self.solver.equation:
+                self._predictor = Predictor(self.solver.fitted(), pathwise_start=self.solver.first_format > 1)
+            return self._predictor(times, states, players)
 
     def _states(self, given: Any, name: str) -> Tensor:
         start, d = self.solver.equation.start, self.problem.dim
@@ -199,79 +160,6 @@ class Solution:
                 f"These solvers have one everywhere: {others}",
             )
         return times, states
-
-    def _predict(self, t: Tensor, x: Tensor, players: Tensor | None) -> list[Tensor | None]:
-        equation = self.solver.equation
-        earlier, later, share = bracket(equation, t)
-
-        def blend(first: Tensor, second: Tensor) -> Tensor:
-            return first.lerp(second, share.view(-1, *[1] * (first.ndim - 1)))
-
-        pairs = zip(
-            self._on_dates(earlier, x, share == 0, players), self._on_dates(later, x, None, players), strict=True
-        )
-        y, gradient, z = (None if first is None or second is None else blend(first, second) for first, second in pairs)
-        exercise = should_exercise(self.solver.backward_scheme, equation, t, x)
-        return [y, gradient, z, self._region.outside(earlier, later, share, x), exercise]
-
-    def _on_dates(self, date: Tensor, x: Tensor, now: Tensor | None, players: Tensor | None) -> list[Tensor | None]:
-        equation = self.solver.equation
-        if equation.mean_field is None:
-            return self._values(equation, date, x, now)
-        found: list[Tensor | None] = [None] * 3
-        for number in date.unique().tolist():
-            others = first_players(equation) if number == 0 else self._visited[number]
-            among, rows = equation.among(others if players is None else players, x[date == number])
-            values = self._values(holding_means(among), date.new_full((len(rows),), number), rows, None)
-            for index, field in enumerate(values):
-                if field is not None:
-                    filled = found[index] = (
-                        field.new_empty(len(x), *field.shape[1:]) if (known := found[index]) is None else known
-                    )
-                    filled[date == number] = field[-int((date == number).sum()) :]
-        return found
-
-    def _values(self, equation: Equation, date: Tensor, x: Tensor, now: Tensor | None) -> list[Tensor | None]:
-        """Y and its slopes. At maturity Y is g, and the slopes are those of the last step."""
-        solver, last = self.solver, date.clamp(max=equation.steps - 1)
-        on_date, t = None if now is None else now[:, None], equation.times[last, None]
-        y = value_on_date(solver.backward_scheme, equation, date, x, on_date)
-        model = solver.fitted()
-        gradient, z = learned_slopes(model, equation, t, x, y, partly=solver.has_value_network)
-        if solver.value.network is not None and not (model.hedges_with_gradient and not equation.calendar.events):
-            own = differentiate(lambda state: value_on_date(solver.backward_scheme, equation, last, state, on_date), x)[
-                1
-            ]
-            # The hedge is that of the continuation value, and is no slope of what a date makes of that value.
-            stopped = (y != continuation(solver.backward_scheme, equation, date, x)).unsqueeze(2)
-            if gradient is not None and own is not None:
-                # A value network knows no slope along a component that its points hardly spread over. The hedge does.
-                gradient = torch.where(stopped | ~model.hedged_components, own, gradient)
-            elif not model.hedges_with_gradient:
-                gradient = own
-            if z is not None and own is not None:
-                z = torch.where(stopped, z_from_gradient(equation.diffusion(Point(t, x, y, z)), own), z)
-        today = (date == 0) & torch.isclose(x, equation.start, atol=0).all(1)
-        if today.any() and gradient is not None and (slope := self._slope_today) is not None:
-            gradient = torch.where(today[:, None, None], slope, gradient)
-            if z is not None:
-                z = torch.where(
-                    today[:, None, None], z_from_gradient(equation.diffusion(Point(t, x, y, z)), gradient), z
-                )
-        return [y, gradient, z]
-
-    @cached_property
-    def _slope_today(self) -> Tensor | None:
-        return slope_today(self.solver)
-
-    @cached_property
-    def _visited(self) -> Tensor:
-        paths = min(_REGION_PATHS, 8 * self.solver.sizes.evaluation_batch(self.solver.equation, _REGION_PATHS))
-        return torch.cat([path.x for path in self._trajectories(paths, 0, shifted=True)], 1)
-
-    @cached_property
-    def _region(self) -> TrainingRegion:
-        return TrainingRegion(self._visited)
 
 
 class PointError(InputError):

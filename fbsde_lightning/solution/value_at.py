@@ -1,56 +1,50 @@
 """u at one point with its error bar: the estimate of Y0, for the equation that starts there."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..core.errors import InputError
 from ..core.ranks import Ranks
-from ..estimation.effort import Effort
-from ..estimation.estimator import Estimator
+from ..estimation.tolerance.quantity import Plan, Training
+from ..estimation.tolerance.remedies import FinerGrid, MoreDates, MoreTraining
+from ..estimation.value import ValueEstimator
 from ..estimation.verdict import ADVICE, Answer
 from ..model.equations import Start
 from ..solvers.base import Solver
-from .fine_tuning import fine_tune, variant
+from .quantities import FineTuned, needs_training
 
-_ATTEMPTS = 4
+# Of a whole fit. Only the part of u that lies ahead of the point has to be learned, and only near it.
 _FINE_TUNING_SHARE = 0.25
 
 
-def value_from(
-    solver: Solver, start: Start, effort: Effort, seed: int, ranks: Ranks, progress: Callable[[Answer], None]
-) -> tuple[Answer, list[str]]:
-    """The answer, and what stands against it. Where the networks are poor from there on, a copy is trained further."""
-    grid = solver.stage.grid.split_at(start.time)
-    if grid != solver.stage.grid and (reason := solver.equations.refiner.why_not):
-        raise InputError(f"t must be one of the grid's dates, since {reason}")
-    if grid.index(start.time) == grid.steps:
-        return _at_maturity(solver, start), []
-    own, steps = variant(solver, start=start, grid=grid), math.ceil(_FINE_TUNING_SHARE * solver.default_steps())
-    for attempt in range(_ATTEMPTS):
-        model = own.fitted()
-        estimator = Estimator(model, seed, ranks, effort.tolerance)
-        last = attempt == _ATTEMPTS - 1 or effort.out_of_time(ranks)
-        answer = estimator.answer()
-        # A first look is enough to tell that the networks are far off.
-        if last or not ranks.agree(bool(estimator.too_short()) or answer.share("training") > effort.tolerance):
-            with model.evaluating():
-                answer = effort.spend(estimator.tallies, estimator.answer, progress, ranks)
-            good = ranks.agree(not answer.bias > effort.allowed_bias and not estimator.too_short())
-            if good or last or effort.out_of_time(ranks):
-                break
-        if answer.share("grid") > answer.share("training") and estimator.diagnostics.refinable:
-            own.stage = replace(own.stage, grid=own.stage.grid.refined(2))
-        # Ranks that stopped by their own clocks would end with different weights.
-        seconds = effort.seconds_for_training(1) if ranks.count == 1 else None
-        fine_tune(own, steps * 2**attempt, seed + attempt, seconds)
-    return answer, estimator.causes()
+class PointValue(FineTuned):
+    """Where the networks are poor from the point on, a copy of them is trained further."""
 
+    remedies = (MoreDates(), FinerGrid(), MoreTraining())
 
-def _at_maturity(solver: Solver, start: Start) -> Answer:
-    with solver.evaluating():
-        x = solver.equation.start.new_tensor([start.state])
-        value = solver(x.new_full((1, 1), solver.problem.maturity), x)[0].cpu().double().numpy()
-    return Answer(value, dict.fromkeys(ADVICE, np.zeros_like(value)), np.abs(value))
+    def __init__(self, solver: Solver, start: Start, seed: int, ranks: Ranks, tolerance: float | None) -> None:
+        super().__init__(solver, seed, ranks)
+        self._model, self._start, self._tolerance = solver.fitted().with_start(start), start, tolerance
+        self.first_steps = math.ceil(_FINE_TUNING_SHARE * self.usual_steps)
+
+    def at_maturity(self) -> Answer | None:
+        """There the value is known, and has no error."""
+        if self._model.grid.index(self._start.time) < self._model.grid.steps:
+            return None
+        with self.solver.evaluating():
+            x = self.solver.equation.start.new_tensor([self._start.state])
+            value = self.solver(x.new_full((1, 1), self.solver.problem.maturity), x)[0].cpu().double().numpy()
+        return Answer(value, dict.fromkeys(ADVICE, np.zeros_like(value)), np.abs(value))
+
+    def first_plan(self) -> Plan:
+        return replace(super().first_plan(), grid=self._model.grid)
+
+    def train(self, plan: Plan, seconds: float | None) -> Training:
+        if plan.grid != self._model.grid and not plan.steps and needs_training(self._model, on_a_new_grid=True):
+            plan = replace(plan, steps=self.first_steps)
+        [self._model], training = self.fine_tuned([self._model.with_grid(plan.grid)], plan, seconds)
+        return training
+
+    def estimator(self) -> ValueEstimator:
+        return ValueEstimator(self._model, self.seed, self.ranks, self._tolerance)

@@ -1,10 +1,11 @@
 """The base of all solvers: it joins a loss to the networks, and both to Lightning."""
 
+import copy
 import logging
 import math
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from typing import Any, ClassVar, Literal, Self
 
 import pytorch_lightning as pl
@@ -21,15 +22,15 @@ from ..equation.problem import Problem
 from ..model.batch_sizes import BatchSizes
 from ..model.build import Blueprint
 from ..model.equations import Equations
-from ..model.fitted import FittedModel
+from ..model.fitted import FittedModel, evaluating
 from ..model.trajectory import Trajectory
-from ..model.value_function import initial_value, interpolated_value
+from ..model.value_function import ValueFunction
 from ..networks.perceptron import ACTIVATIONS, Architecture
 from ..optim.recovery import Recovery
 from ..optim.schedule import GAUSS_NEWTON, OptimizerSchedule
 from ..simulation.memory import check_group_memory, check_memory
 from ..simulation.noise_batch import Noise
-from ..simulation.pilot.pilot import run_pilot
+from ..simulation.pilot.pilot import Pilot, check_problem, run_pilot
 from ..storage.building import construct, find_class
 from ..storage.checkpoint import FORMAT, KEY, migrate, read_checkpoint, stamp
 from ..storage.recipes import KINDS, Recipe
@@ -135,12 +136,15 @@ class Solver(Part, pl.LightningModule):
                 self.resolved_arguments[recipe.role] = recipe.described()
 
         with in_float32():
-            self.pilot = pilot = run_pilot(problem)
+            check_problem(problem)
+            numbers = blueprint.network_numbers(problem.jumps is not None)
+            self.sizes = BatchSizes(Equation(problem), self._batch, numbers)
+            # Before the pilot, which simulates at least one whole group.
+            check_memory(problem, 1, numbers)
+            check_group_memory(problem, self.sizes.default_batch, numbers)
+            pilot = run_pilot(problem)
             self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
             refuse_unsuitable(type(self), pilot, self.equations.refiner)
-            self.sizes = BatchSizes(pilot.equation, self._batch, blueprint.network_numbers(problem.jumps is not None))
-            check_memory(problem, 1, self.sizes.network_numbers)
-            check_group_memory(problem, self.sizes.default_batch, self.sizes.network_numbers)
             self.backward_scheme = blueprint.build(pilot)
         self.inputs, self.value, self.martingale = (
             self.backward_scheme.inputs,
@@ -177,16 +181,20 @@ class Solver(Part, pl.LightningModule):
     def y0(self) -> list[float]:
         """The learned Y at time 0 and at the problem's initial state."""
         with self.evaluating():
-            return initial_value(self.backward_scheme, self.equation).tolist()
+            return ValueFunction(self.backward_scheme).initial(self.equation).tolist()
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         """u(t, x), (n, k), for t (n, 1) and x (n, d). `torch.export` can trace it.
 
         It is NaN where the solver has no value, as Global after t = 0. In a mean field, the rows are the population.
         """
-        return interpolated_value(self.backward_scheme, self.equation, t, x)
+        return ValueFunction(self.backward_scheme).interpolated(self.equation, t, x)
 
     # For the package itself
+
+    @property
+    def pilot(self) -> Pilot:
+        return self.equations.pilot
 
     @property
     def equation(self) -> Equation:
@@ -198,28 +206,18 @@ class Solver(Part, pl.LightningModule):
 
     def fitted(self) -> FittedModel:
         """The present weights on the present grid, for the estimate and for predictions."""
-        return FittedModel(
-            self.backward_scheme,
-            self.equations,
-            self.stage.grid,
-            self.sizes,
-            self.evaluating,
-            self.lint_warnings,
-            self.stage.start,
-        )
+        return FittedModel(self.backward_scheme, self.equations, self.sizes, self.stage.grid, self.stage.start)
 
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
+    def evaluating(self) -> AbstractContextManager[None]:
         """No gradients and no dropout."""
-        modes = [(module, module.training) for module in self.modules()] if self._has_own_networks else []
-        try:
-            for module, _ in modes:
-                module.training = False
-            with torch.inference_mode(False), torch.no_grad():
-                yield
-        finally:
-            for module, mode in modes:
-                module.training = mode
+        return evaluating(self)
+
+    def copy_for(self, model: FittedModel) -> Self:
+        """A solver of this kind that trains on from the model's weights, on its problem, grid and start."""
+        other = copy.deepcopy(self, {id(item): item for item in (self.problem, self.equations)})
+        other.equations = model.copy_into(other.backward_scheme)
+        other.problem, other.stage = other.equations.problem, replace(self.stage, grid=model.grid, start=model.start)
+        return other.train()
 
     def _penalty(self, path: Trajectory) -> Tensor | float:
         return 0.0 if self.martingale is None or self.martingale.centred else mean_square(path.penalty, self.scale)
@@ -242,9 +240,10 @@ class Solver(Part, pl.LightningModule):
         """The measure of work, by which an estimate's is kept in proportion to the training's."""
         return grid.steps * batch
 
-    def training_work(self) -> float:
-        """About how many points the training has seen."""
-        steps = 0 if self.optimising.cycle is None else self.optimising.cycle[1]
+    def training_work(self, steps: int | None = None) -> float:
+        """About how many points so many steps see, or else the training so far."""
+        if steps is None:
+            steps = 0 if self.optimising.cycle is None else self.optimising.cycle[1]
         return steps * self.points_in_a_step(self.problem.declarations.grid, self.sizes.default_batch)
 
     def batches_together(self, batch: int) -> int:
@@ -275,11 +274,11 @@ class Solver(Part, pl.LightningModule):
 
     def configure_callbacks(self) -> Any:
         # This comes before the callbacks' own setup, in which EarlyStopping reads the validation interval.
-        plain_trainer.prepare(self.trainer, self.trainer.state.fn, self.default_steps())
+        plain_trainer.adapt(self.trainer, self.trainer.state.fn, self.default_steps())
         return []
 
     def setup(self, stage: str) -> None:
-        plain_trainer.prepare(self.trainer, stage, self.default_steps())
+        plain_trainer.adapt(self.trainer, stage, self.default_steps())
 
     def configure_optimizers(self) -> Any:
         return self.optimising.configure(self, self.learning_rate)
@@ -369,7 +368,7 @@ class Solver(Part, pl.LightningModule):
             for optimizer in checkpoint.get("optimizer_states", ()):
                 optimizer["state"].pop(trained.index(layer), None)
         entry = checkpoint[KEY]
-        plain_trainer.refuse_a_strangers_weights(self, entry["model"])
+        plain_trainer.refuse_a_strangers_weights(self, self.problem, entry["model"])
         # Lightning loads weights before it sets the precision, which would round a float64 run to float32.
         self.to(checkpoint["state_dict"]["value.scale"].dtype)
         self.optimising.cycle = None if entry["cycle"] is None else (entry["cycle"][0], entry["cycle"][1])
@@ -396,16 +395,20 @@ class Solver(Part, pl.LightningModule):
             ) from None
 
     @classmethod
-    def restored(cls, checkpoint: dict[str, Any], weights: bool = True, **given: Any) -> Self:
-        spec = checkpoint[KEY]["model"]
+    def class_of(cls, spec: dict[str, Any]) -> type[Self]:
+        """The class that a checkpoint's entry `model` names, which must be this one or a subclass."""
         stored = cls if spec["class_path"] == class_path(cls) else find_class(spec["class_path"], Solver)
         if not issubclass(stored, cls):
             raise InputError(f"the checkpoint holds a {stored.__name__}, not a {cls.__name__}")
+        return stored
+
+    @classmethod
+    def restored(cls, checkpoint: dict[str, Any], **given: object) -> Self:
+        spec = checkpoint[KEY]["model"]
         # Building a solver draws its first weights, which must not disturb the caller's random numbers.
         with torch.random.fork_rng(devices=[]):
-            solver: Self = construct(stored, spec["init_args"], **given)
-        if weights:
-            solver.load_weights(checkpoint)
+            solver: Self = construct(cls.class_of(spec), spec["init_args"], **given)
+        solver.load_weights(checkpoint)
         return solver
 
     @classmethod

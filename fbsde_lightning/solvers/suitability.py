@@ -1,21 +1,18 @@
 """Which solver can take which problem, and the refusal that names those which can."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import torch
 
-from ..core.errors import InputError
+from ..core.errors import UnsuitableSolverError
 from ..equation.checks.time_breaks import acts_on_dates
 from ..equation.coefficients import overrides
 from ..equation.scheme.refinement import Refiner
 from ..simulation.pilot.pilot import Pilot
 from ..storage.building import shipped
 
-UNUSED_BY_COLLOCATION = ("plain_networks", "full_gradients", "compensator", "martingale_network")
-
-
-class UnsuitableSolverError(InputError):
-    """This solver cannot handle this problem, though others can."""
+if TYPE_CHECKING:
+    from .base import Solver
 
 
 def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
@@ -53,7 +50,7 @@ def _takes_gradients(pilot: Pilot) -> bool:
     return True
 
 
-def _why_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
+def _why_unsuitable(cls: type["Solver"], pilot: Pilot, refiner: Refiner) -> str | None:
     equation, dependence = pilot.equation, pilot.dependence
     if cls.treatment == "none" and (dependence.needs_z or dependence.driver_uses_jump_term):
         term = "forward equation" if dependence.forward_uses_z else "driver"
@@ -67,15 +64,18 @@ def _why_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> str | None:
     return None
 
 
-def shipped_solvers() -> list[Any]:
-    return sorted((cls for cls in shipped().values() if hasattr(cls, "treatment")), key=lambda cls: cls.__name__)
+def shipped_solvers() -> list[type["Solver"]]:
+    return sorted(
+        (cast(type["Solver"], cls) for cls in shipped().values() if hasattr(cls, "treatment")),
+        key=lambda cls: cls.__name__,
+    )
 
 
-def paper_solvers() -> list[Any]:
+def paper_solvers() -> list[type["Solver"]]:
     return [cls for cls in shipped_solvers() if cls.treatment != "generator"]
 
 
-def refuse_unsuitable(cls: Any, pilot: Pilot, refiner: Refiner) -> None:
+def refuse_unsuitable(cls: type["Solver"], pilot: Pilot, refiner: Refiner) -> None:
     if reason := _why_unsuitable(cls, pilot, refiner):
         *others, last = (other.__name__ for other in shipped_solvers() if not _why_unsuitable(other, pilot, refiner))
         raise UnsuitableSolverError(f"{cls.__name__} {reason}; use {', '.join(others)} or {last}")

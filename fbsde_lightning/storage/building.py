@@ -24,7 +24,7 @@ def shipped() -> dict[str, type[Part]]:
     """The classes that configs and checkpoints name without a module: the exported parts, other than their bases."""
     exported = vars(importlib.import_module(f"{PACKAGE}.api"))
     parts = {name: item for name, item in exported.items() if inspect.isclass(item) and issubclass(item, Part)}
-    return {name: item for name, item in parts.items() if name not in ("Problem", "Solver", "Payoff")}
+    return {name: item for name, item in parts.items() if name not in ("Problem", "Solver", "Payoff", "Report")}
 
 
 def import_module(name: str, folders: Iterable[Path] = ()) -> ModuleType:

@@ -1,8 +1,8 @@
 """A fresh, replayable batch of noise for each training step."""
 
 import os
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, cast
 
 import pytorch_lightning as pl
 import torch
@@ -13,6 +13,7 @@ from ..equation.equation import Equation
 from ..equation.problem import Problem
 from ..simulation.memory import check_memory
 from ..simulation.noise_batch import MAX_SEED, TRAINING, VALIDATION, Noise, draw_noise
+from ..solvers.base import Solver
 
 _VALIDATION_PATHS, _LONE_BATCH = 512, 256
 
@@ -101,7 +102,7 @@ class NoiseDataModule(pl.LightningDataModule):
         if self.trainer is not None and self.trainer.world_size > 1:
             self.seed = self.trainer.strategy.broadcast(self.seed)
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> Iterable[Noise]:
         if (solver := self._solver()) is None:
             equation = Equation(self.problem)
             return _Stream(equation, self.batch_size or _lone_batch(equation), 1, self.seed, 0, self.stratified)
@@ -110,13 +111,13 @@ class NoiseDataModule(pl.LightningDataModule):
         return _Stream(solver.equation, batch, solver.batches_together(batch), self.seed, self._rank, self.stratified)
 
     @torch.inference_mode(False)
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> Iterable[Noise]:
         solver = self._solver()
         equation = solver.equation if solver else Equation(self.problem)
         paths = solver.sizes.evaluation_batch(equation, _VALIDATION_PATHS) if solver else _lone_batch(equation)
         return _OneBatch(draw_noise(equation, paths, self.seed, self._rank, 0, VALIDATION))
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(self, batch: Noise, device: torch.device, dataloader_idx: int) -> Noise:
         return batch
 
     def state_dict(self) -> dict[str, Any]:
@@ -132,8 +133,8 @@ class NoiseDataModule(pl.LightningDataModule):
     def _rank(self) -> int:
         return 0 if self.trainer is None else self.trainer.global_rank
 
-    def _solver(self) -> Any:
-        solver: Any = None if self.trainer is None else self.trainer.lightning_module
+    def _solver(self) -> Solver | None:
+        solver = None if self.trainer is None else cast(Solver, self.trainer.lightning_module)
         if solver is not None and describe(solver.problem) != describe(self.problem):
             raise InputError("the data module and the solver were built on different problems")
         return solver

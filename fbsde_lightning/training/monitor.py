@@ -1,7 +1,7 @@
 """Y0 against the reference, and the errors along validation paths."""
 
 import time
-from typing import Any
+from typing import Any, cast
 
 import pytorch_lightning as pl
 from pytorch_lightning.loggers import TensorBoardLogger
@@ -11,7 +11,8 @@ from torchmetrics import MeanSquaredError
 
 from ..core.parts import describe, unwrapped
 from ..equation.checks.signatures import check_exact_value
-from ..estimation.slopes import sample_paths
+from ..equation.problem import Problem
+from ..reports.reference import sample_paths
 from ..reports.solution import draw_solution
 from ..simulation.noise_batch import Noise
 from ..solvers.base import Solver
@@ -40,7 +41,7 @@ class Monitor(pl.Callback):
         self.reference: list[float] | None = None
         self.history: list[list[float]] = []
         self.path_errors: dict[str, float] = {}
-        self._problem: Any = None
+        self._problem: Problem | None = None
         self._earlier_seconds = 0.0
         self._started: float | None = None
         self._seen_step, self._scored_step, self._validations = -1, -1, 0
@@ -58,20 +59,20 @@ class Monitor(pl.Callback):
 
     def find_reference(self, solver: Solver) -> None:
         if solver.problem is not self._problem:
-            exact = solver.fitted().exact_equation.problem
+            exact = solver.equations.in_float64.problem
             check_exact_value(exact)
             reference, self._problem = exact.reference(), solver.problem
             self.reference = None if reference is None else [float(value) for value in reference]
 
-    def setup(self, trainer: pl.Trainer, pl_module: Any, stage: str) -> None:
+    def setup(self, trainer: pl.Trainer, pl_module: pl.LightningModule, stage: str) -> None:
         self.find_reference(unwrapped(pl_module))
 
-    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._started, self._seen_step = time.perf_counter(), trainer.global_step
         if (board := _board(trainer)) is None:
             return
         if trainer.global_step == 0:
-            metrics = dict.fromkeys([*self._y0_metrics(pl_module.y0), "loss/validation"], 0.0)
+            metrics = dict.fromkeys([*self._y0_metrics(cast(Solver, pl_module).y0), "loss/validation"], 0.0)
             for summary in hparams(_flat(describe(pl_module)), metrics):
                 board.experiment.file_writer.add_summary(summary, 0)
         if self.reference is not None:
@@ -87,11 +88,13 @@ class Monitor(pl.Callback):
         if len(y0) > 1:
             publish(trainer, {"Y0": y0[0]}, None)
 
-    def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: object, batch: Noise, batch_idx: int
+    ) -> None:
         step, logged = trainer.global_step, is_logged(trainer, trainer.global_step)
         if step == self._seen_step or not (logged or is_watched(trainer)):
             return
-        self._seen_step, y0 = step, pl_module.y0
+        self._seen_step, y0 = step, cast(Solver, pl_module).y0
         self._publish_y0(trainer, y0, step if logged else None)
         if logged:
             self.history.append([step, self.seconds, *y0])
@@ -100,19 +103,26 @@ class Monitor(pl.Callback):
                 self._reference_writer.add_scalar(tag, value, step)
 
     def on_validation_batch_end(
-        self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: pl.Trainer,
+        pl_module: pl.LightningModule,
+        outputs: object,
+        batch: Noise,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         if not trainer.sanity_checking:
             self._validations += 1
             last = trainer.global_step == trainer.max_steps
-            self.score(trainer, pl_module, batch, figure=last or self._validations % _VALIDATIONS_TO_A_FIGURE == 1)
+            figure = last or self._validations % _VALIDATIONS_TO_A_FIGURE == 1
+            self.score(trainer, cast(Solver, pl_module), batch, figure)
 
     def has_scored(self, step: int) -> bool:
         return step == self._scored_step
 
     def score(self, trainer: pl.Trainer, solver: Solver, noise: Noise, figure: bool) -> None:
         with solver.evaluating():
-            sample = sample_paths(solver.fitted(), solver.trajectory(noise))
+            sample = sample_paths(solver.fitted(), solver.equations.in_float64, solver.trajectory(noise))
         for name, learned, exact in (("y", sample.y, sample.exact_y), ("z", sample.z, sample.exact_z)):
             if learned is not None and exact is not None:
                 # torchmetrics gathers over the ranks, on the device that they communicate on.
@@ -127,24 +137,26 @@ class Monitor(pl.Callback):
             drawing = draw_solution(solver.problem, sample)
             board.experiment.add_figure("solution", drawing, trainer.global_step, close=False)
 
-    def on_save_checkpoint(self, trainer: pl.Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
         # After a kill, the curves must reach as far as the checkpoint that the run resumes from.
         if self._reference_writer is not None:
             self._reference_writer.flush()
         if (board := _board(trainer)) is not None:
             board.experiment.flush()
 
-    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._earlier_seconds, self._started = self.seconds, None
         if self._reference_writer is not None:
             self._reference_writer.close()
             self._reference_writer = None
 
-    def on_exception(self, trainer: pl.Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
         self.on_train_end(trainer, pl_module)
 
 
-def _board(trainer: pl.Trainer) -> Any:
+def _board(trainer: pl.Trainer) -> TensorBoardLogger | None:
     boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
     return boards[0] if boards and trainer.is_global_zero else None
 

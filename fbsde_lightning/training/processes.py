@@ -1,82 +1,118 @@
-"""A whole run inside the processes that a spawning strategy starts.
+"""Starts the processes that the Trainer's options ask for, once, before any work.
 
-Lightning would start new ones for each fit, and bring only the weights back. Here they are started once, and train
-and estimate together, as those of `ddp` do.
+Lightning would start them inside each fit. Here they meet first, so that they can agree on a checkpoint and a solver,
+and they stay together for all rounds and for the estimate.
 """
 
 import copy
+import os
 import signal
 import tempfile
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar, cast
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.strategies import DDPStrategy, StrategyRegistry
+from torch.multiprocessing import ProcessExitedException
 
 from ..core.errors import DivergenceError, InputError
-from ..core.ranks import Ranks
-from ..solvers.plain_trainer import quiet
-from .data import NoiseDataModule
-from .saving import Interrupted, handling_signals
-from .trainer import as_list, lightning_private, make_trainer
+from ..core.launchers import starting_helpers
+from ..core.ranks import ALONE, Ranks
+from ..core.signals import Interrupted, Stop, catching_signals, deferring_signals, received_signal
+from .trainer import as_list, lightning_private, make_trainer, quiet
+
+_T = TypeVar("_T")
+_ABOUT_PROCESSES = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
 
 
-def ranks_of(trainer: pl.Trainer) -> Ranks:
-    return Ranks(trainer.world_size, trainer.global_rank)
+class Place(NamedTuple):
+    """Where this process works."""
+
+    ranks: Ranks
+    device: torch.device
+    options: dict[str, Any]
+    """What each further Trainer must be given, so that it joins these processes and starts none."""
 
 
-def join_processes(solver: Any, options: dict[str, Any]) -> Ranks:
-    """For work on a trained solver: start the processes that the options ask for, and put the solver on its device."""
-    if not options:
-        return Ranks()
-    precision = "64-true" if solver.dtype == torch.float64 else "32-true"
+def on_all_processes(work: Callable[[Place], _T], options: dict[str, Any]) -> _T:
+    """`work` in this process and those that Lightning starts beside it, or else in spawned ones.
+
+    From spawned processes the first one's result comes back, and so do the states of the options' callbacks.
+    """
+    chosen = {name: options[name] for name in _ABOUT_PROCESSES if name in options}
     with quiet():
-        trainer = make_trainer({"precision": precision} | options | {"enable_progress_bar": False}, [], [])
-        trainer.validate(solver, datamodule=NoiseDataModule(solver.problem), verbose=False)
-    solver.to(trainer.strategy.root_device)
-    return ranks_of(trainer)
+        # In a notebook, Lightning forks by itself where there are several devices.
+        strategy = make_trainer(chosen).strategy
+        if not isinstance(strategy, DDPStrategy):
+            return work(Place(ALONE, strategy.root_device, {}))
+        _refuse_to_wait_for_nobody(strategy)
+        if lightning_private(strategy)["_start_method"] == "popen":
+            return _joined(work, strategy, {})
+        result: _T = _in_spawned_processes(work, strategy, chosen, as_list(options.get("callbacks")))
+    return result
 
 
-def on_all_processes(work: Callable[[dict[str, Any]], Any], options: dict[str, Any], solver: Any) -> Any:
-    """`work(options)`, here or in spawned processes. The first one's result, solver and callbacks' states come back."""
-    # In a notebook, Lightning forks by itself where there are several devices.
-    may_spawn = options.get("strategy", "auto") != "auto" or options.get("devices", 1) != 1
-    strategy = make_trainer(options, [], []).strategy if may_spawn else None
-    if not isinstance(strategy, DDPStrategy) or lightning_private(strategy)["_start_method"] == "popen":
-        return work(options)
+def _refuse_to_wait_for_nobody(strategy: DDPStrategy) -> None:
+    by_hand = isinstance(strategy.cluster_environment, LightningEnvironment)
+    if strategy.num_nodes > 1 and by_hand and "MASTER_PORT" not in os.environ:
+        raise InputError(
+            f"trainer.num_nodes is {strategy.num_nodes}, but nothing says where the other nodes are; start each with "
+            "torchrun or srun, or with MASTER_ADDR, MASTER_PORT and NODE_RANK set, or leave the option out"
+        )
+
+
+def _joined(work: Callable[[Place], _T], strategy: DDPStrategy, options: dict[str, Any]) -> _T:
+    with deferring_signals(), starting_helpers(strategy.num_nodes):
+        if strategy.launcher is None:
+            strategy.setup_environment()
+        else:
+            strategy.launcher.launch(strategy.setup_environment)
+    ranks = Ranks.of_this_process()
+    with ranks.stopping_together():
+        return work(Place(ranks, strategy.root_device, options))
+
+
+def _in_spawned_processes(
+    work: Callable[[Place], object], strategy: DDPStrategy, chosen: dict[str, Any], callbacks: list[pl.Callback]
+) -> Any:
     launcher = strategy.launcher
     assert launcher is not None
-    with tempfile.TemporaryDirectory() as scratch, handling_signals(lambda number: launcher.kill(number)):
+    with tempfile.TemporaryDirectory() as scratch:
         handover = Path(scratch, "handover.pt")
-        launcher.launch(_in_a_process, work, options, solver, handover)
+        try:
+            with deferring_signals(forward=launcher.kill):
+                launcher.launch(_in_a_spawned_process, work, chosen, callbacks, handover)
+        except ProcessExitedException:
+            # A process that is still importing has no handler yet, and nothing to save.
+            if not received_signal():
+                raise
+        if not handover.is_file():
+            raise Stop(received_signal() or signal.SIGINT)
         # Our own process wrote it, a moment ago, in a folder that nobody else can open.
-        result, checkpoint, states = torch.load(handover, map_location="cpu", weights_only=False)
+        result, states = torch.load(handover, map_location="cpu", weights_only=False)
     if isinstance(result, BaseException):
         raise result
-    solver.load_weights(checkpoint)
     with warnings.catch_warnings(action="ignore"):
-        for callback, state in zip(as_list(options.get("callbacks")), states, strict=True):
+        for callback, state in zip(callbacks, states, strict=True):
             callback.load_state_dict(state)
     return result
 
 
-def _in_a_process(work: Callable[[dict[str, Any]], Any], options: dict[str, Any], solver: Any, handover: Path) -> None:
-    # Until training starts there is nothing to save, and Ctrl-C reaches the parent too.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+def _in_a_spawned_process(
+    work: Callable[[Place], object], chosen: dict[str, Any], callbacks: list[pl.Callback], handover: Path
+) -> None:
+    options = {"strategy": _joining(chosen.get("strategy", "auto"))}
     try:
-        with quiet():
-            result = work(options | {"strategy": _joining(options.get("strategy", "auto"))})
+        with catching_signals(), quiet():
+            result = _joined(work, cast(DDPStrategy, make_trainer(chosen | options).strategy), options)
     except (Interrupted, InputError, DivergenceError) as error:
         result = error
-    if torch.distributed.is_initialized() and torch.distributed.get_rank() > 0:
-        return
-    checkpoint = {"state_dict": solver.state_dict()}
-    solver.on_save_checkpoint(checkpoint)
-    states = [callback.state_dict() for callback in as_list(options.get("callbacks"))]
-    torch.save((result, checkpoint, states), handover)
+    if os.environ["LOCAL_RANK"] == "0":
+        torch.save((result, [callback.state_dict() for callback in callbacks]), handover)
 
 
 def _joining(strategy: str | DDPStrategy) -> DDPStrategy:

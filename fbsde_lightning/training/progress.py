@@ -1,7 +1,6 @@
 """One bar over all steps, with the loss, Y0 and its error."""
 
 import sys
-from typing import Any
 
 import pytorch_lightning as pl
 from pytorch_lightning.callbacks import ProgressBar
@@ -14,7 +13,7 @@ class Progress(ProgressBar):
     def __init__(self) -> None:
         super().__init__()
         self._enabled = True
-        self._bar: Any = None
+        self._bar: tqdm | None = None
 
     def enable(self) -> None:
         self._enabled = True
@@ -22,7 +21,7 @@ class Progress(ProgressBar):
     def disable(self) -> None:
         self._enabled = False
 
-    def on_train_start(self, trainer: pl.Trainer, pl_module: Any) -> None:
+    def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._enabled:
             self._bar = tqdm(
                 desc=type(pl_module).__name__,
@@ -34,7 +33,9 @@ class Progress(ProgressBar):
                 mininterval=0.2 if sys.stderr.isatty() else 5,
             )
 
-    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, pl_module: pl.LightningModule, outputs: object, batch: object, batch_idx: int
+    ) -> None:
         if self._bar is None:
             return
         latest = trainer.progress_bar_metrics
@@ -43,10 +44,10 @@ class Progress(ProgressBar):
             self._bar.set_postfix_str(f"loss={latest['loss/train']:.2e} Y0={latest['Y0']:.6g}{error}", refresh=False)
         self._bar.update(trainer.global_step - self._bar.n)
 
-    def on_train_end(self, trainer: pl.Trainer, pl_module: Any) -> None:
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None
 
-    def on_exception(self, trainer: pl.Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(self, trainer: pl.Trainer, pl_module: pl.LightningModule, exception: BaseException) -> None:
         self.on_train_end(trainer, pl_module)

@@ -1,7 +1,11 @@
-"""The Trainer of a run: its options, its callbacks and its loggers."""
+"""The one place that builds a Trainer: its options, its callbacks and its loggers."""
 
 import copy
+import logging
 import numbers
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -10,15 +14,19 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import CSVLogger, TensorBoardLogger
+from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ..core.errors import InputError, choice, real, unknown, whole
+from ..core.signals import received_signal
 from ..files.runs import LOGS
 from ..files.text import is_url
+from ..solvers.base import Solver
 from ..solvers.plain_trainer import NO_MPS, VALIDATE_EVERY
 from ..storage.building import parameters
 from ..storage.checkpoint import AtomicCheckpointIO
+from .data import NoiseDataModule
 from .progress import Progress
 
 _DEFAULTS = {
@@ -31,6 +39,15 @@ _DEFAULTS = {
     "enable_autolog_hparams": False,
     "use_distributed_sampler": False,
 }
+_LEVELS = {
+    "pytorch_lightning": logging.WARNING,
+    "lightning_fabric": logging.WARNING,
+    "pytorch_lightning.profilers": logging.INFO,
+}
+_IDLE_WARNINGS = (
+    ".*LeafSpec", "Be aware that when using `ckpt_path`", "You're resuming from a checkpoint",
+    "The `srun` command is available",
+)  # fmt: skip
 OTHER_LIGHTNING = "comes from lightning.pytorch, but this package is built on pytorch_lightning; import it from there"
 
 
@@ -49,12 +66,32 @@ class _Board(TensorBoardLogger):
         """config.yaml holds the settings, so no hparams.yaml is written."""
 
 
-def lightning_private(item: Any) -> dict[str, Any]:
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep out Lightning's adverts and device lines, and the warnings that do not apply to a simulated data set."""
+    levels = {name: logging.getLogger(name).level for name in _LEVELS}
+    with warnings.catch_warnings():
+        for pattern in _IDLE_WARNINGS:
+            warnings.filterwarnings("ignore", pattern)
+        try:
+            for name, level in _LEVELS.items():
+                logging.getLogger(name).setLevel(level)
+            yield
+        finally:
+            for name, level in levels.items():
+                logging.getLogger(name).setLevel(level)
+
+
+def precision_of(dtype: torch.dtype) -> str:
+    return "64-true" if dtype == torch.float64 else "32-true"
+
+
+def lightning_private(item: object) -> dict[str, Any]:
     """The attributes of one of Lightning's objects. The few private ones that have no public way in go through here."""
     return vars(item)
 
 
-def as_list(value: Any) -> list[Any]:
+def as_list(value: object) -> list[Any]:
     return (
         list(value) if isinstance(value, list | tuple) else [] if value is None or isinstance(value, bool) else [value]
     )
@@ -81,7 +118,9 @@ def check_trainer_options(options: dict[str, Any]) -> None:
         raise InputError(f"trainer.default_root_dir must be a local folder, got {root}; copy the run afterwards")
 
 
-def make_trainer(options: dict[str, Any], first: list[pl.Callback], last: list[pl.Callback]) -> RunTrainer:
+def make_trainer(
+    options: dict[str, Any], first: Sequence[pl.Callback] = (), last: Sequence[pl.Callback] = ()
+) -> RunTrainer:
     """The user's callbacks go between ours."""
     check_trainer_options(options)
     callbacks = [*first, *(item for item in as_list(options.get("callbacks")) if item not in first), *last]
@@ -106,7 +145,36 @@ def make_trainer(options: dict[str, Any], first: list[pl.Callback], last: list[p
     )
     if not own and not any(isinstance(plugin, CheckpointIO) for plugin in as_list(options.get("plugins"))):
         trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+    # Lightning's own handler ends with code 0 on SIGTERM, and saves nothing. Ours is already in place.
+    lightning_private(trainer)["_signal_connector"].register_signal_handlers = lambda: None
     return trainer
+
+
+class _StopOnASignal(pl.Callback):
+    """Where the ranks stop together, a signal waits for their next agreement, which this brings forward."""
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: object, **__: object) -> None:
+        trainer.should_stop |= bool(received_signal())
+
+
+def train_briefly(solver: Solver, seed: int, steps: int, seconds: float | None = None) -> int:
+    """In this process alone, and without a trace: no folder, log or checkpoint. Returns the steps that it took."""
+    device = solver.device
+    options = {
+        "accelerator": device.type,
+        "devices": 1 if device.index is None else [device.index],
+        "precision": precision_of(solver.scale.dtype),
+        "max_steps": steps,
+        "max_time": None if seconds is None else max(seconds, 0.0),
+        "limit_val_batches": 0,
+        # Lightning would otherwise take a SLURM job's ranks for this Trainer's own.
+        "plugins": [LightningEnvironment()],
+    } | dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+    with quiet(), torch.enable_grad():
+        trainer = make_trainer(options, [_StopOnASignal()])
+        trainer.fit(solver, datamodule=NoiseDataModule(solver.problem, seed=seed))
+    solver.to(device)
+    return trainer.global_step
 
 
 def log_to(trainer: pl.Trainer, options: dict[str, Any], folder: Path | None, step: int) -> None:

@@ -13,8 +13,7 @@ import pytest
 from helpers import CONFIGS, EXAMPLES, ROOT
 
 import fbsde_lightning as fl
-from fbsde_lightning.estimation.effort import Effort
-from fbsde_lightning.runs import tolerance
+from fbsde_lightning.estimation.tolerance.controller import Controller, Verdict
 from fbsde_lightning.smart_grid import exact
 from fbsde_lightning.smart_grid.analysis import finite_population
 
@@ -35,8 +34,8 @@ def test_a_pages_examples_run(page, cli, monkeypatch):
     shutil.copytree(CONFIGS, "configs")
     monkeypatch.setattr(fl.Solver, "default_steps", lambda self: 8)
     monkeypatch.setattr(fl.Solver, "first_round_steps", lambda self, tolerance: 8)
-    monkeypatch.setattr(tolerance.ToleranceControl, "_out_of_time", lambda *_: True)
-    monkeypatch.setattr(Effort, "out_of_time", lambda *_: True)
+    # Training keeps its few steps, and every estimate ends with its first sample.
+    monkeypatch.setattr(Controller, "_judge", lambda self: Verdict(self._estimator))
     monkeypatch.setattr(exact, "_GRID_POINTS", 41)
     monkeypatch.setattr(finite_population, "_REPLICATES", 2)
     monkeypatch.setitem(sys.modules, "reader", reader := types.ModuleType("reader"))

@@ -16,8 +16,8 @@ from torch import nn
 from user_equations import HPW, Quadratic
 
 import fbsde_lightning as fl
-from fbsde_lightning.estimation.estimator import Estimator
-from fbsde_lightning.runs import solve as solving
+from fbsde_lightning.estimation.value import ValueEstimator
+from fbsde_lightning.runs import preparation
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -49,7 +49,7 @@ def test_a_scheduler_with_a_horizon_starts_again_in_each_round():
 
 
 def test_max_time_counts_the_choice_of_a_solver(monkeypatch):
-    monkeypatch.setattr(solving, "choose_solver", lambda *_: time.sleep(1) or fl.Global)
+    monkeypatch.setattr(preparation, "choose_solver", lambda *_: time.sleep(1) or fl.Global)
     result = solve(merton(), None, 300, tolerance=1e-5, max_time=1).result
     assert result["steps"] <= 1
     assert "max_time ran out" in result["estimate"]["warnings"][-1]
@@ -70,7 +70,7 @@ def test_a_csv_logger_has_its_rows_before_the_end():
 @pytest.mark.rough
 def test_a_signal_during_the_estimate_prints_how_to_resume(cli, monkeypatch):
     with monkeypatch.context() as patched:
-        patched.setattr(Estimator, "report", lambda self: os.kill(os.getpid(), signal.SIGTERM) or time.sleep(5))
+        patched.setattr(ValueEstimator, "report", lambda self: os.kill(os.getpid(), signal.SIGTERM) or time.sleep(5))
         assert "--ckpt_path" in cli("fit", *SMALL, "--trainer.max_steps", 2, code=143).err
     assert "Answer" in cli("fit", "--ckpt_path", "last").out
 

@@ -4,7 +4,7 @@ from helpers import LAST, RUN, SMALL, SignalAt, covers, events, miss, result, sa
 from user_equations import Earnings, Quadratic
 
 import fbsde_lightning as fl
-from fbsde_lightning.runs import tolerance
+from fbsde_lightning.estimation.tolerance import controller
 
 
 def test_more_paths_reach_a_tolerance(cli):
@@ -57,12 +57,12 @@ def test_a_tolerance_out_of_reach_says_why(problem, options, reason):
 
 
 def test_the_memory_limit_is_respected(monkeypatch):
-    monkeypatch.setattr(tolerance, "MAX_BATCH_BYTES", 1)
+    monkeypatch.setattr(controller, "MAX_BATCH_BYTES", 1)
     assert "memory limit" in warnings_of(solve(Quadratic(3.0, 2), steps=60, tolerance=1e-3))
 
 
 def test_a_round_that_would_not_fit_in_max_time_is_not_started(monkeypatch):
-    monkeypatch.setattr(tolerance, "_ROOM", 1e9)
+    monkeypatch.setattr(controller, "_TRAINING_MARGIN", 1e9)
     solution = solve(Quadratic(3.0, 2), steps=60, tolerance=1e-3, max_time={"hours": 1})
     assert solution.result["steps"] == 60
     assert "max_time leaves no room" in warnings_of(solution)

@@ -27,6 +27,11 @@ class Dependence(NamedTuple):
         return self.forward_uses_y or self.forward_uses_z
 
     @property
+    def needs_training(self) -> bool:
+        """If not, the correction on fresh paths is exact, whatever the networks are."""
+        return self.coupled or self.nonlinear
+
+    @property
     def needs_z(self) -> bool:
         return self.driver_uses_z or self.forward_uses_z
 

@@ -33,7 +33,7 @@ class Refiner:
     """Gives the problem on any finer grid. `why_not` says why not, where it cannot."""
 
     def __init__(self, problem: Problem, step_fitter: StepFitter, sample: Point) -> None:
-        self._problem, self._step_fitter, self._sample = problem, step_fitter, sample
+        self._problem, self._step_fitter, self.sample = problem, step_fitter, sample
         self._way: Callable[[Problem, Grid], Problem] | None = None
         self._built: dict[Grid, Problem] = {problem.declarations.grid: problem}
         self._searched = False
@@ -56,6 +56,14 @@ class Refiner:
             assert self.why_not is None and self._way is not None
             self._built[grid] = self._way(self._problem, grid)
         return self._built[grid]
+
+    def equation_on(self, grid: Grid) -> Equation:
+        """On the CPU, to be tried on `sample`."""
+        return self._equation(self.on(grid))
+
+    @property
+    def equation(self) -> Equation:
+        return self._equation(self._problem)
 
     def defect(self, grid: Grid) -> float:
         """How far one step of the grid without noise is from two half steps, as a share of the move."""
@@ -104,10 +112,10 @@ class Refiner:
 
     def _terms(self, problem: Problem) -> list[Tensor]:
         """The coefficients on the sample, and last the step."""
-        equation, x = self._equation(problem), self._sample.x
+        equation, x = self._equation(problem), self.sample.x
         source = Source(0, x.device, x.dtype)
         z, jump_term = source.normal(*equation.zero_z(x).shape), source.uniform(len(x), equation.jump_term_dim)
-        point = self._sample._replace(z=z, jump_term=jump_term)
+        point = self.sample._replace(z=z, jump_term=jump_term)
         jumps = [one_jump(kind, source, len(x)) for kind in equation.sources]
         terms = [equation.terminal(x), equation.drift(point), equation.diffusion(point)]
         terms += [equation.driver(point), equation.features(point)]
@@ -118,15 +126,15 @@ class Refiner:
 
     def _dated_terms(self, problem: Problem) -> list[Tensor]:
         """The initial state, and what the dates do on some rows of the sample."""
-        equation, stride = self._equation(problem), max(len(self._sample.x) // _ROWS_ON_DATES, 1)
-        sample, terms = self._sample.rows(slice(None, None, stride)), [equation.start]
+        equation, stride = self._equation(problem), max(len(self.sample.x) // _ROWS_ON_DATES, 1)
+        sample, terms = self.sample.rows(slice(None, None, stride)), [equation.start]
         for event in equation.calendar.events:
             for point in event.trial_points(sample):
                 terms += [call(equation.problem, name, point.mapped(torch.clone)) for name in event.methods]
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms]
 
     def _defect(self, coarse: Problem, fine: Problem, noisy: bool, drifting_only: bool = False) -> float:
-        whole, half, point = self._equation(coarse), self._equation(fine), self._sample
+        whole, half, point = self._equation(coarse), self._equation(fine), self.sample
         x = point.x
         source = Source(0, x.device, x.dtype)
         # Small, so that what is of second order in the noise does not count.

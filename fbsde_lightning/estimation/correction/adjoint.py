@@ -24,11 +24,12 @@ from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ...equation.scheme.jump_source import JumpSource, occupied
 from ...model.fitted import FittedModel
+from ...model.gradient import Gradient
+from ...model.riccati import linear_value
 from ...model.trajectory import Trajectory
 from ...noise.jumps import JumpStep
 from ...simulation.noise_batch import StepNoise
 from ...simulation.rollout import advance, on_steps
-from ..critic import Critic, holding_means, linear_value
 
 # Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
 _ROUNDS = 8
@@ -83,11 +84,11 @@ class Adjoint(NamedTuple):
         return sums[..., 0].double(), sums[..., 1].double()
 
 
-def linearise(model: FittedModel, path: Trajectory, critic: Critic | None) -> Adjoint:
+def linearise(model: FittedModel, path: Trajectory, gradient_of_u: Gradient | None) -> Adjoint:
     pieces = []
-    for (steps, segment), (_, held) in zip(path.equation.segments, holding_means(path.equation).segments, strict=True):
+    for (steps, segment), (_, held) in zip(path.equation.segments, path.equation.holding_means().segments, strict=True):
         rows = Rows.of(path, steps)
-        by_y, by_z, by_term = _jacobians(model, held, rows, critic)
+        by_y, by_z, by_term = _jacobians(model, held, rows, gradient_of_u)
         discount = _inverse(torch.eye(segment.value_dim).to(by_y) - by_y)
         noise = torch.eye(segment.value_dim).to(by_y)
         if by_z is not None:
@@ -97,7 +98,7 @@ def linearise(model: FittedModel, path: Trajectory, critic: Critic | None) -> Ad
                 noise = noise + by_term @ _jump_weights(model, segment, source, rows, jumps)
         piece = [discount, times_matrix(discount, noise) if noise.ndim == 3 else discount]
         if segment.mean_field is not None:
-            piece.append(_jacobians(model, segment, rows, critic)[0] - by_y)
+            piece.append(_jacobians(model, segment, rows, gradient_of_u)[0] - by_y)
         pieces.append([field.unflatten(0, (steps.stop - steps.start, -1)) for field in piece])
     discount, factor, *crossed = pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))
     return Adjoint(discount, factor, crossed[0] if crossed else None)
@@ -135,25 +136,25 @@ def _probes(segment: Equation, noise: StepNoise, dependence: Dependence) -> list
 
 
 def _jacobians(
-    model: FittedModel, segment: Equation, rows: Rows, critic: Critic | None
+    model: FittedModel, segment: Equation, rows: Rows, gradient_of_u: Gradient | None
 ) -> tuple[Tensor, Tensor | None, Tensor | None]:
     """Of a step's target in y (n, k, k) and in z (n, k, k, m), and of the driver in G (n, k, r), where they count."""
-    (point, shift, noise), dependence = rows, model.dependence
+    (point, shift, noise), dependence = rows, model.structure.dependence
     found, by_term = _in_y_and_z(lambda at: segment.driver(at) * segment.dt, point, dependence.needs_z), None
     if dependence.driver_uses_jump_term and point.jump_term is not None:
         [by_term] = slopes(lambda term: segment.driver(point._replace(jump_term=term)), point.jump_term)
     if shift is not None:
         found[1] = found[1] - torch.eye(segment.value_dim).to(shift)[:, :, None] * shift[:, None, None] * segment.dt
-    if critic is None:
+    if gradient_of_u is None:
         return found[0], found[1] if dependence.needs_z else None, by_term
 
-    probes, here = _probes(segment, noise, dependence), critic(segment, point.t, point.x)
+    probes, here = _probes(segment, noise, dependence), gradient_of_u.after_step(segment, point.t, point.x)
     noisy = len(probes) > 1
     for step in probes:
         there = here
         if noisy:
             later = (point.t + segment.dt).clamp(max=segment.maturity - segment.dt)
-            there = critic(segment, later, advance(segment, point, shift, step))
+            there = gradient_of_u.after_step(segment, later, advance(segment, point, shift, step))
         through_x = _in_y_and_z(partial(_value_of_step, segment, there, shift, step), point, dependence.forward_uses_z)
         for index, jacobian in enumerate(through_x):
             found[index] = found[index] + jacobian / len(probes)
@@ -189,7 +190,8 @@ def _jump_weights(model: FittedModel, segment: Equation, source: JumpSource, row
     else:
 
         def slope(chosen: Tensor | slice, marks: Tensor) -> Tensor:
-            jump = model.jump_in_y(segment, source, point.rows(chosen), marks)
+            assert model.hedge is not None
+            jump = model.hedge.jump_in_y(segment, source, point.rows(chosen), marks)
             copies = point.rows(chosen).tiled(len(marks))
             flat = marks.expand(-1, jump.shape[1], -1).flatten(0, 1)
             [found] = slopes(lambda u: source.integrand(copies, flat, u), jump.flatten(0, 1))

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from ...equation.scheme.euler import z_from_gradient
 from ...model.fitted import FittedModel
+from ...model.gradient import Gradient
 from ...model.trajectory import Trajectory
 from ...noise.source import Source
 from ...simulation.rollout import on_steps
-from ..critic import Critic, holding_means
 from .adjoint import whitened
 
 _PERIODS, _RANDOM_UNITS = 8, 12
@@ -23,8 +23,8 @@ _RIDGE = 1e-4
 class ControlError:
     """Feed it batches, and then ask for `size`."""
 
-    def __init__(self, model: FittedModel, critic: Critic) -> None:
-        self._model, self._critic = model, critic
+    def __init__(self, model: FittedModel, gradient_of_u: Gradient) -> None:
+        self._model, self._gradient_of_u = model, gradient_of_u
         self._sums: list[list[Tensor]] = [[], []]
         self._last: Trajectory | None = None
         self._batches = 0
@@ -32,7 +32,7 @@ class ControlError:
 
     def _features(self, path: Trajectory) -> Tensor:
         """(steps, batch, any): a constant, the networks' inputs, and some fixed random tanh units on them."""
-        seen = self._model.backward_scheme.inputs(path.equation, path.t[:-1].flatten(0, 1), path.x[:-1].flatten(0, 1))
+        seen = self._model.value.network_inputs(path.equation, path.t[:-1].flatten(0, 1), path.x[:-1].flatten(0, 1))
         mixing = Source(0, seen.device, seen.dtype).normal(seen.shape[1] + 1, _RANDOM_UNITS)
         units = torch.addmm(mixing[-1], seen, mixing[:-1] / seen.square().sum(1).mean().sqrt()).tanh()
         return torch.cat([torch.ones_like(seen[:, :1]), seen, units], 1).unflatten(0, path.y.shape[:2])
@@ -73,10 +73,10 @@ class ControlError:
     def _second_difference(self, path: Trajectory, change: Tensor) -> Tensor:
         """∫ half the second difference of f + ∇u · drift, dt, where ∇u changes along with Z."""
         total = torch.zeros_like(path.y[0, 0])
-        for steps, segment in holding_means(path.equation).segments:
+        for steps, segment in path.equation.holding_means().segments:
             point, moved = on_steps(path.points, steps), change[steps].flatten(0, 1)
             z = path.z[steps].flatten(0, 1)
-            gradient, diffusion = self._critic(segment, point.t, point.x)[0], segment.diffusion(point)
+            gradient, diffusion = self._gradient_of_u.after_step(segment, point.t, point.x)[0], segment.diffusion(point)
             # A diffusion that all but vanishes on some rows must not turn the regression's noise into huge slopes.
             if diffusion.ndim == 2:
                 slope = z_from_gradient(diffusion / (diffusion**2 + 0.01 * diffusion.square().mean(0) + 1e-30), moved)

@@ -19,12 +19,12 @@ from ...equation.dates.operator import times_vector
 from ...equation.equation import Equation
 from ...equation.scheme.euler import TimedJumps, timed
 from ...model.fitted import FittedModel
+from ...model.gradient import Gradient
 from ...model.trajectory import Trajectory
 from ...noise.jumps import map_jumps
 from ...noise.source import derive_seed
 from ...simulation.noise_batch import BOUNDS, StepNoise, draw_noise
 from ...simulation.rollout import advance, cox_streams, with_counts
-from ..critic import Critic
 from ..sampling.running_mean import RunningMean
 from .adjoint import linearise
 
@@ -32,7 +32,7 @@ _FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
 
 
-def duality_gaps(model: FittedModel, critic: Critic | None, seed: int, wanted_draws: float) -> RunningMean:
+def duality_gaps(model: FittedModel, gradient_of_u: Gradient | None, seed: int, wanted_draws: float) -> RunningMean:
     """Its quantities are how far θ lies above the value of the learned decisions on the same path, and below it."""
     equation = model.equation
     draws = 2 ** round(float(np.log2(np.clip(np.nan_to_num(wanted_draws), _FEWEST_DRAWS, _MOST_DRAWS))))
@@ -45,7 +45,7 @@ def duality_gaps(model: FittedModel, critic: Critic | None, seed: int, wanted_dr
             _inner_mean(model, path, date, *step)
             for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
         ]
-        discount = linearise(model, path, critic).discount
+        discount = linearise(model, path, gradient_of_u).discount
         gap = _gap(path, torch.stack(means), discount)
         return torch.stack([gap.relu(), (-gap).relu()], 1), paths * draws * equation.steps
 
@@ -64,11 +64,11 @@ def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor) -> Tensor:
 
 def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equation, noise: StepNoise) -> Tensor:
     """(paths, k): the mean learned value after the step from each path's state, with dM as a control variate."""
-    draws, martingale, means = len(noise.brownian), model.martingale, []
+    draws, hedge, means = len(noise.brownian), model.hedge, []
     given = [path.t[date], path.x[date], path.y[date], path.z[date]]
     given.append(torch.zeros_like(path.noise.brownian[date]) if path.shift is None else path.shift[date])
-    if martingale is not None and martingale.centred:
-        given.append(model.hedge(segment, given[0], given[1]))
+    if hedge is not None and hedge.martingale.centred:
+        given.append(hedge.weights(segment, given[0], given[1]))
     chunk = max(1, _NUMBERS_AT_ONCE // (draws * max(segment.dim, 8)))
     for index, fields in enumerate(zip(*(field.split(chunk) for field in given), strict=True)):
         t, x, y, z, shift, *weights = (field.repeat_interleave(draws, 0) for field in fields)
@@ -78,8 +78,8 @@ def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equati
         landed = advance(segment, point, None if path.shift is None else shift, step)
         end_time = path.t[date + 1, :1].expand_as(t)
         value = _value_on_arrival(model, path.equation, date + 1, Passage(segment, point, step.jumps, end_time, landed))
-        if martingale is not None and weights:
-            value = value - martingale(segment, point, weights[0], step).martingale
+        if hedge is not None and weights:
+            value = value - hedge.martingale(segment, point, weights[0], step).martingale
         means.append(value.unflatten(0, (-1, draws)).mean(1))
     return torch.cat(means)
 
@@ -97,12 +97,5 @@ def _tiled(noise: StepNoise, times: int) -> StepNoise:
 
 def _value_on_arrival(model: FittedModel, equation: Equation, date: int, passage: Passage) -> Tensor:
     """The learned Y just before a date."""
-    calendar, backward_scheme = equation.calendar, model.backward_scheme
-    x = calendar.state_after(date, passage.landed)
-    if date == equation.steps:
-        value = equation.terminal(x)
-    else:
-        value = backward_scheme.value(
-            backward_scheme.inputs(equation, passage.end_time, x), backward_scheme.value.baseline(equation)[date]
-        )
-    return calendar.after_step(date, passage).value(value[None], backward_scheme.floor)[0]
+    value = model.value.continuation_on(equation, date, equation.calendar.state_after(date, passage.landed))
+    return equation.calendar.after_step(date, passage).value(value[None], model.structure.floor)[0]

@@ -46,10 +46,10 @@ class Importance(NamedTuple):
 
 
 def plan_importance(model: FittedModel) -> Importance:
-    equation, _ = model.probe
+    equation = model.structure.equation
     tilts: list[Tilt | None] = []
     lost, rare = np.zeros(equation.value_dim), np.inf
-    for source, count in zip(equation.sources, model.jumps_on_a_path, strict=True):
+    for source, count in zip(equation.sources, model.structure.jump_counts, strict=True):
         tilts.append(None)
         if not count:
             continue
@@ -66,7 +66,7 @@ def plan_importance(model: FittedModel) -> Importance:
 
 def _boost(model: FittedModel, source: JumpSource, count: float) -> tuple[Array, bool, Array]:
     """The best law for a mean draws each mark in proportion to its effect. That on X and that on g are both tried."""
-    (equation, sample), law = model.probe, vars(source.law)["mark_law"]
+    equation, sample, law = model.structure.equation, model.structure.sample, vars(source.law)["mark_law"]
     at_least = max(1.0, _ADDED_JUMPS / count)
     if not isinstance(law, ScalarMarks) or len(law.atoms) == 1:
         return np.array([at_least]), at_least > 2, np.zeros(equation.value_dim)
@@ -93,9 +93,9 @@ def _beyond_the_atoms(law: ScalarMarks, effects: Array) -> Array:
 
 def _rate_factor(model: FittedModel, source: JumpSource, count: float) -> float:
     """By Girsanov's theorem, a driver in G makes the jumps that decide Y come 1 + ∂f/∂U times as often."""
-    if not model.dependence.driver_uses_jump_term:
+    if not model.structure.dependence.driver_uses_jump_term:
         return 1.0
-    (equation, point), (nodes, masses) = model.probe, source.rules.terms
+    equation, point, (nodes, masses) = model.structure.equation, model.structure.sample, source.rules.terms
     chosen = torch.multinomial(masses.abs(), len(point.x), replacement=True, generator=torch.Generator().manual_seed(0))
     [by_term] = slopes(lambda term: equation.driver(point._replace(jump_term=term)), equation.zero_jump_term(point.x))
     [by_jump] = slopes(lambda u: source.integrand(point, nodes[chosen], u), torch.zeros_like(point.value))
@@ -128,7 +128,7 @@ def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajec
     if not any(path.equation.tilts):
         return path, None, path.martingale
     ratios = _summed(path, Tilt.log_ratio).exp()
-    if not ((model.dependence.nonlinear or model.decisions.present) and model.follows_paths):
+    if not ((model.structure.dependence.nonlinear or model.structure.decisions.present) and model.follows_paths):
         return path, ratios, path.martingale * ratios
     rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
     unseen = rare.cumsum(0) - rare.int() > 0
@@ -159,4 +159,4 @@ def _without_networks(model: FittedModel, path: Trajectory, unseen: Tensor) -> T
             value = torch.where(unseen[date], following + gained, path.y[date])
         y[date], driver[date] = value, torch.where(unseen[date], gained, path.driver[date])
     path = replace(path, y=y, driver=driver)
-    return path if path.operator is None else path.settled(path.operator, model.backward_scheme.floor)
+    return path if path.operator is None else path.settled(path.operator, model.structure.floor)

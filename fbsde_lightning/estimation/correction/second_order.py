@@ -12,10 +12,10 @@ from torch import Tensor
 from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ...model.fitted import FittedModel
+from ...model.gradient import Gradient
 from ...model.trajectory import Trajectory
 from ...networks.martingale import integral
 from ...noise.source import Source
-from ..critic import Critic, holding_means
 from .adjoint import Rows
 from .importance import boosted_paths
 
@@ -54,25 +54,25 @@ def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
 
 
 def second_differences(
-    model: FittedModel, path: Trajectory, critic: Critic | None, errors: Errors, in_y: bool
+    model: FittedModel, path: Trajectory, gradient_of_u: Gradient | None, errors: Errors, in_y: bool
 ) -> Tensor:
     """(steps, batch, k): half the second difference of each step's target, over the errors in Z and U, or in all."""
     pieces = []
-    for steps, segment in holding_means(path.equation).segments:
+    for steps, segment in path.equation.holding_means().segments:
         rows, dates = Rows.of(path, steps), steps.stop - steps.start
         sizes = Errors(*(size.repeat(dates, 1) for size in errors))
-        pieces.append(_on_rows(model, segment, rows, critic, sizes, in_y).unflatten(0, (dates, -1)) * segment.dt)
+        pieces.append(_on_rows(model, segment, rows, gradient_of_u, sizes, in_y).unflatten(0, (dates, -1)) * segment.dt)
     return torch.cat(pieces)
 
 
 def _on_rows(
-    model: FittedModel, segment: Equation, rows: Rows, critic: Critic | None, errors: Errors, in_y: bool
+    model: FittedModel, segment: Equation, rows: Rows, gradient_of_u: Gradient | None, errors: Errors, in_y: bool
 ) -> Tensor:
-    (point, _, noise), dependence = rows, model.dependence
+    (point, _, noise), dependence = rows, model.structure.dependence
     t, x, y, z = point.t, point.x, point.value, point.z
     assert z is not None
     steered = dependence.forward_uses_z or (in_y and dependence.forward_uses_y)
-    gradient = critic(segment, t, x)[0] if critic is not None and steered else None
+    gradient = gradient_of_u.after_step(segment, t, x)[0] if gradient_of_u is not None and steered else None
     source = Source(noise.seed, x.device, x.dtype)
     change_z, change_gradient = segment.zero_z(x), x.new_zeros(())
     if dependence.forward_uses_z and gradient is not None:
@@ -115,7 +115,8 @@ def _changed_jump_terms(model: FittedModel, segment: Equation, rows: Rows, chang
             terms[1] += source.per_unit_time(point, change * (masses @ source.weight(nodes)))
         return {1: jump_term + terms[1], -1: jump_term - terms[1]}
     for source in segment.sources:
-        jumps = model.jump_in_y(segment, source, point, source.rules.terms.nodes[:, None])
+        assert model.hedge is not None
+        jumps = model.hedge.jump_in_y(segment, source, point, source.rules.terms.nodes[:, None])
         for sign in terms:
             terms[sign] += integral(source, point, jumps + sign * change)
     return terms

@@ -10,8 +10,8 @@ from torch import Tensor
 from ...core.statistics import Array
 from ..correction.duality import duality_gaps
 from ..first_date import FirstDate
-from .running_mean import RunningMean
-from .sampler import Batch, Sampler
+from .running_mean import Batch, RunningMean
+from .sampler import Sampler
 
 # For each order of derivative, the weight of the value at each number of steps. All have errors in the step squared.
 CENTRAL = {1: {-1: -0.5, 1: 0.5}, 2: {-1: 1.0, 0: -2.0, 1: 1.0}}
@@ -39,20 +39,20 @@ class FiniteDifference:
     def __init__(self, samplers: dict[int, Sampler], stencil: Stencil) -> None:
         self._samplers, self._weights, self._doubled = samplers, stencil.scaled(1), stencil.scaled(2)
         self.samplers = [samplers[node] for node in self._weights]
-        some = self.samplers[0]
+        some, self.order = self.samplers[0], stencil.order
         self.equation, self.ordered_batches = some.equation, some.ordered_batches
-        room = max(sampler.room for sampler in samplers.values())
+        slots = max(sampler.jump_slots for sampler in samplers.values())
         for sampler in samplers.values():
-            sampler.least_room = room
+            sampler.least_slots = slots
         # What the first date does is decided once for each node, by the mean of its first batch.
-        self._today = {node: _first_date(sampler) for node, sampler in samplers.items()}
+        self._first_dates = {node: _first_date(sampler) for node, sampler in samplers.items()}
 
     def _summed(self, batches: dict[int, Batch], weights: dict[int, float], quantities: int) -> Tensor:
         total = torch.zeros(())
         for node, weight in weights.items():
-            slope, paid = self._today[node]
+            slope, cash_flow = self._first_dates[node]
             values = batches[node][0].cpu().double() @ slope.T
-            values[:, :quantities] += paid
+            values[:, :quantities] += cash_flow
             total = total + weight * values
         return total
 
@@ -78,13 +78,13 @@ class FiniteDifference:
 
     def duality_gaps(self, seed: int, draws: float) -> RunningMean:
         """Its quantity is the difference of the gaps, which sizes the error from decisions that are not the best."""
-        tallies = {
-            node: duality_gaps(self._samplers[node].model, self._samplers[node].critic, seed, draws)
+        gaps_of = {
+            node: duality_gaps(self._samplers[node].model, self._samplers[node].gradient_of_u, seed, draws)
             for node in self._weights
         }
 
         def draw(number: int) -> Batch:
-            batches = {node: tally.draw(number) for node, tally in tallies.items()}
+            batches = {node: own.draw(number) for node, own in gaps_of.items()}
             gaps = self._summed(batches, self._weights, 0)
             return gaps[:, :1] - gaps[:, 1:], sum(cost for _, cost in batches.values())
 

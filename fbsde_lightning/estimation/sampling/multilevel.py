@@ -1,11 +1,11 @@
-"""The tallies that make up a value in continuous time, and the sharing of work among them."""
+"""The running means that make up a value in continuous time, and the sharing of work among them."""
 
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -17,8 +17,8 @@ from ...equation.equation import Equation
 from ..verdict import ADVICE, Answer, relative
 from .continuous_exercise import has_continuous_right, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
-from .running_mean import Mean, RunningMean
-from .sampler import EXAMINED, MORE_PARTICLES, Batch
+from .running_mean import Batch, Mapper, Mean, RunningMean
+from .sampler import EXAMINED, MORE_PARTICLES
 
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
@@ -37,7 +37,7 @@ class Batches(Protocol):
 
 
 class Term(NamedTuple):
-    tally: RunningMean
+    samples: RunningMean
     limit: Limit
     part: str
     """Of the error, to which that of the limit belongs."""
@@ -45,25 +45,25 @@ class Term(NamedTuple):
 
     @property
     def value(self) -> Array:
-        return self.tally.mean(*self.limit.weights).value + self.limit.extra
+        return self.samples.mean(*self.limit.weights).value + self.limit.extra
 
     @property
     def margin(self) -> Array:
-        return self.tally.mean(*(self.margin_weights or self.limit.weights)).margin
+        return self.samples.mean(*(self.margin_weights or self.limit.weights)).margin
 
 
 def _pooled(base: Term, change: Term) -> list[Term]:
-    """The same sum with less noise. Both tallies measure the trained grid's value, so weight can pass between them.
+    """The same sum with less noise. Both measure the trained grid's value, so weight can pass between them.
 
     Where the grids' errors differ from path to path, the change holds that value's noise with the opposite sign.
     """
-    of_base, of_change = base.tally.covariance(), change.tally.covariance()
+    of_base, of_change = base.samples.covariance(), change.samples.covariance()
     with np.errstate(all="ignore"):
         # A rare path that only the base has met would otherwise take the weight off the base, and so hide itself.
-        variance = np.maximum(of_change[:, 0, 0], of_base[:, 0, 0] * base.tally.paths / change.tally.paths)
+        variance = np.maximum(of_change[:, 0, 0], of_base[:, 0, 0] * base.samples.paths / change.samples.paths)
         gain = of_base[:, 0] @ base.limit.weights - of_change[:, 0] @ change.limit.weights
         shares = np.nan_to_num(gain / (of_base[:, 0, 0] + variance), nan=0.0).clip(0, 1)
-    # The least share serves all components that have any noise. It is rounded, so that a tally's means can be reused.
+    # The least share serves all components that have any noise. It is rounded, so that means can be reused.
     noisy = of_base[:, 0, 0] > 0
     share = round(float(shares[noisy].min()), 1) if noisy.any() else 0.0
 
@@ -74,11 +74,17 @@ def _pooled(base: Term, change: Term) -> list[Term]:
     return [moved(base, -share), moved(change, share)]
 
 
+def _on_the_cpu(draw: Callable[[int], Batch], number: int) -> Batch:
+    """A tensor that is sent to another rank would be put on the sender's device."""
+    values, cost = draw(number)
+    return values.cpu(), cost
+
+
 class MultilevelMean:
     """The value on the trained grid, and its changes with finer grids and more particles.
 
     Attributes:
-        further: More terms, each as a function of nothing, so that it follows its tally.
+        further: More terms, each as a function of nothing, so that it follows its samples.
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
@@ -115,7 +121,7 @@ class MultilevelMean:
         return [*terms, *(term() for term in self.further)]
 
     def total(self) -> tuple[Array, dict[str, Array]]:
-        """The value, and the parts of its error that the tallies show."""
+        """The value, and the parts of its error that the samples show."""
         terms = self.terms()
         value = np.sum([term.value for term in terms], 0)
         parts = {name: np.zeros_like(value) for name in ADVICE}
@@ -132,7 +138,7 @@ class MultilevelMean:
 
     @property
     def largest(self) -> RunningMean:
-        """The tally that has seen the most paths on the trained grid."""
+        """The running mean that has seen the most paths on the trained grid."""
         return self.grids if self.grids is not None and self.grids.paths > self.base.paths else self.base
 
     def on_trained_grid(self) -> Mean:
@@ -140,43 +146,43 @@ class MultilevelMean:
 
     @property
     def work(self) -> float:
-        return sum(term.tally.work for term in self.terms())
+        return sum(term.samples.work for term in self.terms())
 
     @property
     def paths(self) -> int:
         group = self._batches.equation.population
-        return sum(term.tally.paths for term in self.terms()) * (1 if group is None else group.size)
+        return sum(term.samples.paths for term in self.terms()) * (1 if group is None else group.size)
 
     def work_for(self, share: float, size: Array) -> float:
         """About how much work in all would bring the sampling error down to this share of `size`."""
-        return float(sum(relative(term.margin, size) * term.tally.work**0.5 for term in self.terms()) / share) ** 2
+        return float(sum(relative(term.margin, size) * term.samples.work**0.5 for term in self.terms()) / share) ** 2
 
     def add_until(self, answer: Callable[[], Answer], done: Callable[[Answer], bool], most_work: float) -> None:
-        """Each time, the tally whose variance falls most for the work gets more batches."""
+        """Each time, the term whose variance falls most for the work gets more batches."""
         with self._workers() as apply:
             while self.work < most_work and not self._ranks.agree(done(found := answer())):
                 terms = self.terms()
-                gains = [relative(term.margin, found.scale) ** 2 / term.tally.work for term in terms]
-                self._add_to(terms[self._ranks.agree(int(np.argmax(gains)))].tally, apply)
+                gains = [relative(term.margin, found.scale) ** 2 / term.samples.work for term in terms]
+                self._add_to(terms[self._ranks.agree(int(np.argmax(gains)))].samples, apply)
 
     def confirm(self) -> None:
-        """Before a verdict: a brief look could miss paths that are rare, but pay much."""
+        """Before a verdict: a first sample could miss paths that are rare, but pay much."""
         with self._workers() as apply:
             while len(self.base) < EXAMINED:
                 self._add_to(self.base, apply)
 
-    def _add_to(self, tally: RunningMean, apply: Any) -> None:
-        if len(tally) < self._batches.ordered_batches:
-            tally.add()
+    def _add_to(self, samples: RunningMean, apply: Mapper) -> None:
+        if len(samples) < self._batches.ordered_batches:
+            samples.add()
         else:
-            tally.add(max(2, self._ranks.count), apply)
+            samples.add(max(2, self._ranks.count), apply)
 
     @contextmanager
-    def _workers(self) -> Iterator[Any]:
+    def _workers(self) -> Iterator[Mapper]:
         """A map over the ranks, or else over two threads, since torch's own gain nothing on arrays this small."""
         spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
         if self._ranks.count > 1:
-            yield self._ranks.map
+            yield lambda draw, numbers: self._ranks.map(partial(_on_the_cpu, draw), numbers)
         elif not spare or not self._batches.equation.start.is_cpu:
             yield map
         else:

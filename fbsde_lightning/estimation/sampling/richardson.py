@@ -30,7 +30,7 @@ _SLOWEST = 0.85
 
 
 class Limit(NamedTuple):
-    """The limit is the tally's mean under `weights`, plus `extra`, within `error` and that mean's own margin."""
+    """The limit is the running mean under `weights`, plus `extra`, within `error` and that mean's own margin."""
 
     weights: tuple[float, ...]
     extra: Array | float

@@ -1,16 +1,21 @@
 """Means over independent batches, with control variates."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from ...core.statistics import Array, margin
 
-# Until a tally has this many batches, each is cut into blocks to measure the margin. Blocks of one stratified batch
+# Until there are this many batches, each is cut into blocks to measure the margin. Blocks of one stratified batch
 # vary more than their mean does, so that errs on the safe side.
 _ENOUGH_BATCHES, _BLOCKS = 6, 16
+
+
+# Values on paths, and their cost.
+Batch = tuple[Tensor, float]
+Mapper = Callable[[Callable[[int], Batch], Iterable[int]], Iterable[Batch]]
 
 
 class Mean(NamedTuple):
@@ -33,7 +38,7 @@ class RunningMean:
         work: The cost so far, in points that the networks see.
     """
 
-    def __init__(self, draw: Callable[[int], tuple[Tensor, float]], quantities: int) -> None:
+    def __init__(self, draw: Callable[[int], Batch], quantities: int) -> None:
         self.draw, self._quantities, self.work = draw, quantities, 0.0
         self._sizes: list[int] = []
         self._means: list[Array] = []
@@ -45,7 +50,7 @@ class RunningMean:
     def __len__(self) -> int:
         return len(self._means)
 
-    def add(self, batches: int = 1, apply: Any = map) -> None:
+    def add(self, batches: int = 1, apply: Mapper = map) -> None:
         """`apply` may be a pool's map. The batches are named by their numbers, so that changes no result."""
         for drawn, cost in list(apply(self.draw, range(len(self), len(self) + batches))):
             self._record(drawn, cost)

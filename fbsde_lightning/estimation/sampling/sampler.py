@@ -1,6 +1,5 @@
 """The corrected value of fresh paths: on the trained grid, on finer ones, and in larger groups of players."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import zip_longest
@@ -20,9 +19,9 @@ from ..correction.adjoint import linearise
 from ..correction.control_error import ControlError
 from ..correction.importance import plan_importance, with_likelihood_ratios
 from ..correction.second_order import likely_errors, second_differences
-from ..critic import Critic
 from ..path_checks import PathChecks, examine
 from .continuous_exercise import THINNINGS, has_continuous_right, with_fewer_rights
+from .running_mean import Batch
 
 # The most paths that the networks see in one call.
 _PATHS = 2048
@@ -37,35 +36,32 @@ _FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _SYMPTOMS = range(5)
 # The second-order terms are sized from a mean error, which may be larger just where the equation bends most.
 _CURVATURE_DOUBT = 1.25
 
-Batch = tuple[Tensor, float]
-
 
 class Sampler:
-    """Draws batches for the tallies: (paths, quantities and then controls, k), and their cost.
+    """Draws batches for the running means: (paths, quantities and then controls, k), and their cost.
 
-    A batch's noise is named by the seed, the tally and the batch's number.
+    A batch's noise is named by the seed, its stream and the batch's number.
 
     Attributes:
         curvatures: For each grid, and its first batches: the size (k,) of the second-order terms.
-        ordered_batches: So many batches of each tally also feed those checks, and must be drawn in order.
-        least_room: Paths have room for at least this many jumps, so that models with other rates share their noise.
+        ordered_batches: So many batches of each kind also feed those checks, and must be drawn in order.
+        least_slots: Paths have slots for at least this many jumps, so that models with other rates share their noise.
     """
 
     def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
-        self.model, self._seed, self.quick, self.least_room = model, seed, quick, 0
+        self.model, self._seed, self.quick, self.least_slots = model, seed, quick, 0
         self.importance = plan_importance(model)
         self.equation = self._prepared(model.equation)
         self._finer_grids = {1: self.equation}
         self.curvatures: dict[Grid, list[Tensor]] = {}
-        self._y0 = None if self.equation.mean_field is None else model.first_continuation
-        self.critic: Critic | None = None
-        if model.dependence.coupled:
-            plain = model.equation
-            noise = draw_noise(plain, model.sizes.evaluation_batch(plain, 256), seed, 0, 0, ESTIMATE)
-            self.critic = Critic(model, model.paths(plain, noise))
-        steered = model.dependence.forward_uses_z and model.follows_paths
-        self.steering = ControlError(model, self.critic) if self.critic is not None and steered else None
-        self.ordered_batches = 3 * EXAMINED if self.steering is not None else 2 if quick else EXAMINED
+        self._y0 = None if self.equation.mean_field is None else model.value.initial_continuation(model.equation)
+        # Where X depends on Y or Z, their errors act through it too.
+        self.gradient_of_u = model.gradient(seed) if model.structure.dependence.coupled else None
+        steered = model.structure.dependence.forward_uses_z and model.follows_paths
+        self.control_error = (
+            ControlError(model, self.gradient_of_u) if self.gradient_of_u is not None and steered else None
+        )
+        self.ordered_batches = 3 * EXAMINED if self.control_error is not None else 2 if quick else EXAMINED
 
     def _prepared(self, equation: Equation, factor: int = 1) -> Equation:
         """Y0 is wanted at the initial state. If a population starts elsewhere, as many again follow from there."""
@@ -78,20 +74,15 @@ class Sampler:
     def noise(self, equation: Equation, batch: int, stream: int, number: int, stratified: bool = True) -> Noise:
         keys = (self._seed, stream, number, ESTIMATE)
         return draw_noise(
-            equation, batch, *keys, stratified=stratified, fixed_start=True, shared=True, least_room=self.least_room
+            equation, batch, *keys, stratified=stratified, fixed_start=True, shared=True, least_slots=self.least_slots
         )
 
-    def _sizes(self, equation: Equation, number: int, first_look: int = _PATHS, calls: int = 1) -> tuple[int, int]:
-        """The paths that the networks see in one call, and those rolled out at once: more, as a tally grows."""
+    def _sizes(self, equation: Equation, number: int, first_paths: int = _PATHS, calls: int = 1) -> tuple[int, int]:
+        """The paths that the networks see in one call, and those rolled out at once: more, as the sample grows."""
         sizes = self.model.sizes
-        batch = sizes.evaluation_batch(equation, min(first_look, _PATHS) if self.quick and number < 2 else _PATHS)
+        batch = sizes.evaluation_batch(equation, min(first_paths, _PATHS) if self.quick and number < 2 else _PATHS)
         together = calls * min(2 ** (number // EXAMINED), 16)
         return batch, batch * sizes.rolled_together(equation, batch, together)
-
-    def _paths(self, equation: Equation, noise: Noise, batch: int) -> Iterator[Trajectory]:
-        rollout = self.model.backward_scheme.roll(equation, noise)
-        for first in range(0, len(noise.initial), batch):
-            yield self.model.backward_scheme.trace(equation, rollout.paths(slice(first, first + batch)))
 
     @cached_property
     def path_checks(self) -> list[PathChecks]:
@@ -101,7 +92,7 @@ class Sampler:
         together, found = self.model.sizes.rolled_together(equation, block, EXAMINED), []
         for number in range(-(-EXAMINED // together)):
             noise = self.noise(equation, block * together, _SYMPTOMS, number)
-            found += [examine(self.model, path) for path in self._paths(equation, noise, block)]
+            found += [examine(self.model, path) for path in self.model.batches(equation, noise, block)]
         return found
 
     def on_trained_grid(self, number: int, fresh: bool = False) -> Batch:
@@ -109,11 +100,11 @@ class Sampler:
         equation, pieces = self.equation, []
         batch, paths = self._sizes(equation, number)
         checked = number < self.ordered_batches and not fresh
-        for path in self._paths(
+        for path in self.model.batches(
             equation, self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number), batch
         ):
-            if self.steering is not None and checked:
-                self.steering.add(path)
+            if self.control_error is not None and checked:
+                self.control_error.add(path)
             pieces.append(self.corrected(path, THINNINGS, checked))
         return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
 
@@ -131,7 +122,7 @@ class Sampler:
         """
         factor = ratio**2
         # The networks see fewer paths in a call on a longer grid, but its roll-out would then be bound by its calls.
-        _, paths = self._sizes(self._finer(factor), number, first_look=512, calls=factor // 4)
+        _, paths = self._sizes(self._finer(factor), number, first_paths=512, calls=factor // 4)
         noise = self.noise(self._finer(factor), paths, _THREE_GRIDS, number)
         values: list[Tensor] = []
         for wanted in (ratio**2, ratio, 1):
@@ -158,17 +149,17 @@ class Sampler:
 
     def values(self, equation: Equation, noise: Noise, batch: int, checked: bool = False) -> Tensor:
         """(paths, 2, k): the corrected value and its control."""
-        pieces = [self.corrected(path, (), checked) for path in self._paths(equation, noise, batch)]
+        pieces = [self.corrected(path, (), checked) for path in self.model.batches(equation, noise, batch)]
         return _by_group(equation, torch.cat(pieces))
 
     def corrected(self, path: Trajectory, thinnings: tuple[int, ...], checked: bool) -> Tensor:
         """(paths, 2 + thinnings, k): each path's corrected Y0, that with fewer rights, and a control variate."""
         model = self.model
-        if model.martingale is not None and not model.martingale.centred:
+        if model.hedge is not None and not model.hedge.martingale.centred:
             # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
             path = replace(path, martingale=torch.zeros_like(path.martingale))
         path, ratios, increments = with_likelihood_ratios(model, path)
-        adjoint = linearise(model, path, self.critic).weighted(ratios)
+        adjoint = linearise(model, path, self.gradient_of_u).weighted(ratios)
         second_order, size = self._second_order_terms(path, checked)
         if size is not None:
             total = adjoint.carry_back(path, size, size if ratios is None else size * ratios)[0]
@@ -184,14 +175,14 @@ class Sampler:
         thinned = [value] * len(thinnings)
         if has_continuous_right(path.equation):
             fewer = (with_fewer_rights(path, count) for count in thinnings)
-            thinned = [value_and_control(path.settled(operator, model.backward_scheme.floor))[0] for operator in fewer]
+            thinned = [value_and_control(path.settled(operator, model.structure.floor))[0] for operator in fewer]
         return torch.stack([value, *thinned, control], 1)
 
     def second_order(self) -> tuple[Array, Array]:
         """The size of the second-order terms: as far as they are on the trained grid too, and what finer grids add."""
         grids, zero = sorted(self.curvatures, key=lambda grid: grid.steps), np.zeros(self.equation.value_dim)
         sizes = [torch.stack(self.curvatures[grid]).mean(0).cpu().numpy() for grid in grids]
-        steering = zero if self.steering is None else self.steering.size().cpu().numpy()
+        steering = zero if self.control_error is None else self.control_error.size().cpu().numpy()
         if len(sizes) < 3:
             return _CURVATURE_DOUBT * (sum(sizes, zero) + steering), zero
         # What no network could hedge vanishes with the step, and is no error at all.
@@ -202,7 +193,7 @@ class Sampler:
         return _CURVATURE_DOUBT * on_own_grid, _CURVATURE_DOUBT * (limit - sizes[0]).clip(min=0)
 
     @property
-    def room(self) -> int:
+    def jump_slots(self) -> int:
         """The most jumps of a Poisson source that a path may hold."""
         rates = [source.law.listed_rate() for source in self.equation.sources]
         rates = [rate * (tilt.rate(0.0, 1.0) if tilt else 1) for rate, tilt in zip_longest(rates, self.equation.tilts)]
@@ -210,18 +201,18 @@ class Sampler:
 
     def _second_order_terms(self, path: Trajectory, checked: bool) -> tuple[Tensor | float, Tensor | None]:
         """The second-order terms whose sign is known, and if `checked` the size of all of them."""
-        dependence = self.model.dependence
+        dependence = self.model.structure.dependence
         reads_slopes = dependence.driver_uses_z or dependence.driver_uses_jump_term
         signed = dependence.forward_uses_z or (dependence.nonlinear and reads_slopes)
-        if not (dependence.nonlinear or dependence.coupled) or not (signed or checked):
+        if not dependence.needs_training or not (signed or checked):
             return 0.0, None
         predictable = torch.stack([path_checks.predictable for path_checks in self.path_checks]).mean(0).abs().amax(0)
         errors, known = likely_errors(path, predictable), torch.zeros_like(path.y)
         if signed:
-            known = second_differences(self.model, path, self.critic, errors, in_y=False)
+            known = second_differences(self.model, path, self.gradient_of_u, errors, in_y=False)
         if not checked:
             return known, None
-        whole = second_differences(self.model, path, self.critic, errors, in_y=True)
+        whole = second_differences(self.model, path, self.gradient_of_u, errors, in_y=True)
         return known, known.abs() + (whole - known).abs()
 
 

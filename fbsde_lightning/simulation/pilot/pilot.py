@@ -29,20 +29,33 @@ _ROWS, _PROBED_ROWS = 16384, 1024
 
 
 @dataclass
-class Pilot:
-    """What the pilot found. Its seed is fixed, so every rank and every run finds the same."""
+class Structure:
+    """What the pilot found out about the equation itself. The estimate relies on this, and on nothing else of it."""
 
     equation: Equation
-    step_fitter: StepFitter
+    """On the CPU, and on the problem's own grid."""
+    sample: Point
+    """A few of the points that paths visit, with a plausible Y on each. The terms can be tried on them."""
     dependence: Dependence
     decisions: Decisions
+    jump_counts: list[float]
+    """For each source, the mean number of jumps on a path."""
+    slopes_known: Tensor
+    """(d,): the components of ∇u that Z determines. They all are if the diffusion has full rank."""
+    floor: float
+    """0 if nothing that the paths pay is ever negative, and else minus infinity."""
+
+
+@dataclass
+class Pilot(Structure):
+    """With the scales that the networks are built on. Its seed is fixed, so every rank and every run finds the same."""
+
+    step_fitter: StepFitter
     period_ends: list[int]
     """The places, among the problem's events, of those that the networks are told of."""
     t: Tensor
-    """(rows, 1): with `x`, a sample of the points that paths visit. In a mean field it holds whole groups."""
+    """(rows, 1): with `x`, a larger sample of the points that paths visit. In a mean field it holds whole groups."""
     x: Tensor
-    sample: Point
-    """A few of those points."""
     mean_value: Tensor
     """(steps + 1, k): a guess at the mean of Y on each date."""
     value_scale: Tensor
@@ -53,14 +66,8 @@ class Pilot:
     """(d,): the standard deviation that the noise gives each component of X over the horizon."""
     jumping_steps: list[float]
     """For each source, the mean number of steps in which a path jumps."""
-    jump_counts: list[float]
-    """For each source, the mean number of jumps on a path."""
-    slopes_known: Tensor
-    """(d,): the components of ∇u that Z determines. They all are if the diffusion has full rank."""
     girsanov_energy: float
     """∫ |∂f/∂z|² dt at a typical Z: how far the driver moves the paths that decide the solution."""
-    floor: float
-    """0 if nothing that the paths pay is ever negative, and else minus infinity."""
     shares: Tensor | None
     """(steps, k): where Z steers X, how much of g's slope u keeps on each date."""
     feedback: float
@@ -69,14 +76,19 @@ class Pilot:
     """The same for a Y that is carried, and so does not answer the move of X that it causes."""
 
 
-@torch.no_grad()
-def run_pilot(problem: Problem) -> Pilot:
+def check_problem(problem: Problem) -> None:
+    """All that can be refused without calling a method."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem must be an instance of a Problem subclass, got {problem!r}")
     if "dt" not in vars(problem):
         raise InputError(f"{type(problem).__name__}.__init__ must call super().__init__(initial_state=...)")
     check_memory(problem, _MIN_PATHS)
     check_signatures(problem)
+
+
+@torch.no_grad()
+def run_pilot(problem: Problem) -> Pilot:
+    check_problem(problem)
     equation = Equation(with_plain_quadrature(problem))
     check_shapes(equation)
     paths = max(_MIN_PATHS, min(_MAX_PATHS, _NUMBERS // (numbers_per_path(problem) + 8 * problem.time_steps)))
@@ -115,26 +127,28 @@ def run_pilot(problem: Problem) -> Pilot:
     rows = whole_groups(equation, 8)
     y = mean_value[0].expand(len(x_rows[:rows]), -1)
     scheduled = equation.calendar.find(ScheduledEvent)
+    feedbacks = feedback_gains(equation, offsets, value_scale) if dependence.forward_uses_y else (0.0, 0.0)
     return Pilot(
-        equation,
-        step_fitter,
-        dependence,
-        decisions,
-        scheduled.period_ends(before_dates, targets) if scheduled else [],
-        t_rows,
-        x_rows,
-        sample,
-        mean_value,
-        value_scale,
-        (targets.amin((0, 1)), targets.amax((0, 1))),
-        move_scale(equation, x, mean_value, counted),
-        [jumping_steps(equation, kind.index, counted) for kind in equation.sources],
-        [jump_count(equation, kind.index, counted) for kind in equation.sources],
-        determined_slopes(equation.diffusion(Point(t_rows[:rows], x_rows[:rows], y))),
-        girsanov_energy(equation, sample, value_scale, dependence),
-        _floor(equation, Point(t_rows, x_rows), targets[-1]) if decisions.increasing else -math.inf,
-        shares,
-        *(feedback_gains(equation, offsets, value_scale) if dependence.forward_uses_y else (0.0, 0.0)),
+        equation=equation,
+        sample=sample,
+        dependence=dependence,
+        decisions=decisions,
+        jump_counts=[jump_count(equation, kind.index, counted) for kind in equation.sources],
+        slopes_known=determined_slopes(equation.diffusion(Point(t_rows[:rows], x_rows[:rows], y))),
+        floor=_floor(equation, Point(t_rows, x_rows), targets[-1]) if decisions.increasing else -math.inf,
+        step_fitter=step_fitter,
+        period_ends=scheduled.period_ends(before_dates, targets) if scheduled else [],
+        t=t_rows,
+        x=x_rows,
+        mean_value=mean_value,
+        value_scale=value_scale,
+        value_range=(targets.amin((0, 1)), targets.amax((0, 1))),
+        move_scale=move_scale(equation, x, mean_value, counted),
+        jumping_steps=[jumping_steps(equation, kind.index, counted) for kind in equation.sources],
+        girsanov_energy=girsanov_energy(equation, sample, value_scale, dependence),
+        shares=shares,
+        feedback=feedbacks[0],
+        carried_feedback=feedbacks[1],
     )
 
 

@@ -5,7 +5,7 @@ prices that the others set. Those of the planner include each household's effect
 them means that the plan is optimal. The saving is measured on fresh paths, and can only understate the true one.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -14,9 +14,11 @@ from torch import Tensor, nn
 from ...core.statistics import margin, spread
 from ...networks.perceptron import Architecture, Perceptron
 from ...optim.soap import Soap, schedule
-from ..model import SmartGrid
 from .play import Play, own_cost
 from .policies import MANY, Policy
+
+if TYPE_CHECKING:
+    from ..model import SmartGrid
 
 # Above this share of the cost, a run is not taken for an equilibrium.
 GAP_TOLERANCE = 1e-3
@@ -42,7 +44,7 @@ class Household(NamedTuple):
         seen = torch.cat([t, features, play.effort[:, chosen, None], signal.asinh()[..., None]], 2)
         return cls(seen, play.demand[:, chosen], play.effort[:, chosen], signal)
 
-    def cost(self, model: Any, effort: Tensor) -> Tensor:
+    def cost(self, model: "SmartGrid", effort: Tensor) -> Tensor:
         """(batch,), without the terms that the household cannot change."""
         return own_cost(model, self.demand, effort) + (effort * self.signal).double().sum(0) * model.dt
 
@@ -50,7 +52,7 @@ class Household(NamedTuple):
 class _Response(nn.Module):
     """The policy's effort, plus a learned change, less a learned share of the energy that the changes have shifted."""
 
-    def __init__(self, model: SmartGrid, sample: Household) -> None:
+    def __init__(self, model: "SmartGrid", sample: Household) -> None:
         super().__init__()
         self._model, seen = model, sample.seen.flatten(0, 1)
         self._centre, self._spread, self._size = seen.mean(0), spread(seen), sample.demand.std() / 4
@@ -95,7 +97,7 @@ def nash_gap(policy: Policy, seed: int) -> dict[str, float]:
 
 
 @torch.enable_grad()
-def _best_response(model: SmartGrid, sample: Household, seed: int) -> _Response:
+def _best_response(model: "SmartGrid", sample: Household, seed: int) -> _Response:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         response = _Response(model, sample)

@@ -1,12 +1,10 @@
 """What control does for a household of the smart grid, in kW, kWh, hours and money."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.statistics import margin
+from ...core.statistics import Array
 from .play import Play
 from .policies import MANY, Policy
 
@@ -24,7 +22,7 @@ OUTCOMES = {
     "hours_under_activation": ("Under activation", "hours"),
     "cost": ("Total cost", "currency units"),
 }
-SCHEDULE_COLUMNS = [
+_SCHEDULE_COLUMNS = [
     "hour", "profile_kw", "demand_kw", "consumption_kw", "price_without_control", "price_with_control",
     "activation_chance",
 ]  # fmt: skip
@@ -57,22 +55,17 @@ def _on_each_path(play: Play) -> dict[str, Tensor]:
     }
 
 
-def measure_outcomes(policy: Policy, seed: int) -> dict[str, dict[str, Any]]:
-    """For one household over the whole horizon. The intervals are of sampling alone."""
-    found = {}
-    for name, values in _on_each_path(_play(policy, seed)).items():
-        means = values.double().view(_GROUPS, -1).mean(1).cpu().numpy()
-        value, half = float(means.mean()), float(margin(means))
-        found[name] = {"value": value, "interval": [value - half, value + half], "unit": OUTCOMES[name][1]}
-    return found
+def sample_outcomes(policy: Policy, seed: int) -> dict[str, tuple[Array, str]]:
+    """For one household over the whole horizon: the means of independent groups of scenarios, and their unit."""
+    on_paths = _on_each_path(_play(policy, seed))
+    means = {name: values.double().view(_GROUPS, -1).mean(1).cpu().numpy() for name, values in on_paths.items()}
+    return {name: (samples, OUTCOMES[name][1]) for name, samples in means.items()}
 
 
-def mean_schedule(policy: Policy, seed: int) -> list[list[float]]:
-    """A row for each step, of means over all scenarios."""
+def mean_schedule(policy: Policy, seed: int) -> dict[str, list[float]]:
+    """For each step, means over all scenarios."""
     play = _play(policy, seed)
     prices = play.price(play.mean_demand), play.price(play.mean_consumption)
-    means = [
-        field.double().mean(1).cpu().numpy()
-        for field in (play.mean_demand, play.mean_consumption, *prices, play.active)
-    ]
-    return np.column_stack([play.hours, policy.model.profile[:-1], *means]).round(5).tolist()
+    fields = (play.mean_demand, play.mean_consumption, *prices, play.active)
+    columns = [play.hours, policy.model.profile[:-1], *(field.double().mean(1).cpu().numpy() for field in fields)]
+    return dict(zip(_SCHEDULE_COLUMNS, np.array(columns).round(5).tolist(), strict=True))

@@ -1,18 +1,20 @@
 """Households who follow a learned or an exact policy of the smart grid."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from ...equation.equation import CPU, Equation
 from ...equation.population import Population
+from ...model.fitted import FittedModel
 from ...simulation.noise_batch import SIMULATION, Noise, draw_noise
 from ...simulation.rollout import Steering, roll_forward
-from ...solvers.base import Solver
-from ..model import SmartGrid
 from .play import Play
+
+if TYPE_CHECKING:
+    from ..model import SmartGrid
 
 # The mean field of a policy that is being judged comes from so many households.
 MANY = 128
@@ -26,9 +28,8 @@ class Policy(NamedTuple):
     follow: Callable[[Equation, Noise], Tensor]
 
     @property
-    def model(self) -> SmartGrid:
-        assert isinstance(self.equation.problem, SmartGrid)
-        return self.equation.problem
+    def model(self) -> "SmartGrid":
+        return cast("SmartGrid", self.equation.problem)
 
     def groups(self, scenarios: int, households: int, *keys: int, apart: bool = False) -> Play:
         """So many households under each scenario of the common noise, group after group.
@@ -41,15 +42,15 @@ class Policy(NamedTuple):
         return Play(self.model, x.unflatten(1, (scenarios, -1))[:, :, others:].flatten(1, 2))
 
 
-def learned_policy(solver: Solver) -> Policy:
+def learned_policy(model: FittedModel) -> Policy:
     def follow(equation: Equation, noise: Noise) -> Tensor:
-        with solver.evaluating():
-            return solver.backward_scheme.roll(equation, noise).x
+        with model.evaluating():
+            return model.states(equation, noise)
 
-    return Policy(solver.equation, follow)
+    return Policy(model.equation, follow)
 
 
-def exact_policy(model: SmartGrid) -> Policy:
+def exact_policy(model: "SmartGrid") -> Policy:
     exact = model.exact_solution()
 
     def follow(equation: Equation, noise: Noise) -> Tensor:

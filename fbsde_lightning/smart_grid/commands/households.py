@@ -33,7 +33,7 @@ def households(arguments: list[str]) -> int:
         )
     verdict = solution.estimate(seed) if solution.result is None else solution.result["estimate"]
 
-    rows = measure_sizes(learned_policy(solution.solver), sizes, seed, progress=True)
+    rows = measure_sizes(learned_policy(solution.solver.fitted()), sizes, seed, progress=True)
     figure, names = draw_sizes(rows), [*MEASURES, "excess_cost"]
     if warnings := verdict["warnings"]:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)

@@ -1,7 +1,6 @@
 """`price-of-anarchy`: the smart grid's game against its planner."""
 
 import sys
-from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import torch
 
 from ...cli.options import Options, items, output_folder
 from ...cli.series import Fit, plan
-from ...cli.settings import Layer, Settings, read_layers
+from ...cli.settings import Settings, read_layers
 from ...core.errors import InputError, real
 from ...files.config import parse_yaml
 from ...files.runs import CHECKPOINT
@@ -45,10 +44,11 @@ def price_of_anarchy(arguments: list[str]) -> int:
     options, rest = parser.read(arguments, "out", settings=True)
     given = [parse_yaml(share, "--shares") for share in items(options.shares or ["0 0.1 0.5 0.95"])]
     shares = list(dict.fromkeys(real("each share", share, least=0, most=1) for share in given))
-    settings = Settings().apply(read_layers(rest, parser.names))
-    if not shares or not isinstance(
-        build(settings.model["init_args"].setdefault("problem", {"class_path": "SmartGrid"})), SmartGrid
-    ):
+    settings = Settings().apply(read_layers(rest, parser.names)).with_a_fixed_seed()
+    seed = settings.seed or 0
+    if "problem" not in settings.model_spec()["init_args"]:
+        settings = settings.with_model({"problem": "SmartGrid"})
+    if not shares or not isinstance(_problem(settings), SmartGrid):
         raise InputError("price-of-anarchy needs a SmartGrid problem, such as configs/smart_grid.yaml, and a share")
     cases = {(share, side): _case(settings, share, side) for share in shares for side in _SIDES}
     fits = (
@@ -57,7 +57,7 @@ def price_of_anarchy(arguments: list[str]) -> int:
 
     rows, plays = [], {}
     for share in shares:
-        models = [build(cases[share, side].model["init_args"]["problem"]) for side in _SIDES]
+        models = [_problem(cases[share, side]) for side in _SIDES]
         exact: dict[str, Any] = dict.fromkeys(_MEASURES)
         if options.exact or not models[0].why_not_exact():
             game, planner = (model.exact_solution().cost for model in models)
@@ -68,12 +68,12 @@ def price_of_anarchy(arguments: list[str]) -> int:
             row |= {f"{name}{end}": value for name, value in exact.items() for end in ("", "_low", "_high")}
             row["status"] = "exact"
         else:
-            measured, policies = _from_networks(fits, share, settings.seed)
+            measured, policies = _from_networks(fits, share, seed)
             row |= measured
         rows.append(row)
         write_table(options.out / "price_of_anarchy.csv", _COLUMNS, [list(map(row.get, _COLUMNS)) for row in rows])
         if policies:
-            plays[share] = [scenario(policy, settings.seed) for policy in policies]
+            plays[share] = [scenario(policy, seed) for policy in policies]
 
     print(_table(rows, options.exact))
     print(f"Wrote {options.out / 'price_of_anarchy.csv'}")
@@ -84,8 +84,11 @@ def price_of_anarchy(arguments: list[str]) -> int:
 
 
 def _case(settings: Settings, share: float, side: str) -> Settings:
-    change = {"model.problem": {"standard_share": share, "planner": side == "planner"}}
-    return deepcopy(settings).apply([Layer(change, Path())])
+    return settings.with_model({"problem": {"standard_share": share, "planner": side == "planner"}})
+
+
+def _problem(settings: Settings) -> Any:
+    return build(settings.model_spec()["init_args"]["problem"])
 
 
 def _from_networks(fits: dict[tuple[float, str], Fit], share: float, seed: int) -> tuple[dict[str, Any], list[Policy]]:
@@ -96,7 +99,7 @@ def _from_networks(fits: dict[tuple[float, str], Fit], share: float, seed: int) 
         result = fit.run(f"[{position}/{len(fits)}] {side}, standard share {share:g}")
         if result is None:
             return {"status": f"failed: the {side}'s fit"}, []
-        policies.append(learned_policy(load(fit.folder / CHECKPOINT).solver))
+        policies.append(learned_policy(load(fit.folder / CHECKPOINT).solver.fitted()))
         scores.append(anarchy.score(policies[-1], seed))
         gaps += [gap_share(result["nash_gap"])] if "nash_gap" in result else []
         if not result["converged"]:

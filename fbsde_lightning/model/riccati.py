@@ -1,4 +1,4 @@
-"""What a small move of X at the end of a step is worth, which tells how errors in Y and Z act through X."""
+"""The slopes of u from the equation's own Jacobians, for a solver whose networks cannot give them."""
 
 from functools import partial
 
@@ -8,16 +8,9 @@ from torch import Tensor
 from ..core.derivatives import slopes
 from ..equation.coefficients import Point
 from ..equation.equation import Equation
-from ..model.fitted import FittedModel
-from ..model.trajectory import Trajectory
 from ..simulation.noise_batch import StepNoise
 from ..simulation.rollout import on_steps
-
-
-def holding_means(equation: Equation) -> Equation:
-    """The equation in which derivatives see one player's own effect alone."""
-    group = equation.population
-    return equation if group is None else equation.with_population(group._replace(held=True))
+from .trajectory import Trajectory
 
 
 def linear_value(equation: Equation, own: Tensor, of_mean: Tensor | None, x: Tensor) -> Tensor:
@@ -28,37 +21,12 @@ def linear_value(equation: Equation, own: Tensor, of_mean: Tensor | None, x: Ten
     return value + (of_mean * equation.population.average(x).unsqueeze(1)).sum(2)
 
 
-class Critic:
-    """∇u from the martingale network, or else from the value network, or else from the equation's own Jacobians."""
-
-    def __init__(self, model: FittedModel, path: Trajectory) -> None:
-        self._model, self._times = model, path.equation.times
-        self._from_hedge = model.hedges_with_gradient and path.equation.mean_field is None
-        self._from_value = path.y_without_levels is not None and path.equation.mean_field is None
-        self._by_date = None if self._from_hedge or self._from_value else _riccati(path)
-
-    def __call__(self, equation: Equation, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The slopes (n, k, d) in x, and in the mean of x if there is a mean field."""
-        model = self._model
-        if self._by_date is not None:
-            own, total = self._by_date[:, torch.searchsorted(self._times, t[:, 0].contiguous(), right=True).clamp(
-                max=len(self._times) - 1
-            )]  # fmt: skip
-            return own, None if equation.mean_field is None else total - own
-        if not self._from_hedge:
-            return model.value_gradient(equation, t, x), None
-        assert model.martingale is not None
-        gradient = model.martingale.gradient(model.hedge(equation, t, x))
-        assert gradient is not None
-        return gradient, None
-
-
-def _riccati(path: Trajectory) -> Tensor:
+def riccati_slopes(path: Trajectory) -> Tensor:
     """(2, steps + 1, k, d): the slopes of u if the equation were linear, with each date's mean Jacobians.
 
     The first is for a move of one player, and the second for a move of all. Without a mean field they are the same.
     """
-    views = [holding_means(path.equation), path.equation][: 1 + (path.equation.mean_field is not None)]
+    views = [path.equation.holding_means(), path.equation][: 1 + (path.equation.mean_field is not None)]
     found = [torch.stack([slopes(segment.terminal, path.x[-1])[0].mean(0) for segment in views])]
     steps = list(zip(path.noise.by_date(), *(segment.by_step() for segment in views), strict=True))
     for date, (noise, *on_step) in reversed(list(enumerate(steps))):

@@ -1,25 +1,34 @@
 """When to use a swing right, or to buy and sell with a battery, against the price and the time."""
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, cast
+
 import numpy as np
 import torch
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ..model.value_function import continuation
-from ..problems.energy import SpotContract
+from ..equation.report import Report
+from ..reports.figures import literal, panels
 from ..solution.solution import Solution
-from .figures import literal, panels
+
+if TYPE_CHECKING:
+    from .energy import SpotContract
 
 _PATHS, _PRICES, _MOST_PANELS = 2000, 200, 6
 _COLOURS = ("#dbe7f3", "C1", "C2")
 
 
-def draw_dispatch(solution: Solution, seed: int) -> Figure:
+class DispatchReport(Report):
+    def figures(self, solution: Solution, seed: int) -> Mapping[str, Figure]:
+        return {"decisions": _draw_dispatch(solution, seed)}
+
+
+def _draw_dispatch(solution: Solution, seed: int) -> Figure:
     """One panel for each of some components of Y. Prices are reached without a spike."""
-    solver, paths = solution.solver, solution.simulate(_PATHS, seed)
-    equation, contract = solver.equation, solver.equation.problem
-    assert isinstance(contract, SpotContract)
+    model, paths = solution.solver.fitted(), solution.simulate(_PATHS, seed)
+    equation, contract = model.equation, cast("SpotContract", model.equation.problem)
     dates = equation.calendar.event_dates
     times, visited = paths.t[dates], paths.x[:, dates, 0]
     low, high = visited.quantile(visited.new_tensor([0.001, 0.999]), 0)
@@ -28,8 +37,8 @@ def draw_dispatch(solution: Solution, seed: int) -> Figure:
     deviations = (prices / usual[:, None]).log()
     x = torch.nn.functional.pad(deviations.reshape(-1, 1), (0, equation.dim - 1))
     numbers = torch.tensor(dates).repeat_interleave(_PRICES)
-    with solver.evaluating():
-        y = continuation(solver.backward_scheme, equation, numbers, x)
+    with model.evaluating():
+        y = model.value.continuation(equation, numbers, x)
         best = contract.choices(paths.t[numbers, None], x, y).argmax(2).unflatten(0, deviations.shape).numpy()
     unseen = ((deviations < low[:, None]) | (deviations > high[:, None])).numpy()
 

@@ -1,0 +1,51 @@
+"""The hook by which a problem adds its own outcomes, figures and tables."""
+
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from numpy.typing import ArrayLike
+
+from ..core.parts import Part
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from ..solution.solution import Solution
+
+
+class Report(Part):
+    """What a run of a problem should show in its users' own terms. Pass one as `Problem(..., report=...)`.
+
+    Override any of the three methods. Each gets the trained `Solution`, and a seed for the paths that it draws.
+    """
+
+    # For the shipped reports
+    time_unit: ClassVar[str] = ""
+    has_exposure: ClassVar[bool] = True
+    outcomes_heading: ClassVar[str] = "Outcomes:"
+    outcome_titles: ClassVar[Mapping[str, str]] = {}
+
+    def outcomes(self, solution: "Solution", seed: int) -> Mapping[str, tuple[ArrayLike, str]]:
+        """By name: independent samples of a quantity, and its unit.
+
+        The summary and `result.json` give each one's mean, with a 95% interval for its sampling error.
+        """
+        return {}
+
+    def figures(self, solution: "Solution", seed: int) -> Mapping[str, "Figure"]:
+        """By name: matplotlib figures, which the command `report` writes as NAME.png."""
+        return {}
+
+    def tables(self, solution: "Solution", seed: int) -> Mapping[str, Mapping[str, Iterable[object]]]:
+        """By name: columns under their titles, which `report` writes as NAME.csv."""
+        return {}
+
+    def further_checks(
+        self, solution: "Solution", seed: int, has_reference: bool
+    ) -> tuple[dict[str, object], list[str]]:
+        """Entries for result.json, and warnings that keep the run from counting as converged."""
+        return {}, []
+
+    def summary_lines(self, result: dict[str, Any]) -> list[tuple[str, str]]:
+        """For those entries."""
+        return []

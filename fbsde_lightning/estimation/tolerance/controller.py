@@ -1,0 +1,237 @@
+"""The one loop: train, estimate, find the largest fault, and then add paths or plan another round."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...core.ranks import ALONE, Ranks
+from ...simulation.memory import MAX_BATCH_BYTES
+from ..estimator import Estimator
+from ..verdict import ADVICE, AIM, BIAS_SHARE, USUAL_TOLERANCE, Answer, percent, relative, sampling_goal
+from .budget import MOST_WORK, Budget
+from .quantity import Plan, Quantity
+from .remedies import Fault, Remedy, Situation
+
+# Each pass may take four times the paths, so that so many are only reached by an error that paths do not reduce.
+_MOST_PASSES = 16
+# Noise alone seldom makes a part of the error look this many times the sampling error.
+_BEYOND_NOISE = 1.5
+# Under a deadline, training may take this share of the time that is left, since the estimate needs paths too.
+_TRAINING_SHARE = 0.75
+# A round starts only if this many times its training still fits, and this many times the first sample of its estimate.
+_TRAINING_MARGIN, _SAMPLE_MARGIN = 2.0, 3.0
+# It hears of each improved answer, and of a further round with the fault that it is for.
+Listener = Callable[[Answer, tuple[Fault, Plan] | None], None]
+
+
+class Verdict(NamedTuple):
+    estimator: Estimator
+    """Of the last round."""
+    reason: str | None = None
+    """Why the tolerance was not reached, if it was not."""
+    predict_warning: str | None = None
+
+
+class _Assessment(NamedTuple):
+    fault: Fault | None
+    """What more paths cannot cure."""
+    bias: float
+    goal: float
+    """For the relative sampling error."""
+    narrow_enough: bool
+    needed: float
+    """The work that the goal would take."""
+
+
+class Controller:
+    """All ranks run it together, and each branch follows the first rank's numbers.
+
+    Attributes:
+        history: The fault that each further round was spent on. A run that resumes passes the one that it stored.
+    """
+
+    def __init__(
+        self, quantity: Quantity, budget: Budget, ranks: Ranks = ALONE, listener: Listener | None = None,
+        history: list[Fault] | None = None,
+    ) -> None:  # fmt: skip
+        self._quantity, self._budget, self._ranks = quantity, budget, ranks
+        self._listener, self.history = listener or (lambda answer, step: None), [] if history is None else history
+        self._tolerance = budget.tolerance or USUAL_TOLERANCE
+
+    def run(self) -> Verdict:
+        outcome: Plan | Verdict = self._quantity.first_plan()
+        while isinstance(outcome, Plan):
+            left = self._ranks.agree(self._budget.seconds_left())
+            self._training = self._quantity.train(outcome, max(left, 0) * _TRAINING_SHARE if left < math.inf else None)
+            started = time.monotonic()
+            self._estimator = self._quantity.estimator()
+            self._first_seconds, self._first_work = time.monotonic() - started, self._estimator.work
+            outcome = self._judge()
+        return outcome
+
+    def _judge(self) -> Plan | Verdict:
+        estimator, plan = self._estimator, self._training.plan
+        diagnostics, reason, predict_warning = estimator.diagnostics, None, None
+        # No work can make an answer right whose equation is in doubt, or whose sample misses what matters.
+        hopeless = self._ranks.agree(bool(diagnostics.lint_warnings or diagnostics.fatal))
+        if self._budget.tolerance is not None and not hopeless:
+            # A little first, since the other parts of the error are measured with noise too.
+            self._add_paths(AIM * self._tolerance / 2, estimator.work + self._work(plan, plan.steps) / 4)
+            if isinstance(for_predict := self._for_predict(), Plan):
+                return for_predict
+            if isinstance(for_the_answer := self._for_the_answer(), Plan):
+                return for_the_answer
+            reason, predict_warning = for_the_answer, for_predict
+        self._finish_paths()
+        if self._budget.tolerance is not None and self._out_of_time():
+            reason = "max_time ran out"
+        return Verdict(estimator, reason, predict_warning)
+
+    def _for_predict(self) -> Plan | str | None:
+        """A round if `predict` is rougher than was asked for, or the warning if there can be none."""
+        estimator, wanted = self._estimator, self._budget.predict_tolerance
+        if wanted is None:
+            return None
+        if (error := self._ranks.agree(estimator.relative_function_error)) is None:
+            return "the error of predict could not be measured, so predict_tolerance may not be met"
+        if error <= wanted:
+            return None
+        # Where the grid's own error is most of it, training on that grid cannot help.
+        grid_error = np.abs(estimator.mean.on_trained_dates().value - estimator.mean.on_trained_grid().value)
+        of_the_grid = self._ranks.agree(relative(grid_error, estimator.answer().scale) > error)
+        if isinstance(planned := self._next_round(Fault("grid" if of_the_grid else "predict", error)), Plan):
+            return planned
+        return f"predict is typically {percent(error)} off, which is over predict_tolerance, since {planned}"
+
+    def _for_the_answer(self) -> Plan | str | None:
+        """Take the paths that are missing, or plan a round. A text says why the tolerance is out of reach."""
+        estimator, budget, reason, finished = self._estimator, self._budget, None, False
+        for _ in range(_MOST_PASSES):
+            fault, bias, goal, narrow_enough, needed = self._ranks.agree(self._assess())
+            if narrow_enough and (fault is None or fault.in_interval):
+                if finished:
+                    return None
+                self._finish_paths()
+                finished = True
+                continue
+            if isinstance(planned := self._next_round(fault or Fault("sampling", needed)), Plan):
+                return planned
+            reason = planned if fault else None
+            if fault and bias >= self._tolerance:
+                # The answer is likely to be better than its error bar, so it is worth some paths all the same.
+                plan = self._training.plan
+                self._add_paths(AIM * self._tolerance, estimator.work + self._work(plan, plan.last_step))
+                if self._ranks.agree(estimator.answer().bias) >= self._tolerance:
+                    return reason
+                continue
+            judged = estimator.work >= budget.least_work and budget.deadline is None
+            if judged and needed > budget.most_work:
+                return f"that would take about {needed / estimator.work:,.0f} times the paths"
+            # In stages, since the other parts of the error become clearer as paths are added.
+            self._add_paths(goal, min(budget.most_work, 4 * estimator.work))
+            if self._out_of_time() or (narrow_enough and fault):
+                break
+        return reason or "more paths did not bring the error down"
+
+    def _assess(self) -> _Assessment:
+        answer, tolerance = self._estimator.answer(), self._tolerance
+        fault, bias = self._largest_fault(answer), answer.bias
+        if fault is not None and self._may_be_noise(fault, answer):
+            fault, bias = None, min(bias, BIAS_SHARE * tolerance / 2)
+        goal = sampling_goal(tolerance, bias)
+        narrow_enough = answer.share() <= max(AIM * tolerance, min(bias + goal, tolerance))
+        return _Assessment(fault, bias, goal, narrow_enough, self._estimator.work_for(goal))
+
+    def _largest_fault(self, answer: Answer) -> Fault | None:
+        estimator, diagnostics, tolerance = self._estimator, self._estimator.diagnostics, self._tolerance
+        if self._quantity.has_own_diagnostics:
+            if diagnostics.time_breaks.breaks and diagnostics.time_breaks.share > tolerance / 10:
+                return Fault("dates", diagnostics.time_breaks.share)
+            if diagnostics.grid_is_unsound:
+                return Fault("grid", 1 / self._training.plan.grid.steps)
+        if estimator.too_short():
+            # It has no size to watch. This one shrinks ever more slowly, so that the rounds soon count as stalled.
+            return Fault("fit", (len(self.history) + 2) ** -0.5)
+        if answer.bias <= BIAS_SHARE * tolerance:
+            return None
+        name = max((part for part in answer.parts if part != "sampling"), key=answer.share)
+        # Training on a finer grid is training too.
+        if name == "training" and answer.share("grid") > max(answer.share(name) / 3, tolerance / 2):
+            name = "grid"
+        return Fault(name, answer.share(name), in_interval=True)
+
+    def _may_be_noise(self, fault: Fault, answer: Answer) -> bool:
+        """A part that is measured on the same noisy paths counts only once it stands out from their noise."""
+        if not (fault.in_interval and fault.name in self._estimator.sampled_parts):
+            return False
+        noisy = answer.share("sampling") > max(fault.size / _BEYOND_NOISE, BIAS_SHARE * self._tolerance)
+        # Where the bias dwarfs the noise, no paths would be added to tell.
+        return noisy and not answer.is_sharp(0)
+
+    # Rounds
+
+    def _remedy_for(self, name: str) -> Remedy | None:
+        return next((remedy for remedy in self._quantity.remedies if name in remedy.cures), None)
+
+    def _next_round(self, fault: Fault) -> Plan | str:
+        """The plan for a round that cures the fault, which is then taken to be followed, or why there is none."""
+        planned = self._ranks.agree(self._plan(fault))
+        if isinstance(planned, Plan):
+            self.history.append(fault)
+            self._listener(self._estimator.answer(), (fault, planned))
+        return planned
+
+    def _plan(self, fault: Fault) -> Plan | str:
+        if (remedy := self._remedy_for(fault.name)) is None:
+            return f"only the problem can change that part: {ADVICE[fault.name]}"
+        if not self._training.may_go_on or self._budget.seconds_left() < 0:
+            return "it would need more training"
+        earlier = [done.size for done in self.history if done.name == fault.name]
+        situation = Situation(self._quantity, self._training.plan, self._estimator, self._tolerance, fault, earlier)
+        if len(self.history) >= self._budget.most_rounds or remedy.has_stalled(situation):
+            return f"{remedy.name} no longer reduced the error"
+        plan = remedy.plan(situation)
+        if objection := remedy.objection(situation, plan):
+            return objection
+        if self._quantity.bytes_of_a_step(plan) > MAX_BATCH_BYTES:
+            return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
+        if (in_time := self._shortened_to_fit(plan)) is None:
+            return "max_time leaves no room for a further round"
+        return in_time if remedy.cost(situation, plan) < MOST_WORK else "a further round would take hours"
+
+    def _shortened_to_fit(self, plan: Plan) -> Plan | None:
+        """None if not even a quarter of its training fits in the time that is left."""
+        sampling = _SAMPLE_MARGIN * self._first_seconds * plan.grid.steps / self._training.plan.grid.steps
+        left, steps = self._budget.seconds_left() - sampling, plan.steps
+        while _TRAINING_MARGIN * self._training.seconds_per_work * self._work(plan, steps) > left:
+            steps = steps * 2 // 3
+            if steps <= plan.steps // 4:
+                return None
+        return replace(plan, steps=steps)
+
+    def _work(self, plan: Plan, steps: int) -> float:
+        return steps * self._quantity.work_of_a_step(plan)
+
+    # Paths
+
+    def _out_of_time(self) -> bool:
+        return self._ranks.agree(self._budget.seconds_left() < 0)
+
+    def _add_paths(self, goal: float, most_work: float) -> None:
+        def keep_going(answer: Answer) -> bool:
+            self._listener(answer, None)
+            return self._budget.seconds_left() >= 0
+
+        self._estimator.sharpen(goal, most_work, keep_going)
+
+    def _finish_paths(self) -> None:
+        budget = self._budget
+        if not self._ranks.agree(bool(self._estimator.diagnostics.fatal)):
+            for goal, work in budget.spare:
+                self._add_paths(goal, work + self._first_work * budget.spare_is_extra)
+        if budget.most_rounds:
+            self._estimator.confirm()

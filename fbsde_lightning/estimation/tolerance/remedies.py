@@ -1,0 +1,156 @@
+"""What can be done about a fault that more paths would not cure, or would cure only at a higher cost.
+
+To add one, subclass `Remedy` and list it among the `remedies` of each quantity that it can help.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+from ...equation.grid import MAX_TIME_STEPS, Grid
+from ..estimator import Estimator
+from .quantity import Plan, Quantity
+
+# A remedy has stalled if two rounds of it have not cut its fault by this factor.
+_PROGRESS = 1.25
+# Doubling the training about halves the variance, so it pays once the paths would cost this many times as much.
+_WORTH_TRAINING = 3.0
+
+
+class Fault(NamedTuple):
+    """Checkpoints store the names of those that rounds were spent on."""
+
+    name: str
+    """A part of the error, or "dates", "fit" or "predict"."""
+    size: float
+    """A relative error, or for "sampling" the work that the paths would take."""
+    in_interval: bool = False
+    """Whether the interval allows for it, so that it does no harm once the interval is narrow enough."""
+
+
+@dataclass
+class Situation:
+    """What a remedy may go by."""
+
+    quantity: Quantity
+    plan: Plan
+    estimator: Estimator
+    tolerance: float
+    fault: Fault
+    earlier_sizes: list[float]
+    """Of the same fault, before each round that was spent on it."""
+
+    @property
+    def trained_fully(self) -> bool:
+        return self.plan.last_step >= self.quantity.usual_steps
+
+    @property
+    def stalled(self) -> bool:
+        return len(self.earlier_sizes) > 1 and self.earlier_sizes[-2] < _PROGRESS * self.fault.size
+
+
+class Remedy(ABC):
+    """It says what it cures, plans a round, and says what that round costs.
+
+    Attributes:
+        cures: The names of faults.
+        name: For the message that it no longer helps.
+    """
+
+    cures: ClassVar[tuple[str, ...]]
+    name: ClassVar[str] = "more rounds of training"
+
+    @abstractmethod
+    def plan(self, situation: Situation) -> Plan: ...
+
+    def cost(self, situation: Situation, plan: Plan) -> float:
+        """The work of the round, without its estimate."""
+        return plan.steps * situation.quantity.work_of_a_step(plan)
+
+    def has_stalled(self, situation: Situation) -> bool:
+        """Short training says little about what longer training would do."""
+        return situation.trained_fully and situation.stalled
+
+    def objection(self, situation: Situation, plan: Plan) -> str | None:
+        """Why this plan is not to be followed, apart from the budget."""
+        return None
+
+
+class MoreTraining(Remedy):
+    """The training so far is tripled until it is a whole fit's, and then doubled. At last the batch grows too."""
+
+    cures: ClassVar[tuple[str, ...]] = ("training", "fit", "predict")
+
+    def plan(self, situation: Situation) -> Plan:
+        plan, usual = situation.plan, situation.quantity.usual_steps
+        far = situation.fault.name == "training" and situation.fault.size > 2 * situation.tolerance
+        steps = min(plan.last_step, 4 * usual) if situation.trained_fully else (3 if far else 2) * plan.last_step
+        factor = 2 if plan.last_step >= 2 * usual else 1
+        return replace(
+            plan.followed_by(steps or situation.quantity.first_steps), batch_factor=factor * plan.batch_factor
+        )
+
+
+class BetterHedge(MoreTraining):
+    """The learned martingale is the estimate's control variate, so training can stand in for paths."""
+
+    cures = ("sampling",)
+
+    def objection(self, situation: Situation, plan: Plan) -> str | None:
+        # The paths that have been drawn are lost with a further round.
+        cost, needed = self.cost(situation, plan) + situation.estimator.work, situation.fault.size
+        earlier = situation.earlier_sizes
+        saved_little = situation.trained_fully and earlier and earlier[-1] - needed < cost
+        return "more paths cost less" if needed < _WORTH_TRAINING * cost or saved_little else None
+
+
+class _OtherGrid(Remedy):
+    """The networks need about as long on a new grid as they have had so far, but no more than a whole fit."""
+
+    @abstractmethod
+    def grid(self, situation: Situation) -> Grid: ...
+
+    def plan(self, situation: Situation) -> Plan:
+        steps = min(situation.plan.last_step, situation.quantity.usual_steps)
+        return replace(situation.plan.followed_by(steps), grid=self.grid(situation))
+
+    def objection(self, situation: Situation, plan: Plan) -> str | None:
+        # The estimate's own grids are up to eight times finer still.
+        possible = situation.estimator.diagnostics.refinable and 8 * plan.grid.steps <= MAX_TIME_STEPS
+        return None if possible else "the grid cannot be made any finer"
+
+
+class FinerGrid(_OtherGrid):
+    """Every step is halved, unless a short stretch holds nearly all that the scheme misses."""
+
+    cures, name = ("grid",), "finer grids"
+
+    def grid(self, situation: Situation) -> Grid:
+        grid, diagnostics, earlier = situation.plan.grid, situation.estimator.diagnostics, situation.earlier_sizes
+        stretch = diagnostics.rough_stretch() if situation.quantity.has_own_diagnostics else None
+        # The residuals need not show where the error comes from, so a stretch is trusted only while that pays.
+        if stretch is None or diagnostics.too_stiff or (earlier and earlier[-1] < 2 * situation.fault.size):
+            return grid.refined(2)
+        return grid.refined_on(stretch, 4)
+
+    def has_stalled(self, situation: Situation) -> bool:
+        return situation.stalled
+
+
+class MoreDates(_OtherGrid):
+    """The times at which a coefficient changes abruptly join the grid."""
+
+    cures = ("dates",)
+
+    def grid(self, situation: Situation) -> Grid:
+        return situation.plan.grid.including(situation.estimator.diagnostics.time_breaks.breaks)
+
+
+class ShorterStep(Remedy):
+    """A finite difference's step is halved, and its new sides are trained as the old ones were."""
+
+    cures, name = ("step",), "shorter steps"
+
+    def plan(self, situation: Situation) -> Plan:
+        plan = situation.plan
+        return replace(plan, steps=plan.last_step, earlier_steps=0, step_share=plan.step_share / 2)
