@@ -1,6 +1,5 @@
 """`predict`: the solution at the points of a CSV file."""
 
-import re
 import sys
 from itertools import product
 from pathlib import Path
@@ -9,41 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..core.errors import InputError, shown
 from ..estimation.verdict import checked_tolerance
-from ..files.table import TOTAL, Table, is_number, read_table, write_table
+from ..files.points import read_points
+from ..files.table import write_table
+from ..files.text import require_file
 from ..solution.queries import Query
 from ..solution.solution import PointError, Solution
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_file
-
-
-def _point_columns(table: Table, dim: int) -> dict[int, str]:
-    """The columns of t and x, in that order, with their names."""
-    wanted = ["t", "x"] if dim == 1 else ["t", *(f"x{index + 1}" for index in range(dim))]
-    needed = "t and x" if dim == 1 else f"t and x1 ... x{dim}"
-    if table.names is None:
-        raise InputError(f"{table.path}: the first row must name the columns {needed}")
-    names = ["x" if name == "x1" and dim == 1 else name for name in table.names]
-    for name in wanted:
-        if names.count(name) != 1:
-            fault = "appears twice" if name in names else "is missing"
-            raise InputError(f"{table.path}: the column {name} {fault}; need {needed}, found {shown(table.header)}")
-    if surplus := [name for name in names if re.fullmatch(r"x\d+", name) and name not in wanted]:
-        raise InputError(f"{table.path}: it has the column {surplus[0]}, but the problem's dimension is {dim}")
-    return {names.index(name): name for name in wanted}
-
-
-def _refuse_stray_rows(table: Table, columns: list[int]) -> None:
-    """No point is left out, or made up, in silence."""
-    for row in table.preamble:
-        if len(row.cells) > max(columns) and all(is_number(row.cells[column]) for column in columns):
-            raise table.error(row, "this looks like a point, but stands above the header; keep one table in the file")
-    last = table.rows[-1]
-    if len(table.rows) > 1 and any(TOTAL.match(cell) and cell not in table.rows[-2].cells for cell in last.cells):
-        raise table.error(
-            last, "this looks like a row of totals, and not a point; take it out, or give it another label"
-        )
 
 
 def _names(stem: str, shape: torch.Size) -> list[str]:
@@ -75,10 +47,9 @@ def predict(arguments: list[str]) -> int:
     options, _ = parser.read(arguments, "ckpt_path", "points", "out")
     output_file(options.out, options.points, Path(options.ckpt_path))
     tolerance = checked_tolerance(options.tolerance)
-    table, solution = read_table(options.points), open_solution(options)
-    located = _point_columns(table, solution.problem.dim)
-    _refuse_stray_rows(table, list(located))
-    numbers = {column: table.numbers(column) for column in located}
+    require_file(options.points)
+    solution = open_solution(options)
+    table, located, numbers = read_points(options.points, solution.problem.dim)
     points = torch.tensor(list(numbers.values()), dtype=torch.float64).T
     try:
         prediction = solution.predict(points[:, 0], points[:, 1:])

@@ -1,1 +1,6 @@
-"""Reading files as people save them, and writing files that are never half there."""
+"""Reading and writing users' files.
+
+`text.py` decodes, and writes atomically. On it build `config.py` for YAML, and `table.py` for CSV, with `sheets.py` for
+workbooks. `points.py` reads a table of points, and `meters/` a series of loads or prices. `runs.py` knows where a run's
+files are.
+"""

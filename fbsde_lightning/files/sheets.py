@@ -1,8 +1,10 @@
 """The cells of an .xlsx workbook, as text."""
 
 import datetime
+import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,9 @@ from ..core.errors import InputError
 _XML_FACTOR = 4
 # openpyxl pads rows and columns up to the last that is named, so the cells are counted as they come.
 _MOST_ROWS, _BYTES_FOR_A_CELL = 2**20, 4
+# Stands for a formula that a program wrote, and that no spreadsheet has worked out since. It reads as a sheet's error.
+UNCALCULATED = "#UNCALCULATED!"
+_FORMULA = re.compile(rb"<(\w+:)?f[ />]")
 
 
 def is_workbook(path: Path) -> bool:
@@ -28,12 +33,16 @@ def read_sheet(path: Path, limit: int) -> list[tuple[int, list[str]]]:
                 raise InputError(
                     f"{path}: the workbook unpacks to more than the limit of {_XML_FACTOR * limit // 2**20} MB"
                 )
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            has_formulas = any(
+                _FORMULA.search(archive.read(name)) for name in archive.namelist() if "worksheets/" in name
+            )
+        with path.open("rb") as file, path.open("rb") as again, warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            sheets, room = [], limit // _BYTES_FOR_A_CELL
-            for sheet in visible:
-                rows, room = _rows(sheet, room, path)
+            # openpyxl gives either the values or the formulas.
+            formulas = openpyxl.load_workbook(again, read_only=True) if has_formulas else None
+            sheets, cells_left = [], limit // _BYTES_FOR_A_CELL
+            for sheet in [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]:
+                rows, cells_left = _rows(sheet, None if formulas is None else formulas[sheet.title], cells_left, path)
                 sheets.append(rows)
     except InputError:
         raise
@@ -43,14 +52,27 @@ def read_sheet(path: Path, limit: int) -> list[tuple[int, list[str]]]:
     return max(sheets, key=lambda rows: sum(bool(cell) for _, row in rows for cell in row), default=[])
 
 
-def _rows(sheet: Any, room: int, path: Path) -> tuple[list[tuple[int, list[str]]], int]:
-    """And for how many more cells there is room."""
+def _values(sheet: Any, formulas: Any) -> Iterator[tuple[object, ...]]:
     # The size that a sheet declares is often wrong.
     sheet.reset_dimensions()
+    if formulas is None:
+        yield from sheet.iter_rows(values_only=True)
+        return
+    formulas.reset_dimensions()
+    for cells, written in zip(sheet.iter_rows(), formulas.iter_rows(), strict=True):
+        # A formula that gave an empty text has no value either, but it has that type.
+        yield tuple(
+            UNCALCULATED if source.data_type == "f" and cell.value is None and cell.data_type != "str" else cell.value
+            for cell, source in zip(cells, written, strict=True)
+        )
+
+
+def _rows(sheet: Any, formulas: Any, cells_left: int, path: Path) -> tuple[list[tuple[int, list[str]]], int]:
+    """And how many more cells may be read."""
     rows = []
-    for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-        room -= len(cells)
-        if number > _MOST_ROWS or room < 0:
+    for number, cells in enumerate(_values(sheet, formulas), 1):
+        cells_left -= len(cells)
+        if number > _MOST_ROWS or cells_left < 0:
             raise InputError(f"{path}: the sheet {sheet.title!r} spans too many rows or cells; save its table as CSV")
         if (filled := len(cells) - cells.count(None)) == 0:
             continue
@@ -59,10 +81,10 @@ def _rows(sheet: Any, room: int, path: Path) -> tuple[list[tuple[int, list[str]]
         while texts and not texts[-1]:
             texts.pop()
         rows.append((number, texts))
-    return rows, room
+    return rows, cells_left
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
     if isinstance(cell, datetime.datetime) and cell.year <= 1900:
         # A time of 24:00 or later, which a spreadsheet holds as a day count.
         cell = cell - datetime.datetime(1899, 12, 31)

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError, shown
-from .sheets import is_workbook, read_sheet
+from .sheets import UNCALCULATED, is_workbook, read_sheet
 from .text import read_text, write_text
 
 MAX_TABLE_BYTES = 128 * 2**20
@@ -69,6 +69,8 @@ class Table:
                 text = _without_grouping(text, mark)
             if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
                 found = f"{shown(row.cells[column])} is not a number" if text else "a value is missing"
+                if text == UNCALCULATED:
+                    found = "a formula has never been calculated; open the workbook in a spreadsheet, and save it"
                 raise self.error(row, found)
             values.append(float(text))
         return values
@@ -116,7 +118,7 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("# ") or (cells[0].startswith("#") and not any(map(_is_data, cells)))
 
 
-def _split(text: str, delimiter: str, path: Path) -> list[Row]:
+def _split(text: str, delimiter: str, path: Path, labelled: bool) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -124,7 +126,7 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
     # A header may be commented, as numpy writes it.
     comments = [row for row in rows if row.cells and _is_comment(row.cells)]
-    comments = _without_labelled_rows(comments, rows)
+    comments = _without_labelled_rows(comments, rows, labelled)
     skipped = {row.line for row in comments}
     rows = [row for row in rows if any(row.cells) and row.line not in skipped]
     above = [row for row in comments if rows and row.line < rows[0].line]
@@ -133,11 +135,11 @@ def _split(text: str, delimiter: str, path: Path) -> list[Row]:
     return rows
 
 
-def _without_labelled_rows(comments: list[Row], rows: list[Row]) -> list[Row]:
+def _without_labelled_rows(comments: list[Row], rows: list[Row], labelled: bool) -> list[Row]:
     """Where the first column holds labels, a full row of data is data, whatever its label starts with."""
     lines = {row.line for row in comments}
     data = [row for row in rows if row.line not in lines and any(map(_is_data, row.cells))][:_SNIFFED_LINES]
-    if any(_is_data(row.cells[0]) for row in data):
+    if not labelled and any(_is_data(row.cells[0]) for row in data):
         return comments
     full = next((len(row.cells) for row in [*data, *rows[::-1]] if any(row.cells)), 0)
 
@@ -182,8 +184,11 @@ def _delimiter(text: str, path: Path) -> str:
     return delimiter
 
 
-def read_table(path: Path) -> Table:
-    """Read a workbook, or a CSV file in any usual encoding and delimiter, without titles, comments and empty rows."""
+def read_table(path: Path, labelled: bool = False) -> Table:
+    """Read a workbook, or a CSV file in any usual encoding and delimiter, without titles, comments and empty rows.
+
+    With `labelled`, the first column is known to hold labels, even where they look like numbers.
+    """
     if is_workbook(path):
         delimiter, rows = (
             ",",
@@ -192,7 +197,7 @@ def read_table(path: Path) -> Table:
     else:
         text = read_text(path, MAX_TABLE_BYTES, keep_bytes=True)
         delimiter = _delimiter(text, path)
-        rows = _split(text, delimiter, path)
+        rows = _split(text, delimiter, path, labelled)
     rows = _without_repeated_headers(rows, path)
     widest = max((len(row.cells) for row in rows), default=0)
     used = [index for index in range(widest) if any(index < len(cells) and cells[index] for _, cells in rows)]
