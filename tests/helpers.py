@@ -44,7 +44,7 @@ def miss(solution, truth=None):
 
 def covers(estimate, truth, within):
     """Each interval holds the truth, and reaches no further than this share of it to either side of its middle."""
-    pairs = zip(estimate["interval"], truth, strict=False)
+    pairs = zip(estimate["interval"], truth, strict=True)
     return all(low <= true <= high <= low + 2 * within * abs(true) for (low, high), true in pairs)
 
 

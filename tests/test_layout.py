@@ -6,6 +6,8 @@ import re
 import pytest
 from helpers import ROOT
 
+from fbsde_lightning.equation.coefficients import SIGNATURES
+
 PACKAGE = ROOT / "fbsde_lightning"
 # Each folder may import those before it.
 ORDER = [
@@ -58,3 +60,34 @@ def test_no_private_member_is_reached_by_its_name():
         )
         # torch.compile gives no public way to the module that it wraps.
         assert all("_orig_mod" in use for use in reached), f"{path.name}: {reached}"
+
+
+def test_tests_mirror_the_folders():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
+    assert {str(folder) for folder in folders if not (PACKAGE / folder).is_dir()} == {"docs"}
+
+
+def test_each_folders_docstring_names_its_files():
+    for path in FILES:
+        name = path.parent.name + "/" if path.stem == "__init__" else path.name
+        folder = path.parents[path.stem == "__init__"]
+        if folder != PACKAGE:
+            assert f"`{name}`" in ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), path
+
+
+@pytest.mark.parametrize(
+    ("pattern", "home"),
+    [
+        (r"Trainer\(\*", "trainer.py"),
+        (r"signal\.signal\(", "signals.py"),
+        (r"(?<!np)\.cumsum\(|(?<!np)\.median\(\w", "deterministic.py"),
+    ],
+)
+def test_it_is_done_in_one_place(pattern, home):
+    assert [path.name for path in FILES if re.search(pattern, path.read_text("utf-8"))] == [home]
+
+
+def test_the_numerics_call_no_coefficient_directly():
+    direct = re.compile(rf"problem\.({'|'.join(SIGNATURES.keys() - {'exact_value'})})\(")
+    numerics = [path for path in FILES if path.relative_to(PACKAGE).parts[0] not in ("problems", "smart_grid")]
+    assert not [path.name for path in numerics if direct.search(path.read_text("utf-8"))]

@@ -1,4 +1,10 @@
-"""The command line. This module imports nothing heavy, so that --help and --version answer at once."""
+"""The command line. This module imports nothing heavy, so that --help and --version answer at once.
+
+The commands are `fit.py`, `predict.py`, `sensitivities.py`, `report.py`, `compare.py` and `shipped.py`, and their help
+is `usage.py`. `options.py` reads a command's own options, and `checkpoints.py` those that name a checkpoint.
+`settings.py` reads configs and dotted options into a request, with `merging.py` and the types of `values.py`.
+`series.py` runs many fits, each in a process of its own.
+"""
 
 import gc
 import importlib

@@ -1,1 +1,6 @@
-"""What every folder uses: errors, parts that remember their arguments, and Jacobians."""
+"""What every folder uses.
+
+`errors.py` has the failures that need no traceback, and `parts.py` the objects that remember their arguments.
+`derivatives.py`, `roots.py`, `statistics.py`, `columns.py` and `deterministic.py` are small numerical tools.
+`signals.py` has the one signal handler, `ranks.py` lets processes agree, and `launchers.py` tells how they started.
+"""

@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..core.deterministic import running_sums
 from ..core.statistics import Array
 from ..equation.dates.operator import times_vector
 from ..equation.equation import Equation
@@ -105,7 +106,7 @@ def _starts(model: FittedModel, noise: Noise, dates: dict[int, int], points: int
         miss = misses[date, inside[date]].nan_to_num(0.0, 0.0, 0.0)
         chances = (1 + (miss / miss.mean()).nan_to_num(1.0)) / (2 * len(miss))
         quantiles = (torch.arange(points, device=miss.device) + source.uniform(1)) / points
-        chosen = torch.searchsorted(chances.cumsum(0), quantiles).clamp(max=len(miss) - 1)
+        chosen = torch.searchsorted(running_sums(chances), quantiles).clamp(max=len(miss) - 1)
         weights = len(reached) * count / sum(reached.values()) / (len(miss) * chances[chosen])
         starts.append((date, before_dates[date, inside[date]][chosen], weights[:, None, None]))
     return starts

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import differentiate
+from ..core.deterministic import running_sums, sums_to_the_end
 from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.scheme.euler import diffuse
@@ -60,7 +61,7 @@ def _predictable(model: FittedModel, path: Trajectory, errors: Tensor, trend: Te
     predictors = [path.y, _payoff_so_far(model, path, trend)]
     # Where the jump term is not fitted, the noise of its compensator is in the errors too.
     if model.hedge is None or model.hedge.martingale.wholly_fitted:
-        to_come = path.martingale if path.settlement is not None else path.martingale.flip(0).cumsum(0).flip(0)
+        to_come = path.martingale if path.settlement is not None else sums_to_the_end(path.martingale)
         predictors.append(to_come)
     directions, reach = torch.stack(predictors), path.reach()
     centre = (directions * reach).mean(2, keepdim=True) / reach.mean(1, keepdim=True).clamp(min=1e-9)
@@ -82,5 +83,5 @@ def _payoff_so_far(model: FittedModel, path: Trajectory, trend: Tensor) -> Tenso
             return path.y
         move = (path.arrived - path.x[:-1] - trend).flatten(0, 1)
         gains = (gradient.nan_to_num(0.0, 0.0, 0.0) * move.unsqueeze(1)).sum(2).view_as(path.y)
-        return gains.cumsum(0) - gains
+        return running_sums(gains) - gains
     return equation.terminal(x).view_as(path.y)

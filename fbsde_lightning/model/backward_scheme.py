@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ..core.derivatives import slopes
+from ..core.deterministic import running_sums
 from ..equation.checks.dependence import Dependence
 from ..equation.coefficients import Point
 from ..equation.equation import Equation
@@ -279,5 +280,5 @@ class CarriedScheme(BackwardScheme):
             return path
         with torch.no_grad():
             gains = path.martingale - path.driver
-            lag_error = first + gains.cumsum(0) - gains - y
+            lag_error = first + running_sums(gains) - gains - y
         return self._caught_up(path, lag_error)

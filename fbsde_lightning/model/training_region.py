@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..core.deterministic import median
+
 
 class TrainingRegion:
     """On each date, the range over x (steps + 1, paths, d) of each component, and of the distance from the mean."""
@@ -13,7 +15,7 @@ class TrainingRegion:
         centre, spread = x.mean(1, keepdim=True), x.std(1, keepdim=True)
         spread = torch.where(spread > 1e-5 * centre.abs(), spread, torch.inf).nan_to_num(posinf=1e30)
         measured = _measured(x, centre, spread)
-        (low, high), middle = measured.aminmax(dim=1), measured.median(1).values
+        (low, high), middle = measured.aminmax(dim=1), median(measured.transpose(0, 1))
         # With many components, an ordinary point sets a new record in some of them.
         margin = 0.01 + 0.04 * math.log(x.shape[2])
         rounding = 1e-5 * middle.abs() + 1e-20

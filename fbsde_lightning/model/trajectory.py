@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from ..core.deterministic import sums_to_the_end
 from ..equation.coefficients import Point
 from ..equation.dates.operator import DateOperator, Settlement, times_vector
 from ..equation.equation import Equation
@@ -52,7 +53,7 @@ class Trajectory:
         """(steps, batch, k): what Y on each date should have been, given the rest of the path: g + Σ (f dt - dM)."""
         gains = self.driver - self.martingale
         if self.settlement is None:
-            return self.terminal + _sums_to_the_end(gains)
+            return self.terminal + sums_to_the_end(gains)
         values = [self.terminal]
         for gain, slope in zip((gains + self.settlement.cash_flow).flip(0), self.settlement.slope.flip(0), strict=True):
             values.append(gain + times_vector(slope, values[-1]))
@@ -89,10 +90,3 @@ class Trajectory:
     def points(self) -> Point:
         """Where each step starts. The fields lead with (steps, batch)."""
         return Point(self.t[:-1], self.x[:-1], self.y, self.z, self.jump_term)
-
-
-def _sums_to_the_end(values: Tensor) -> Tensor:
-    if values.is_cuda and torch.are_deterministic_algorithms_enabled():
-        # CUDA has no deterministic cumsum for floats.
-        return torch.tensordot(values.new_ones(len(values), len(values)).triu(), values, 1)
-    return values.flip(0).cumsum(0).flip(0)

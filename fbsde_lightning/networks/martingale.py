@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..core.columns import joined, matrix_times_vector
 from ..core.derivatives import differentiate
+from ..core.deterministic import median
 from ..core.roots import fixed_point
 from ..core.statistics import spread
 from ..equation.checks.dependence import Dependence
@@ -99,7 +100,7 @@ class Martingale(nn.Module):
         self._profiled = pilot.shares is not None and not shape.plain and bool(self._listed)
         if pilot.shares is not None and self._profiled:
             sizes = pilot.shares.abs()
-            factors = (sizes / sizes.median(0).values.clamp(min=1e-3)).clamp(1, _STEEPEST).unsqueeze(2)
+            factors = (sizes / median(sizes).clamp(min=1e-3)).clamp(1, _STEEPEST).unsqueeze(2)
             bends = torch.cat([torch.full((item.size,), not item.in_state_space) for item in self._listed])
             self.register_buffer("profile", torch.where(bends, factors, 1))
             self.register_buffer("profile_dates", equation.times[1:-1].clone())

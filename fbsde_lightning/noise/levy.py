@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..core.errors import InputError, real
+from ..core.statistics import Array
 from .jumps import Jumps, JumpStep, single_jumps
-from .marks import Array, ScalarMarks
+from .marks import ScalarMarks
 from .poisson import CompoundPoisson
 from .source import Source, brownian_increments
 

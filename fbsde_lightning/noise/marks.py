@@ -6,16 +6,14 @@ from itertools import product
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from scipy import special
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from ..core.errors import InputError, shown
 from ..core.parts import Part
+from ..core.statistics import Array
 from .source import Source
-
-Array = NDArray[np.float64]
 
 _ATOMS = 8192
 # Uniforms have 23 bits, so no plain draw lies beyond this many standard deviations.

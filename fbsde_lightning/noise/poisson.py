@@ -11,6 +11,7 @@ from scipy import special
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..core.deterministic import running_sums
 from ..core.errors import real, whole
 from .jumps import Jumps, JumpStep
 from .marks import ScalarMarks, mark_law
@@ -191,7 +192,7 @@ class Cox(_CountedJumps):
         return JumpStep(pending, pending, pending, marks, pending)
 
     def clock(self, source: Source, batch: int) -> "Clock":
-        levels = -torch.log1p(-source.spread(batch, _CLOCK_TICKS)).cumsum(1)
+        levels = -running_sums(torch.log1p(-source.spread(batch, _CLOCK_TICKS)).T).T.contiguous()
         return Clock(levels, self.mark_law.sample(source, source.uniform(batch, _CLOCK_TICKS)), levels[:, :1] * 0)
 
     def merged(self, first: JumpStep, second: JumpStep) -> tuple[JumpStep, Tensor | None]:

@@ -1,1 +1,5 @@
-"""The shipped equations, each with its reference value."""
+"""The shipped equations, with their references. Each is an ordinary `Problem`, and no solver knows of them.
+
+`pricing/` has the option models. `benchmarks.py` has equations from the literature, `control.py` and `mean_field.py`
+those of control and games, and `energy.py` the swing and the battery, whose figure is `energy_report.py`.
+"""

@@ -38,7 +38,7 @@ class Request(ABC):
     tolerance: float | None = None
     predict_tolerance: float | None = None
     ckpt_path: str | None = None
-    started: float = field(default_factory=time.monotonic)
+    started: float = field(default_factory=lambda: time.monotonic())
     """Under a tolerance, max_time counts from then."""
 
     @abstractmethod

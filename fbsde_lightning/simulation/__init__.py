@@ -1,1 +1,5 @@
-"""Batches of noise, the forward roll-out, and the pilot."""
+"""Paths of X.
+
+`noise_batch.py` draws the noise of whole paths, and `rollout.py` drives X with it. `memory.py` says how much room that
+takes. `pilot/` is a small simulation before training.
+"""

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import torch
 
+from ..core.deterministic import median
 from ..core.errors import InputError
 from ..equation.grid import Grid
 from ..estimation.derivative import STEP_EFFECT, DerivativeEstimator
@@ -140,6 +141,6 @@ class Derivative(FineTuned):
                 found.append(sampler.model.paths(equation, sampler.noise(equation, batch, 0, 0)))
         before, after = (path.x[-1] for path in found)
         spread = torch.where(before.std(0) > 1e-5 * before.abs().mean(0), before.std(0), torch.inf)
-        in_x = ((after - before).abs().median(0).values / spread).nan_to_num(0.0, 0.0, 0.0).max()
+        in_x = (median((after - before).abs()) / spread).nan_to_num(0.0, 0.0, 0.0).max()
         in_y = ((found[1].realised()[0] - found[0].realised()[0]).mean(0).abs() / other.spread).max()
         return float(torch.maximum(in_x, in_y).nan_to_num(1.0, 1.0))

@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
+from ..core.deterministic import running_sums
 from ..model.trajectory import Trajectory
 from ..simulation.noise_batch import Noise
 from .base import Solver
@@ -67,7 +69,7 @@ class _MultiStep(_ValueSolver):
         if not self.backward_scheme.full_gradients:
             ends = path.t[1:, :1]
             if len(path.equation.segments) > 1:
-                ends = ends.new_ones(ends.shape).cumsum(0)
+                ends = running_sums(torch.ones_like(ends))
             path = replace(path, martingale=weighted(path.martingale, ends[-1] / (2 * ends)))
         return mean_square(path.errors(), self.scale) + self._level_loss(path) + self._penalty(path)
 

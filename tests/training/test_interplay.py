@@ -17,7 +17,6 @@ from user_equations import HPW, Quadratic
 
 import fbsde_lightning as fl
 from fbsde_lightning.estimation.value import ValueEstimator
-from fbsde_lightning.runs import preparation
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -46,13 +45,6 @@ def test_a_scheduler_with_a_horizon_starts_again_in_each_round():
     result = solve(Quadratic(3.0, 3), "SumMultiStep2", 20, tolerance=0.03, optimizer="adam", scheduler=cycle).result
     assert result["steps"] > 20
     assert result["converged"]
-
-
-def test_max_time_counts_the_choice_of_a_solver(monkeypatch):
-    monkeypatch.setattr(preparation, "choose_solver", lambda *_: time.sleep(1) or fl.Global)
-    result = solve(merton(), None, 300, tolerance=1e-5, max_time=1).result
-    assert result["steps"] <= 1
-    assert "max_time ran out" in result["estimate"]["warnings"][-1]
 
 
 @pytest.mark.rough

@@ -9,6 +9,7 @@ import torch
 from scipy import linalg
 from torch import Tensor
 
+from ...core.deterministic import median, running_sums
 from ...core.parts import placed
 from ...core.statistics import spread
 from ..coefficients import Point, call, overrides
@@ -90,7 +91,7 @@ class StepFitter:
         rates, of_jumps = _own_slopes(problem, point, widths, flowing)
         # A quantile, since a difference across a jump in the drift says nothing of its stiffness.
         low, middle, high = rates.quantile(rates.new_tensor([0.05, 0.5, 0.95]), 0)
-        lost = of_jumps.median(0).values.square() * problem.dt * problem.maturity / 2
+        lost = median(of_jumps).square() * problem.dt * problem.maturity / 2
         fast = (low * problem.dt < -_STIFF) | ((lost > _LOST_MEAN) & (middle.abs() * problem.dt > 1e-4))
         if fast.any():
             # A drift that is divided by dt, or that acts on one date, was written for Euler's step. It is no stiffness.
@@ -186,7 +187,7 @@ def _fitted(rule: Rule, source: JumpSource, integrands: Callable[[Tensor, int], 
     if atoms.shape[1] == 1:
         order = atoms[:, 0].argsort()
         shares = (torch.arange(_EXTRA_NODES) + 0.5) / _EXTRA_NODES * masses.sum()
-        extra = atoms[order][torch.searchsorted(masses[order].cumsum(0), shares.double())].float()
+        extra = atoms[order][torch.searchsorted(running_sums(masses[order]), shares.double())].float()
         even = torch.full((_EXTRA_NODES,), float(masses.sum()) / _EXTRA_NODES, dtype=torch.float64)
         rule = Rule(torch.cat([rule.nodes, extra]), torch.cat([weights, even]) / 2)
     values, weights = integrands(rule.nodes, rows), rule.weights.double()

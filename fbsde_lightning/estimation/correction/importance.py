@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.derivatives import slopes
+from ...core.deterministic import running_sums
 from ...core.parts import placed
 from ...core.statistics import Array
 from ...equation.equation import Equation
@@ -131,7 +132,7 @@ def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajec
     if not ((model.structure.dependence.nonlinear or model.structure.decisions.present) and model.follows_paths):
         return path, ratios, path.martingale * ratios
     rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
-    unseen = rare.cumsum(0) - rare.int() > 0
+    unseen = running_sums(rare.int()) - rare.int() > 0
     if not unseen.any():
         return path, ratios, path.martingale * ratios
     # The step of the rare jump now holds all that follows it, so it undoes the boost of the later steps too.

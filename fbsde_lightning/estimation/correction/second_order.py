@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...core.deterministic import median
 from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ...model.fitted import FittedModel
@@ -34,7 +35,7 @@ def likely_errors(path: Trajectory, predictable: Tensor) -> Errors:
     """`predictable`, (k,), is the part of the errors along the paths that is not noise."""
     equation, mismatch = path.equation, path.errors()[0]
     if (boosted := boosted_paths(path)) is not None:
-        mismatch = torch.where(boosted, mismatch.abs().median(0).values, mismatch)
+        mismatch = torch.where(boosted, median(mismatch.abs()), mismatch)
     counts = [step.count.sum(0) for source, step in zip(equation.sources, path.noise.jumps, strict=True)]
     count = sum(counts, torch.zeros_like(mismatch[:, :1]))
     of_brownian = of_jumps = torch.ones_like(mismatch[0])

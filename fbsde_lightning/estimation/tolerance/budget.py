@@ -2,7 +2,7 @@
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..verdict import AIM
 
@@ -33,6 +33,8 @@ class Budget:
     """To spend on paths before the tolerance is judged to be out of reach."""
     most_rounds: int = 16
     """After the first. Each about doubles the work, so a remedy that helps never needs so many."""
+    early_share: float = 0.25
+    """Of a round's training, to spend on paths before it is judged. That little cannot make a run much longer."""
     spare: tuple[tuple[float, float], ...] = ()
     """Paths to take whatever the tolerance: pairs of a relative sampling error to aim at, and the most work for it."""
     spare_is_extra: bool = False
@@ -47,14 +49,14 @@ class Budget:
     @classmethod
     def for_a_query(cls, tolerance: float | None, usual: float, work: float, deadline: float | None) -> "Budget":
         """Without a tolerance, aim at a tenth of the usual one for as long as `work`, and at that one for longer."""
-        most, least = _MOST_WORK_OF_A_QUERY, _SHARE_TO_JUDGE * _MOST_WORK_OF_A_QUERY
+        budget = cls(tolerance or usual, deadline, most_rounds=_ROUNDS_OF_A_QUERY, early_share=0.0)
         if tolerance is not None:
-            return cls(tolerance, deadline, None, most, least, _ROUNDS_OF_A_QUERY)
-        return cls(usual, deadline, None, 3 * work, 3 * work, _ROUNDS_OF_A_QUERY, ((AIM * usual / 10, work),))
+            return replace(budget, most_work=_MOST_WORK_OF_A_QUERY, least_work=_SHARE_TO_JUDGE * _MOST_WORK_OF_A_QUERY)
+        return replace(budget, most_work=3 * work, least_work=3 * work, spare=((AIM * usual / 10, work),))
 
     @classmethod
     def for_one_of_many(cls, tolerance: float, work: float, deadline: float | None) -> "Budget":
-        return cls(tolerance, deadline, None, work, work, most_rounds=0)
+        return cls(tolerance, deadline, most_work=work, least_work=work, most_rounds=0, early_share=0.0)
 
     def seconds_left(self) -> float:
         return math.inf if self.deadline is None else self.deadline - time.monotonic()

@@ -14,7 +14,7 @@ from ..estimator import Estimator
 from ..verdict import ADVICE, AIM, BIAS_SHARE, USUAL_TOLERANCE, Answer, percent, relative, sampling_goal
 from .budget import MOST_WORK, Budget
 from .quantity import Plan, Quantity
-from .remedies import Fault, Remedy, Situation
+from .remedies import Fault, Situation
 
 # Each pass may take four times the paths, so that so many are only reached by an error that paths do not reduce.
 _MOST_PASSES = 16
@@ -80,7 +80,8 @@ class Controller:
         hopeless = self._ranks.agree(bool(diagnostics.lint_warnings or diagnostics.fatal))
         if self._budget.tolerance is not None and not hopeless:
             # A little first, since the other parts of the error are measured with noise too.
-            self._add_paths(AIM * self._tolerance / 2, estimator.work + self._work(plan, plan.steps) / 4)
+            early_work = self._budget.early_share * self._work(plan, plan.steps)
+            self._add_paths(AIM * self._tolerance / 2, estimator.work + early_work)
             if isinstance(for_predict := self._for_predict(), Plan):
                 return for_predict
             if isinstance(for_the_answer := self._for_the_answer(), Plan):
@@ -174,9 +175,6 @@ class Controller:
 
     # Rounds
 
-    def _remedy_for(self, name: str) -> Remedy | None:
-        return next((remedy for remedy in self._quantity.remedies if name in remedy.cures), None)
-
     def _next_round(self, fault: Fault) -> Plan | str:
         """The plan for a round that cures the fault, which is then taken to be followed, or why there is none."""
         planned = self._ranks.agree(self._plan(fault))
@@ -186,14 +184,17 @@ class Controller:
         return planned
 
     def _plan(self, fault: Fault) -> Plan | str:
-        if (remedy := self._remedy_for(fault.name)) is None:
+        remedy = next((remedy for remedy in self._quantity.remedies if fault.name in remedy.cures), None)
+        if remedy is None:
             return f"only the problem can change that part: {ADVICE[fault.name]}"
         if not self._training.may_go_on or self._budget.seconds_left() < 0:
             return "it would need more training"
         earlier = [done.size for done in self.history if done.name == fault.name]
         situation = Situation(self._quantity, self._training.plan, self._estimator, self._tolerance, fault, earlier)
-        if len(self.history) >= self._budget.most_rounds or remedy.has_stalled(situation):
+        if remedy.has_stalled(situation):
             return f"{remedy.name} no longer reduced the error"
+        if len(self.history) >= self._budget.most_rounds:
+            return f"{len(self.history)} further rounds were not enough"
         plan = remedy.plan(situation)
         if objection := remedy.objection(situation, plan):
             return objection

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...core.derivatives import slopes
+from ...core.deterministic import sums_to_the_end
 from ...equation.coefficients import Point
 from ...equation.dates.brownian_bridge import Passage
 from ...equation.equation import Equation
@@ -76,7 +77,7 @@ def with_spread_of_y(equation: Equation, x: Tensor, targets: Tensor) -> Tensor:
 
     stand_ins = at_mean + terminal - terminal.mean(1, keepdim=True), at_mean
     with_spread, without = (over_dates(equation, gained, Point(t, x, y)) for y in stand_ins)
-    more = torch.cat([(with_spread - without).flip(0).cumsum(0).flip(0), torch.zeros_like(targets[:1])])
+    more = torch.cat([sums_to_the_end(with_spread - without), torch.zeros_like(targets[:1])])
     # A component with a spread of its own is left alone, since a steep driver would blow this guess up.
     size = more.flatten(0, 1).std(0)
     lives_on_it = size.isfinite() & (size > 3 * targets.flatten(0, 1).std(0)) & (terminal.flatten(0, 1).std(0) == 0)

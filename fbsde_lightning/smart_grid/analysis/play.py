@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...core.deterministic import running_sums
 from ..economy import Economy
 from ..state import DEMAND, MEAN_DEMAND, MEAN_STORAGE, STORAGE
 
@@ -41,7 +42,7 @@ class Play:
 
 def own_cost(model: Economy, demand: Tensor, effort: Tensor) -> Tensor:
     """(batch,): the part of the cost that does not depend on the other consumers."""
-    storage = torch.cat([torch.zeros_like(effort[:1]), effort.cumsum(0) * model.dt])
+    storage = torch.cat([torch.zeros_like(effort[:1]), running_sums(effort) * model.dt])
     running = (
         model.cost_of_effort(effort) + model.cost_of_storage(storage[:-1]) + model.cost_of_consumption(demand + effort)
     )

@@ -1,1 +1,1 @@
-"""."""
+"""The smart grid's own commands: `price_of_anarchy.py` and `households.py`."""

@@ -1,14 +1,18 @@
 """The meta device holds no numbers. A tensor left on the CPU fails there, and so does any read by the host."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
+from dated_contracts import SwingPut
 from helpers import EXAMPLES, NAMES, noise_of
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from user_equations import Default, Quadratic, Spikes
-from wider_equations import MertonWithDefault
+from wider_equations import LeavingTheBall, MertonWithDefault
 
 import fbsde_lightning as fl
+from fbsde_lightning.estimation.sampling.sampler import Sampler
 from fbsde_lightning.storage.building import import_module
 
 
@@ -72,3 +76,37 @@ def test_collocation(make):
     solver = fl.Collocation(make()).to("meta")
     with OneDevice():
         assert solver.loss(noise_of(solver)).device.type == "meta"
+
+
+DATED = {
+    "bermudan": lambda: fl.Merton(time_steps=2, payoff=fl.Put(1), exercise=2),
+    "american": lambda: fl.BlackScholes(time_steps=4, exercise="american", cash_dividends=[[0.5, 0.05]]),
+    "barrier": lambda: fl.Merton(time_steps=2, barrier_high=1.5),
+    "exit_value": LeavingTheBall,
+    "autocallable": lambda: fl.Autocallable(dim=2, time_steps=4, issuer_call=True),
+    "swing": lambda: SwingPut(2),
+}
+
+
+@pytest.mark.parametrize("name", DATED)
+def test_every_kind_of_event(name):
+    assert_trains_on_meta(fl.SumMultiStep2(DATED[name]()))
+
+
+@pytest.mark.parametrize(
+    "make", [*DATED.values(), lambda: fl.Merton(time_steps=2, coupling=0.1), lambda: fl.MertonJumpDriver(time_steps=2)]
+)
+def test_the_estimates_batches(make):
+    """The first batches also feed checks that read numbers back. All later ones stay on the device."""
+    model = fl.SumMultiStep2(make()).to("meta").fitted()
+    with model.evaluating():
+        sampler = Sampler(model, 0)
+        # The size of the networks' errors is one of the numbers that those checks read.
+        sampler.path_checks = [SimpleNamespace(predictable=model.spread[None])]
+        sampler.on_three_grids(sampler.ordered_batches, 2)
+        with OneDevice():
+            batches = (
+                sampler.on_trained_grid(sampler.ordered_batches),
+                sampler.on_three_grids(sampler.ordered_batches, 2),
+            )
+    assert all(values.device.type == "meta" for values, _ in batches)

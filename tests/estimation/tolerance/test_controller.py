@@ -1,0 +1,94 @@
+"""The controller on a made-up quantity, whose parts of the error follow simple laws."""
+
+from types import SimpleNamespace
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from fbsde_lightning.equation.grid import Grid
+from fbsde_lightning.estimation.tolerance.budget import Budget
+from fbsde_lightning.estimation.tolerance.controller import Controller
+from fbsde_lightning.estimation.tolerance.quantity import Plan, Quantity, Training
+from fbsde_lightning.estimation.tolerance.remedies import FinerGrid, MoreTraining, ShorterStep
+from fbsde_lightning.estimation.verdict import Answer
+
+SIZES = st.floats(0, 0.05)
+TOLERANCE = 0.01
+
+
+class Sums:
+    sampled_parts, work = (), 100.0
+    diagnostics = SimpleNamespace(lint_warnings=[], fatal=[], refinable=True, too_stiff=False)
+
+    def __init__(self, biases, noise):
+        self.biases, self.noise = biases, noise
+
+    def answer(self):
+        parts = {"sampling": self.noise / self.work**0.5, **self.biases}
+        return Answer(np.ones(1), {name: np.array([size]) for name, size in parts.items()}, np.ones(1))
+
+    def work_for(self, share):
+        return (self.noise / share) ** 2
+
+    def sharpen(self, share, most_work, keep_going):
+        self.work = max(self.work, min(most_work, 1.01 * self.work_for(share)))
+
+    def too_short(self):
+        return []
+
+    def confirm(self):
+        pass
+
+
+class MadeUp(Quantity):
+    remedies, has_own_diagnostics = (ShorterStep(), FinerGrid(), MoreTraining()), False
+    usual_steps = first_steps = 10
+
+    def __init__(self, grid=0.0, training=0.0, step=0.0, truncation=0.0, noise=0.1, training_order=1):
+        self.biases = lambda plan: {
+            "grid": grid / plan.grid.steps,
+            "training": training * (10 / plan.last_step) ** training_order,
+            "step": step * plan.step_share**2,
+            "truncation": truncation,
+        }
+        self.noise, self.plans = noise, []
+
+    def first_plan(self):
+        return Plan(Grid.through(1.0, 1), 10)
+
+    def train(self, plan, seconds):
+        self.plans.append(plan)
+        return Training(plan)
+
+    def estimator(self):
+        return Sums(self.biases(self.plans[-1]), self.noise)
+
+    def work_of_a_step(self, plan):
+        return plan.grid.steps
+
+    def bytes_of_a_step(self, plan):
+        return 0
+
+
+@given(SIZES, SIZES, SIZES, st.floats(0, 10))
+def test_any_mix_of_curable_errors_reaches_the_tolerance(grid, training, step, noise):
+    quantity = MadeUp(grid, training, step, noise=noise)
+    verdict = Controller(quantity, Budget(TOLERANCE)).run()
+    assert verdict.reason is None
+    assert verdict.estimator.answer().share() <= TOLERANCE
+    # No remedy is spent on a part that was negligible from the start.
+    assert grid > TOLERANCE / 10 or quantity.plans[-1].grid.steps == 1
+    assert step > TOLERANCE / 10 or quantity.plans[-1].step_share == 1
+
+
+def test_each_way_to_fail_has_its_reason():
+    for quantity, budget, reason in (
+        (MadeUp(truncation=0.05), Budget(TOLERANCE), "only the problem can change"),
+        (MadeUp(training=0.05, training_order=0), Budget(TOLERANCE), "training no longer reduced"),
+        (MadeUp(grid=5.0), Budget(TOLERANCE, most_rounds=2), "rounds"),
+        (MadeUp(noise=1e6), Budget(TOLERANCE), "times the paths"),
+        (MadeUp(grid=0.05), Budget(TOLERANCE, deadline=0.0), "max_time ran out"),
+    ):
+        assert reason in Controller(quantity, budget).run().reason
+        assert len(quantity.plans) <= 3
