@@ -23,7 +23,7 @@ nav:
       - The smart grid: smart-grid.md
       - Meter and price files: meter-files.md
       - Resume and scale out: runs.md
-      - Your own solver or network: extending.md
+      - Your own solver, network or report: extending.md
   - Reference:
       - Reading a result: results.md
       - Warnings and notes: warnings.md

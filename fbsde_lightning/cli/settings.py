@@ -88,7 +88,7 @@ def _class_help(name: str, option: str) -> str:
         classes = {key: item for key, item in known.items() if inspect.isclass(item)}
         if name not in classes:
             raise unknown(f"class for trainer.{owner}", name, classes)
-        cls: Any = classes[name]
+        cls: type = classes[name]
     else:
         cls = find_class(name, object if option.startswith("trainer.") else KINDS.get(owner, Part), [])
     texts = [inspect.cleandoc(cls.__doc__ or ""), *([inspect.getdoc(Solver) or ""] if issubclass(cls, Solver) else [])]

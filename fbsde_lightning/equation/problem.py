@@ -99,7 +99,7 @@ class Problem(Part):
         if brownian_dim is None:
             brownian_dim = 0 if type(self).diffusion is Problem.diffusion else self.dim
         self.brownian_dim = whole("brownian_dim", brownian_dim, least=0, most=MAX_DIM)
-        self.jumps: Any = _checked_jumps(jumps)
+        self.jumps: Jumps | tuple[Jumps, ...] | None = _checked_jumps(jumps)
         self.initial_distribution = initial_distribution
         self.common_noise = common_noise
         if mean_field is not None and not isinstance(mean_field, MeanField):
@@ -237,7 +237,14 @@ class Problem(Part):
 
     @default
     def step(
-        self, t: Tensor, x: Tensor, y: Tensor, brownian: Tensor, jumps: Any, z: Any = None, mean: Any = None
+        self,
+        t: Tensor,
+        x: Tensor,
+        y: Tensor,
+        brownian: Tensor,
+        jumps: Any,
+        z: Tensor | None = None,
+        mean: Tensor | None = None,
     ) -> Tensor:
         """X(t + dt), (n, d), from the increment `brownian` (n, m). Override it if you know an exact step.
 

@@ -74,16 +74,17 @@ class Martingale(nn.Module):
     ) -> None:
         super().__init__()
         equation, common = pilot.equation, pilot.equation.common_noise
-        self.jumps: Any = nn.ModuleList(terms)
+        self.jumps = nn.ModuleList(terms)
         instruments = instruments_for(pilot, inputs.common_states, terms, shape.plain)
-        self.instruments: Any = nn.ModuleDict(instruments if self.learned else {"diffusive": instruments["diffusive"]})
+        instruments = instruments if self.learned else {"diffusive": instruments["diffusive"]}
+        self.instruments = nn.ModuleDict(instruments)
         self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
         # In the diffusion, though, a large slope far out would carry X farther still.
         controlled = pilot.dependence.forward_uses_z and not pilot.dependence.diffusion_uses_z
         self._farthest = _FARTHEST_UNDER_CONTROL if controlled else _FARTHEST
         # Plain lists, since a roll-out goes through them on every date.
         self._terms = list(terms)
-        self._listed: list[Any] = list(self.instruments.values())
+        self._listed = list(instruments.values())
         self._sizes = [instrument.size for instrument in self._listed]
         self.centred = all(term.centred for term in terms)
         self.date_by_date = any(term.date_by_date for term in terms)
@@ -263,7 +264,11 @@ class Martingale(nn.Module):
     def _response_to(self, source: JumpSource, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The weights of a source's move of X, and of its shapes."""
         named = self.named(weights)
-        first, *others = (named[name] for name, item in self.instruments.items() if item.holds_move_of(source.index))
+        first, *others = (
+            named[name]
+            for name, item in zip(self.instruments, self._listed, strict=True)
+            if item.holds_move_of(source.index)
+        )
         return sum(others, first), named.get(f"shapes{source.index}", weights[..., :0])
 
     def _jump_term(self, equation: Equation, source: JumpSource, point: Point, weights: Tensor) -> Tensor:

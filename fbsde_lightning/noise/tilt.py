@@ -16,6 +16,7 @@ from ..core.parts import Part
 from ..core.statistics import Array
 from .jumps import JumpStep
 from .marks import ScalarMarks
+from .poisson import CompoundPoisson, Cox
 
 
 class Tilt(Part):
@@ -25,7 +26,7 @@ class Tilt(Part):
         law: The same kind of jumps, with marks from the tilted law.
     """
 
-    def __init__(self, law: Any, rate_factor: float, boost: Array, horizon: float) -> None:
+    def __init__(self, law: CompoundPoisson | Cox, rate_factor: float, boost: Array, horizon: float) -> None:
         self._rate_factor, self._horizon = rate_factor, horizon
         marks, self.law = law.mark_law, copy.copy(law)
         self._mean_boost, self._edges = float(boost[0]), torch.zeros(0, dtype=torch.float64)

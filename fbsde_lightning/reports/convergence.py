@@ -13,11 +13,13 @@ def draw_convergence(title: str, histories: list[tuple[str, np.ndarray]], refere
     colours: dict[str, str] = {}
     for name, rows in histories:
         label = None if name in colours else literal(name)
-        style = {"color": colours.setdefault(name, f"C{len(colours)}"), "linewidth": 1.1, "label": label}
+        colour = colours.setdefault(name, f"C{len(colours)}")
         for column in (0, 1):
-            axes[column].plot(rows[:, column], rows[:, 2], **style)
+            axes[column].plot(rows[:, column], rows[:, 2], color=colour, linewidth=1.1, label=label)
             if reference is not None:
-                axes[2 + column].semilogy(rows[:, column], np.abs(rows[:, 2:] - reference).max(1), **style)
+                axes[2 + column].semilogy(
+                    rows[:, column], np.abs(rows[:, 2:] - reference).max(1), color=colour, linewidth=1.1, label=label
+                )
     axes[0].set_ylabel("Y0")
     if reference is not None:
         axes[2].set_ylabel("absolute error of Y0")

@@ -43,7 +43,7 @@ def draw_exercise(model: FittedModel, seed: int) -> Figure:
         axes[0].scatter(time + jitter, payoff, 4, colours, linewidths=0)
         axes[0].set(xlabel="time", ylabel="what exercise pays")
         if equation.dim == 2 and date == dates[len(dates) // 2]:
-            axes[1].scatter(*x.T, 8, colours, linewidths=0)
+            axes[1].scatter(x[:, 0], x[:, 1], 8, colours, linewidths=0)
             axes[1].set(xlabel="x1", ylabel="x2", title=f"t = {time:.3g}")
     handles = [Patch(color=colour, label=label) for colour, label in zip(_COLOURS, ("go on", "exercise"), strict=True)]
     axes[0].legend(handles=handles, frameon=False)

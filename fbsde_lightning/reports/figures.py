@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..files.text import replacing
 
 
-def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, list[Any]]:
+def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(5.4 * columns if columns > 1 else 8.5, 1 + 2.9 * rows), dpi=110, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for panel in axes:

@@ -1,8 +1,7 @@
 """Learned against exact values and hedges."""
 
-from typing import Any
-
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -50,7 +49,7 @@ def draw_solution(problem: Problem, sample: PathSample, time_unit: str = "") -> 
     return figure
 
 
-def _draw_date(panel: Any, across: np.ndarray, learned: np.ndarray, exact: np.ndarray | None, label: str) -> None:
+def _draw_date(panel: Axes, across: np.ndarray, learned: np.ndarray, exact: np.ndarray | None, label: str) -> None:
     # The farthest paths would squeeze the rest into a corner.
     trimmed = len(across) // 100
     order = np.argsort(across)[trimmed : len(across) - trimmed]

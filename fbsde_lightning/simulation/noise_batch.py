@@ -1,9 +1,9 @@
 """The noise of a batch of paths, and how it is drawn."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,9 +11,12 @@ from torch import Tensor
 from ..equation.equation import Equation
 from ..equation.scheme.euler import timed
 from ..equation.scheme.jump_source import JumpSource
-from ..noise.jumps import JumpStep, map_jumps
+from ..noise.jumps import Jumps, JumpStep, map_jumps
 from ..noise.poisson import Clock, Cox
 from ..noise.source import Source, brownian_increments, derive_seed
+
+if TYPE_CHECKING:
+    from ..model.backward_scheme import Rollout
 
 MAX_SEED = 2**32 - 1
 # Independent streams of noise under one seed.
@@ -40,7 +43,7 @@ class Noise:
     """When in its step each jump comes, where the step needs to know."""
     part_of: "tuple[Noise, int, slice] | None" = None
     """The larger batch that this one was cut from, that batch's number, and the paths that were cut."""
-    rollout: Any = None
+    rollout: "Rollout | None" = None
     """The paths, if they have been rolled out already."""
     clocks: tuple[Clock | None, ...] = ()
     """For each Cox source, where this noise is to be shared with other grids or other models."""
@@ -91,7 +94,7 @@ def draw_noise(
     if equation.mixing is not None:
         brownian = brownian @ equation.mixing
 
-    def for_each_source(draw: Callable[[JumpSource, Source, int], Any]) -> list[Any]:
+    def for_each_source(draw: Callable[[JumpSource, Source, int], Sequence[Tensor]]) -> list[Sequence[Tensor]]:
         drawn = []
         for kind in equation.sources:
             if group is None or kind.index not in group.jumps:
@@ -118,7 +121,7 @@ def draw_noise(
     return noise
 
 
-def drawn_law(equation: Equation, kind: JumpSource) -> Any:
+def drawn_law(equation: Equation, kind: JumpSource) -> Jumps:
     tilt = equation.tilts[kind.index] if equation.tilts else None
     return kind.law if tilt is None else tilt.law
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..core.errors import InputError, whole
@@ -87,7 +88,7 @@ class Solution:
         return as_result(query.derivatives(name, order), listed=entries(self.problem, name)[0].index is not None)
 
     def value_at(
-        self, t: Any, x: Any, tolerance: float | None = None, *,
+        self, t: ArrayLike, x: ArrayLike, tolerance: float | None = None, *,
         seed: int = 0, max_time: float | None = None, progress: bool = False, distributed: bool = False,
     ) -> dict[str, Any]:  # fmt: skip
         """u at n points, each corrected as Y0 is. The points may lie outside the region that training saw.
@@ -108,7 +109,7 @@ class Solution:
         seed = whole("seed", seed, least=0, most=MAX_SEED)
         return simulate(self.solver.fitted(), int(paths), seed)
 
-    def predict(self, t: Any, x: Any, population: Any = None) -> Prediction:
+    def predict(self, t: ArrayLike, x: ArrayLike, population: ArrayLike | None = None) -> Prediction:
         """The solution at n points. Between two dates of the grid it is interpolated.
 
         Args:
@@ -126,7 +127,7 @@ class Solution:
                 self._predictor = Predictor(self.solver.fitted(), pathwise_start=self.solver.first_format > 1)
             return self._predictor(times, states, players)
 
-    def _states(self, given: Any, name: str) -> Tensor:
+    def _states(self, given: ArrayLike, name: str) -> Tensor:
         start, d = self.solver.equation.start, self.problem.dim
         states = torch.as_tensor(given, dtype=start.dtype, device=start.device).detach()
         if states.ndim < 2 and (d == 1 or states.numel() == d):
@@ -135,7 +136,7 @@ class Solution:
             raise InputError(f"{name} must have the shape (n, {d}), got {tuple(states.shape)}")
         return states
 
-    def _points(self, t: Any, x: Any, anywhere: bool = False) -> tuple[Tensor, Tensor]:
+    def _points(self, t: ArrayLike, x: ArrayLike, anywhere: bool = False) -> tuple[Tensor, Tensor]:
         equation, states = self.solver.equation, self._states(x, "x")
         times = torch.as_tensor(t, dtype=states.dtype, device=states.device).detach().reshape(-1, 1)
         if len(times) != len(states) and 1 not in (len(times), len(states)):

@@ -272,7 +272,7 @@ class Solver(Part, pl.LightningModule):
 
     # Lightning
 
-    def configure_callbacks(self) -> Any:
+    def configure_callbacks(self) -> list[pl.Callback]:
         # This comes before the callbacks' own setup, in which EarlyStopping reads the validation interval.
         plain_trainer.adapt(self.trainer, self.trainer.state.fn, self.default_steps())
         return []
@@ -342,7 +342,7 @@ class Solver(Part, pl.LightningModule):
         else:
             scheduler.step()
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_end(self, outputs: object, batch: Noise, batch_idx: int) -> None:
         self._set_rate()
 
     def validation_step(self, batch: Noise) -> Tensor:
@@ -413,7 +413,7 @@ class Solver(Part, pl.LightningModule):
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: str | os.PathLike[str], map_location: Any = None, **given: Any
+        cls, checkpoint_path: str | os.PathLike[str], map_location: object = None, **given: object
     ) -> Self:
         """The solver that a local checkpoint holds. Further arguments, such as `problem`, replace the stored ones."""
         for unused in ("hparams_file", "strict", "weights_only"):

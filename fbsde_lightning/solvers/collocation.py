@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import outside_inference
+from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
 from ..model.pde_residual import PDEScheme
@@ -117,7 +118,7 @@ class Collocation(Solver):
             states = (noise.rollout or backward_scheme.roll(equation, noise)).x
         source, found = Source(noise.seed, states.device, states.dtype), []
 
-        def weighted(segment: Any, t: Tensor, x: Tensor, weight: float) -> Tensor:
+        def weighted(segment: Equation, t: Tensor, x: Tensor, weight: float) -> Tensor:
             own = Source(derive_seed(noise.seed), x.device, x.dtype)
             return (
                 backward_scheme.residual(segment, t, x, _SPAN * segment.dt, own, unbiased=False) / self.scale * weight

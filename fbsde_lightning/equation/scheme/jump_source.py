@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ...noise.jumps import Jumps, JumpStep, single_jumps
+from ...noise.jumps import JumpStep, single_jumps
 from ..coefficients import Point, call, overrides
 
 if TYPE_CHECKING:
@@ -35,10 +35,10 @@ class JumpSource:
     """The source number `index` of a problem. Methods take n rows, as the problem's do."""
 
     def __init__(self, problem: "Problem", index: int) -> None:
-        several = isinstance(problem.jumps, tuple)
+        assert problem.jumps is not None
         self.problem, self.index = problem, index
-        self.law: Jumps = problem.jumps[index] if several else problem.jumps
-        self._label = index if several else None
+        self.law = problem.jumps[index] if isinstance(problem.jumps, tuple) else problem.jumps
+        self._label = index if isinstance(problem.jumps, tuple) else None
         # Whether a step's jumps can be taken one after another.
         self.itemised = self.law.counted and not overrides(problem, "after_jumps")
 

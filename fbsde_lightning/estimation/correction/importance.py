@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
 from ...noise.jumps import JumpStep
 from ...noise.marks import ScalarMarks
+from ...noise.poisson import CompoundPoisson, Cox
 from ...noise.tilt import Tilt
 from ...simulation.rollout import on_steps
 
@@ -60,7 +61,12 @@ def plan_importance(model: FittedModel) -> Importance:
         boost, worthwhile, beyond = _boost(model, source, count)
         factor, lost = _rate_factor(model, source, count), lost + beyond
         if worthwhile or factor != 1:
-            tilt = Tilt(source.law, factor, boost if worthwhile else np.ones_like(boost), equation.maturity)
+            tilt = Tilt(
+                cast(CompoundPoisson | Cox, source.law),
+                factor,
+                boost if worthwhile else np.ones_like(boost),
+                equation.maturity,
+            )
             tilts[-1] = placed(tilt, model.spread.device, model.spread.dtype)
     return Importance(tuple(tilts), lost, rare)
 

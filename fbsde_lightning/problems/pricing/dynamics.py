@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -137,7 +137,7 @@ class OptionEquation(Problem):
 
     def _sampled_jump_growth(self) -> float:
         """log E exp(J(1)) for one asset's jumps as they are drawn, which keeps the discounted price a martingale."""
-        return 0.0 if self.jumps is None else float(self.jumps.exponent(np.ones(1, complex))[0].real)
+        return 0.0 if self.jumps is None else float(cast(Jumps, self.jumps).exponent(np.ones(1, complex))[0].real)
 
     # The equation
 

@@ -1,10 +1,11 @@
 """The smart grid's figures: one scenario of the common noise, seen by two consumers."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from torch import Tensor
 
 from ...reports.figures import panels
 from .play import Play
@@ -13,11 +14,11 @@ _CONSUMERS = ("C0", "C1")
 _PRICE = "spot price for a MWh"
 
 
-def _series(values: Any, path: int = 0) -> np.ndarray:
+def _series(values: Tensor, path: int = 0) -> np.ndarray:
     return np.asarray(values[:, path].cpu())
 
 
-def _frame(axes: list[Any], play: Play) -> None:
+def _frame(axes: list[Axes], play: Play) -> None:
     """Shade the activations, and put hours on the time axis."""
     end, active = 24 * play.model.maturity, _series(play.active)
     # Each active date holds until the next one.
@@ -31,7 +32,7 @@ def _frame(axes: list[Any], play: Play) -> None:
         panel.legend(frameon=False, fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
-def _consumers(panel: Any, play: Play, own: Any, mean: Any, label: str) -> None:
+def _consumers(panel: Axes, play: Play, own: Tensor, mean: Tensor, label: str) -> None:
     for path, colour in enumerate(_CONSUMERS):
         panel.plot(play.hours, _series(own, path), color=colour, linewidth=1, label=f"consumer {path + 1}")
     panel.plot(play.hours, _series(mean), color="black", linewidth=2, label="mean")

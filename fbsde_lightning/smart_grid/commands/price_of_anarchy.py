@@ -20,6 +20,7 @@ from ...storage.building import build
 from ..analysis import anarchy
 from ..analysis.figures import draw_game_against_planner, draw_prices
 from ..analysis.nash_gap import gap_share
+from ..analysis.play import Play
 from ..analysis.policies import Policy, exact_policy, learned_policy, scenario
 from ..model import SmartGrid
 
@@ -122,7 +123,7 @@ def _table(rows: list[dict[str, Any]], exact: bool) -> str:
     return aligned([*header, "status"], [[*line, row["status"]] for row, line in zip(rows, lines, strict=True)])
 
 
-def _draw(plays: dict[float, Any], out: Path) -> None:
+def _draw(plays: dict[float, list[Play]], out: Path) -> None:
     prices, against = out / "prices.png", out / "game_against_planner.png"
     if not plays:
         # Figures from an earlier call would pass for this one's.
