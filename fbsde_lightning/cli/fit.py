@@ -13,7 +13,7 @@ from .settings import Settings, read_layers
 
 
 def _read(arguments: list[str]) -> tuple[Settings, bool]:
-    """And whether only the config is to be printed."""
+    """The settings, and whether only the config is to be printed."""
     parser = Options()
     parser.add_argument("--allow_import", action="append", default=[])
     parser.add_argument("--print_config", action="store_true")

@@ -18,7 +18,7 @@ _T = TypeVar("_T")
 
 
 class Part:
-    """The base of all that a config or a checkpoint may name: solvers, problems, payoffs and noise."""
+    """The base of all that a config or a checkpoint may name: solvers, problems, payoffs, noise and reports."""
 
     given_arguments: tuple[tuple[Any, ...], dict[str, Any]]
     # Arguments to store in place of the given ones: a file's contents for its path, say.
@@ -57,7 +57,7 @@ def store_as(part: Part, name: str, given: Any, plain: Any) -> None:
 
 
 def _as_given(part: Part) -> tuple[dict[str, Any], bool]:
-    """And whether the constructor takes **kwargs."""
+    """The arguments by name, and whether the constructor takes **kwargs."""
     args, kwargs = part.given_arguments
     signature = inspect.signature(type(part).__init__)
     bound = signature.bind(part, *args, **kwargs)

@@ -58,7 +58,7 @@ class Occasions(NamedTuple):
 
     times: tuple[float, ...]
     continuous: bool
-    """Whether the times only stand in for all times."""
+    """Whether it is at all times, so that none are listed."""
 
 
 class Declarations(NamedTuple):

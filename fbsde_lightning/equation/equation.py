@@ -196,7 +196,7 @@ class Equation:
 
     @property
     def jump_term_dim(self) -> int:
-        """r."""
+        """r, the number of columns of the driver's `jump_term`."""
         if self.integrand_is_linear or not self.sources:
             return self.value_dim
         if "_jump_term_dim" not in vars(self):

@@ -27,7 +27,7 @@ _NUDGE = 3.6e-7
 Schedule = str | int | Sequence[float]
 
 
-class Segment(NamedTuple):
+class EqualSteps(NamedTuple):
     """Consecutive steps of one length."""
 
     steps: slice
@@ -105,14 +105,14 @@ class Grid:
         return sum(self.counts)
 
     @cached_property
-    def segments(self) -> list[Segment]:
-        found: list[Segment] = []
+    def segments(self) -> list[EqualSteps]:
+        found: list[EqualSteps] = []
         for (start, end), count in zip(pairwise(self.knots), self.counts, strict=True):
             dt, first = (end - start) / count, found[-1].steps.stop if found else 0
             if found and math.isclose(dt, found[-1].dt, rel_tol=1e-9):
-                found[-1] = Segment(slice(found[-1].steps.start, first + count), found[-1].dt)
+                found[-1] = EqualSteps(slice(found[-1].steps.start, first + count), found[-1].dt)
             else:
-                found.append(Segment(slice(first, first + count), dt))
+                found.append(EqualSteps(slice(first, first + count), dt))
         return found
 
     @property

@@ -108,23 +108,22 @@ class Problem(Part):
         if report is not None and not isinstance(report, Report):
             raise InputError(f"report must be an instance of a Report subclass, got {shown(report)}")
         named = listed_dates("dates", () if dates is None else dates, self.maturity)
-        rights = () if exercise is None else scheduled_dates("exercise", exercise, "american", self.maturity)
-        watched = () if watch is None else scheduled_dates("watch", watch, "continuous", self.maturity)
-        acting = () if events is None else scheduled_dates("events", events, None, self.maturity) or ()
+        occasions = {
+            "exercise": _occasions("exercise", exercise, "american", self.maturity),
+            "watch": _occasions("watch", watch, "continuous", self.maturity),
+            "events": _occasions("events", events, None, self.maturity),
+        }
+        scheduled = [time for kind in occasions.values() if kind is not None for time in kind.times]
         steps = whole("time_steps", time_steps, most=MAX_TIME_STEPS)
-        grid = self.wanted_grid or Grid.through(
-            self.maturity, steps, [*named, *(rights or ()), *(watched or ()), *acting]
-        )
+        grid = self.wanted_grid or Grid.through(self.maturity, steps, [*named, *scheduled])
         self.time_steps, self.dt = grid.steps, grid.longest
         self.declarations = Declarations(
-            grid,
-            None if correlation is None else mixing_matrix(correlation, self.brownian_dim),
-            bool(discrete),
-            None if exercise is None else Occasions(rights or tuple(grid.times), rights is None),
-            None if watch is None else Occasions(watched or (), watched is None),
-            mean_field,
-            Occasions(acting, False) if acting else None,
-            report or Report(),
+            grid=grid,
+            mixing=None if correlation is None else mixing_matrix(correlation, self.brownian_dim),
+            discrete=bool(discrete),
+            mean_field=mean_field,
+            report=report or Report(),
+            **occasions,
         )
 
     # The equation
@@ -253,6 +252,13 @@ class Problem(Part):
         """
         steps = () if jumps is None else (jumps,) if isinstance(jumps, JumpStep) else jumps
         return default_step(self, Point(t, x, y, z, mean=mean), brownian, steps)
+
+
+def _occasions(name: str, schedule: Schedule | None, always: str | None, maturity: float) -> Occasions | None:
+    if schedule is None:
+        return None
+    times = scheduled_dates(name, schedule, always, maturity)
+    return Occasions(times or (), continuous=times is None)
 
 
 def _checked_jumps(jumps: Any) -> Jumps | tuple[Jumps, ...] | None:

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Report(Part):
     """What a run of a problem should show in its users' own terms. Pass one as `Problem(..., report=...)`.
 
-    Override any of the three methods. Each gets the trained `Solution`, and a seed for the paths that it draws.
+    Override `outcomes`, `figures` or `tables`. Each gets the trained `Solution`, and a seed for its paths.
     """
 
     # For the shipped reports
@@ -26,7 +26,7 @@ class Report(Part):
     outcome_titles: ClassVar[Mapping[str, str]] = {}
 
     def outcomes(self, solution: "Solution", seed: int) -> Mapping[str, tuple[ArrayLike, str]]:
-        """By name: independent samples of a quantity, and its unit.
+        """By name: a flat list of independent samples of a quantity, and its unit.
 
         The summary and `result.json` give each one's mean, with a 95% interval for its sampling error.
         """
@@ -40,6 +40,8 @@ class Report(Part):
         """By name: columns under their titles, which `report` writes as NAME.csv."""
         return {}
 
+    # For the shipped reports
+
     def further_checks(
         self, solution: "Solution", seed: int, has_reference: bool
     ) -> tuple[dict[str, object], list[str]]:
@@ -47,5 +49,5 @@ class Report(Part):
         return {}, []
 
     def summary_lines(self, result: dict[str, Any]) -> list[tuple[str, str]]:
-        """For those entries."""
+        """The summary's lines for what `further_checks` has put in the result."""
         return []

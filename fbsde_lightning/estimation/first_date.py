@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from ..core.statistics import Array
+from ..equation.dates.barrier import starts_outside
 from ..equation.dates.exercise import Stopping
 from ..equation.equation import Equation
 
@@ -19,10 +20,10 @@ class FirstDate:
     def __init__(self, equation: Equation) -> None:
         calendar, self._start = equation.calendar, equation.start
         self._operator, _ = calendar.on_first_date(self._start[None])
-        self._has_event = 0 in calendar.event_dates
-        stopping, survival = self._operator.find(Stopping), self._operator.survival
+        self._has_event = 0 in calendar.period_ends
+        stopping = self._operator.find(Stopping)
         self.least = -np.inf if stopping is None else float(stopping.obstacle)
-        self.outside = survival is not None and not survival.all()
+        self.outside = starts_outside(self._operator)
 
     @property
     def acts(self) -> bool:

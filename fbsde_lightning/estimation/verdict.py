@@ -25,6 +25,8 @@ ADVICE = {
     "training": "raise max_steps",
     "particles": "raise the mean field's particles",
 }
+# For a derivative or a point, where any other part calls for a better fit. Only a derivative has the part "step".
+QUERY_ADVICE = {"sampling": "a tolerance takes more paths, as far as time allows", "step": "Y0 is not smooth there"}
 
 
 class Answer(NamedTuple):
@@ -41,7 +43,7 @@ class Answer(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """The same, but never zero."""
+        """The size, or the half-width where that is larger, so that it is never zero."""
         return np.maximum(self.size, self.half_width).clip(min=1e-300)
 
     def share(self, *names: str) -> float:

@@ -68,7 +68,7 @@ def _values(sheet: Any, formulas: Any) -> Iterator[tuple[object, ...]]:
 
 
 def _rows(sheet: Any, formulas: Any, cells_left: int, path: Path) -> tuple[list[tuple[int, list[str]]], int]:
-    """And how many more cells may be read."""
+    """The rows that are not empty, and how many more cells may be read."""
     rows = []
     for number, cells in enumerate(_values(sheet, formulas), 1):
         cells_left -= len(cells)

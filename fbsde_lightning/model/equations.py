@@ -65,5 +65,5 @@ def _layout(equation: Equation) -> tuple[object, ...]:
     calendar = equation.calendar
     laws = [(type(source.law), source.law.mark_dim, source.law.has_exponent) for source in equation.sources]
     features = equation.features(Point(equation.times[:1, None], equation.start[None])).shape
-    dates = len(calendar.event_dates), [type(event) for event in calendar.events]
+    dates = len(calendar.period_ends), [type(event) for event in calendar.events]
     return equation.dim, equation.value_dim, equation.brownian_dim, laws, features, dates, equation.population

@@ -32,7 +32,7 @@ def riccati_slopes(path: Trajectory) -> Tensor:
     for date, (noise, *on_step) in reversed(list(enumerate(steps))):
         point, own = on_steps(path.points, slice(date, date + 1)), found[-1][0]
         of_mean, earlier = found[-1][-1] - own, []
-        if date + 1 in path.equation.calendar.event_dates:
+        if date + 1 in path.equation.calendar.period_ends:
             own, of_mean = _before_event(path, date + 1, own, of_mean)
         for segment in on_step:
             target = partial(_target, segment, point, noise, own, of_mean)

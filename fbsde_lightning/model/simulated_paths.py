@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..equation.coefficients import Point
-from ..equation.dates.barrier import KnockOut
 from ..equation.dates.operator import Settlement, times_matrix, times_vector
 from ..noise.source import Source, derive_seed
 from ..simulation.noise_batch import SIMULATION, draw_noise
@@ -85,6 +84,6 @@ def _settlements(model: FittedModel, path: Trajectory) -> list[Settlement]:
     if path.operator is None:
         return [first, *[Settlement.identity(path.y[0])] * len(path.y)]
     lots = Source(derive_seed(path.noise.seed), start.device, start.dtype)
-    later = path.settled(path.operator.changed(KnockOut, lambda knock_out: knock_out.drawn(lots)), floor).settlement
+    later = path.settled(path.operator.drawn(lots), floor).settlement
     assert later is not None
     return [first, *map(later.on_date, range(len(path.y)))]

@@ -185,7 +185,7 @@ class MonteCarlo(JumpTerm):
 
 
 class LearnedCompensator(JumpTerm):
-    """The remark that closes section 2.2: a network C(t, x) dt stands for the response's mean, under a penalty."""
+    """As in the paper's section 2.2: a network C(t, x) dt stands for the response's mean, under a penalty."""
 
     centred = False
     scale: Tensor

@@ -25,7 +25,7 @@ class ValueNetwork(nn.Module):
         super().__init__()
         equation = pilot.equation
         k, dates, self._grid = equation.value_dim, equation.steps if every_date else 1, equation.grid
-        self._event_dates = equation.calendar.event_dates
+        self._period_ends = equation.calendar.period_ends
         constant = not every_date and equation.problem.initial_distribution is None
         # Format 1 checkpoints with a single date have no network either.
         constant |= dates == 1 and equation.problem.initial_distribution is None and own is None
@@ -48,9 +48,9 @@ class ValueNetwork(nn.Module):
         own, times = self._grid.tensor(by_date.device, by_date.dtype)[:-1], equation.times[:-1]
         later = torch.searchsorted(own, times, right=True).clamp(1, len(own) - 1)
         share = (times - own[later - 1]) / (own[later] - own[later - 1])
-        if self._event_dates:
+        if self._period_ends:
             # The level jumps at an event, so no line is drawn across one.
-            at_event = torch.isin(later, later.new_tensor(self._event_dates))
+            at_event = torch.isin(later, later.new_tensor(self._period_ends))
             share = torch.where(at_event, (share >= 1 - 1e-4).to(share.dtype), share)
         return by_date[later - 1].lerp(by_date[later], share.clamp(max=2)[:, None])
 

@@ -29,7 +29,7 @@ def _draw_dispatch(solution: Solution, seed: int) -> Figure:
     """One panel for each of some components of Y. Prices are reached without a spike."""
     model, paths = solution.solver.fitted(), solution.simulate(_PATHS, seed)
     equation, contract = model.equation, cast("SpotContract", model.equation.problem)
-    dates = equation.calendar.event_dates
+    dates = equation.calendar.period_ends
     times, visited = paths.t[dates], paths.x[:, dates, 0]
     low, high = visited.quantile(visited.new_tensor([0.001, 0.999]), 0)
     usual = contract.usual_price(times)

@@ -34,11 +34,9 @@ def summarise(
         estimate.notes.append(
             f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
         )
-    report, solution = solver.problem.declarations.report, Solution(solver)
-    outcomes = {name: _mean_of(name, *sampled) for name, sampled in report.outcomes(solution, seed).items()}
-    checks, warnings = report.further_checks(solution, seed, monitor.reference is not None)
+    report = solver.problem.declarations.report
+    further, warnings = report.further_checks(Solution(solver), seed, monitor.reference is not None)
     estimate.warnings += warnings
-    further = ({"outcomes": outcomes} if outcomes else {}) | checks
     return {
         "format": RESULT_FORMAT,
         "solver": type(solver).__name__,
@@ -57,6 +55,12 @@ def summarise(
         "device": str(solver.device),
         "peak_memory_mb": peak_memory_mb(),
     } | further
+
+
+def report_outcomes(solver: Solver, seed: int) -> dict[str, Any]:
+    """The entry `outcomes`, if the problem's report has any."""
+    sampled = solver.problem.declarations.report.outcomes(Solution(solver), seed)
+    return {"outcomes": {name: _mean_of(name, *samples) for name, samples in sampled.items()}} if sampled else {}
 
 
 def _mean_of(name: str, samples: ArrayLike, unit: str) -> dict[str, object]:

@@ -1,4 +1,4 @@
-"""A whole run: it trains Y0's solver for the controller, in a folder of its own, and writes the result."""
+"""A whole run. It is the controller's quantity `Y0`, whose rounds train the solver itself, and save it."""
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -29,7 +29,7 @@ from ..training.saving import CheckpointSaver, FirstRankReads, Saver
 from ..training.trainer import as_list, log_to, make_trainer
 from .preparation import Prepared, prepare
 from .request import Request
-from .results import FinalScore, summarise, write_results
+from .results import FinalScore, report_outcomes, summarise, write_results
 from .resuming import find_resume, stored_setup
 from .rounds import ProgressLines, RoundRecord
 from .slurm import mark_job, requeue, requeue_signals
@@ -138,7 +138,7 @@ class Run(Y0):
     def first_plan(self) -> Plan:
         # Under a tolerance, max_steps is the length of the first round alone.
         last_step = max(self._options["max_steps"], self._cycle_end if self._record else 0)
-        return replace(super().first_plan(), steps=last_step - self._step, earlier_steps=self._step)
+        return Plan(self.solver.stage.grid, last_step - self._step, self._step, self.solver.stage.batch_factor)
 
     def train(self, plan: Plan, seconds: float | None) -> Training:
         options = self._options | {"max_steps": plan.last_step}
@@ -157,7 +157,8 @@ class Run(Y0):
         self._path = self._saver.path if self._saver.saved_step > started_at else self._path
         self._folder = self.ranks.agree(self._folder)
         self.solver.to(self._device)
-        followed = super().first_plan()
+        first, last = self.solver.optimising.cycle or (0, 0)
+        followed = replace(plan, steps=last - first, earlier_steps=first)
         rate = self._record.seconds_per_step / self.work_of_a_step(followed) if self._record else 0.0
         # A callback or the clock may have ended training. More paths may still reach the tolerance.
         return Training(followed, rate, may_go_on=self._step >= followed.last_step)
@@ -190,10 +191,13 @@ class Run(Y0):
         if self.ranks.own > 0:
             return Outcome(module)
         result = summarise(self.solver, self._monitor, estimate, self._step, self.seed, self._record is not None)
-        if self._folder is None:
-            return Outcome(module, None, result)
-        write_results(self._folder, result, self._monitor)
-        return Outcome(module, self._folder, read_result(self._folder))
+        try:
+            result |= report_outcomes(self.solver, self.seed)
+        finally:
+            # A fault in a user's report must not cost the answer.
+            if self._folder is not None:
+                write_results(self._folder, result, self._monitor)
+        return Outcome(module, self._folder, result if self._folder is None else read_result(self._folder))
 
     def _interruption(self, number: int) -> Interrupted:
         if self.ranks.own > 0:

@@ -14,7 +14,7 @@ from ..training.resources import keeping_memory, threads
 from ..training.trainer import make_trainer
 from .preparation import prepare
 from .request import Request
-from .results import summarise
+from .results import report_outcomes, summarise
 from .rounds import ProgressLines
 from .run import Outcome
 
@@ -43,4 +43,4 @@ def _validate(request: Request, when_done: Callable[[Outcome], None], place: Pla
             estimate = y0.estimate(Budget(tolerance, prepared.deadline), lines)
     if place.ranks.own == 0:
         result = summarise(solver, monitor, estimate, prepared.resume.step, seed, tolerance is not None)
-        when_done(Outcome(solver, None, result))
+        when_done(Outcome(solver, None, result | report_outcomes(solver, seed)))

@@ -19,7 +19,7 @@ from ..estimation.tolerance.budget import Budget
 from ..estimation.tolerance.controller import Controller, Listener
 from ..estimation.tolerance.quantity import Quantity
 from ..estimation.value import ValueEstimator
-from ..estimation.verdict import USUAL_TOLERANCE, Answer, checked_tolerance, percent
+from ..estimation.verdict import QUERY_ADVICE, USUAL_TOLERANCE, Answer, checked_tolerance, percent
 from ..model.equations import Start
 from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
@@ -152,6 +152,5 @@ class Query:
 def _too_wide(answer: Answer, tolerance: float) -> list[str]:
     if answer.share() <= tolerance:
         return []
-    cure = {"sampling": "a tolerance takes more paths, as far as time allows", "step": "Y0 is not smooth there"}
-    advice = cure.get(answer.largest, "fit again with a tighter tolerance")
+    advice = QUERY_ADVICE.get(answer.largest, "fit again with a tighter tolerance")
     return [f"its error may be {percent(answer.share())}, mostly from {answer.largest}: {advice}"]

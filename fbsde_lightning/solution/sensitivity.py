@@ -56,7 +56,7 @@ class Derivative(FineTuned):
         self._with_less_training: Answer | None = None
 
     def train(self, plan: Plan, seconds: float | None) -> Training:
-        if self._plan and self._latest and (plan.grid, plan.step_share) == (self._plan.grid, self._plan.step_share):
+        if self._plan and self._latest and plan.differs_in_training_alone(self._plan):
             self._with_less_training = self._latest.answer()
         else:
             self._stencil = self._first_stencil._replace(step=plan.step_share * self._first_stencil.step)

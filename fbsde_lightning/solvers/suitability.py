@@ -56,8 +56,8 @@ def _why_unsuitable(cls: type["Solver"], pilot: Pilot, refiner: Refiner) -> str 
         term = "forward equation" if dependence.forward_uses_z else "driver"
         read = "Z" if dependence.needs_z else "the jump term"
         return f"learns no martingale, but the {term} of {equation.name} depends on {read}"
-    if cls.treatment == "generator" and (obstacle := _against_a_generator(pilot, refiner)):
-        return f"cannot solve {equation.name}, which has {obstacle}"
+    if cls.treatment == "generator" and (feature := _against_a_generator(pilot, refiner)):
+        return f"cannot solve {equation.name}, which has {feature}"
     changing = [event.name for event in equation.calendar.events if event.changes_value]
     if changing and not cls.has_value_network:
         return f"has no value after t = 0, which {equation.name} needs for {changing[0]}"

@@ -58,3 +58,10 @@ def test_only_the_argument_asks_for_one():
     assert "outcomes" not in solve(Walk(reports=False), steps=1).result
     with pytest.raises(fl.InputError, match="instance of a Report"):
         fl.Problem(initial_state=1.0, report=Ends)
+
+
+def test_a_fault_in_a_report_does_not_cost_the_answer(monkeypatch):
+    monkeypatch.setattr(Ends, "outcomes", lambda *_: {"one number": (1.0, "")})
+    with pytest.raises(fl.InputError, match="two or more samples"):
+        solve(Walk(), steps=2)
+    assert result()["steps"] == 2

@@ -10,6 +10,7 @@ from ...core.errors import InputError
 from ...noise.jumps import JumpStep, map_jumps, single_jumps
 from ...noise.source import Source
 from ..coefficients import JUMP_METHODS, SIGNATURES, Point, call, overrides, takes
+from ..dates.barrier import starts_outside
 from ..dates.calendar import EVENT_KINDS
 from ..equation import Equation
 from ..problem import Problem
@@ -131,8 +132,7 @@ def _check_events(check: _Checker, point: Point) -> None:
         times = torch.stack([dated[row * len(dated) // n].t[row] for row in range(n)])
         for name in event.methods:
             check(name, point._replace(t=times))
-    survival = equation.calendar.on_first_date(equation.start[None])[0].survival
-    if survival is not None and not survival.all():
+    if starts_outside(equation.calendar.on_first_date(equation.start[None])[0]):
         raise InputError(f"the initial state of {equation.name} is not inside its domain")
 
 
@@ -219,5 +219,6 @@ def _check_declarations(equation: Equation) -> None:
     declared = equation.problem.declarations
     if declared.exercise and equation.value_dim != 1:
         raise InputError(f"exercise needs a Y with one component, but value_dim is {equation.value_dim}; use events")
-    if equation.mean_field is not None and (declared.exercise or declared.watch or equation.common_noise):
-        raise InputError("mean_field cannot be combined with exercise, watch or common_noise")
+    apart = [event.argument for event in equation.calendar.events if not event.works_in_a_mean_field]
+    if equation.mean_field is not None and (apart or equation.common_noise):
+        raise InputError(f"mean_field cannot be combined with {apart[0] if apart else 'common_noise'}")

@@ -8,8 +8,8 @@ from torch import Tensor
 from ...noise.source import Source
 from ..coefficients import Point, call, overrides
 from .brownian_bridge import crossing
-from .event import Arrivals, Event
-from .operator import Settlement, ValueMap
+from .event import Arrivals, Decisions, Event
+from .operator import DateOperator, Settlement, ValueMap
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,12 @@ class KnockOut(ValueMap):
         return gains * (1 + self.inside) / 2 if self.between_dates else gains
 
     def drawn(self, source: Source) -> "KnockOut":
-        """With each path in or out, by lot."""
         return replace(self, inside=(source.uniform(*self.inside.shape) < self.inside).to(self.inside.dtype))
 
 
 class Barrier(Event):
     argument, methods, name = "watch", ("domain", "exit_value"), "a boundary"
+    ends_a_period = may_decide = False
 
     def value_map(self, point: Point, acts: Tensor) -> KnockOut:
         inside = (call(self.problem, "domain", point) > 0).all(1, keepdim=True) | ~acts
@@ -66,8 +66,15 @@ class Barrier(Event):
             knock_out = replace(knock_out, exit_value=stopping.apply(knock_out.exit_value))
         return knock_out.mapped(lambda field: field.unflatten(0, arrivals.x.shape[:2]))
 
+    def decisions(self, arrived: Tensor, values: Tensor) -> Decisions:
+        return Decisions()
+
     def network_inputs(self, point: Point) -> list[Tensor]:
         return [call(self.problem, "domain", point).amin(1, keepdim=True).relu()]
 
     def cash_flows(self, point: Point) -> list[Tensor]:
         return [call(self.problem, "exit_value", point)]
+
+
+def starts_outside(first_date: DateOperator) -> bool:
+    return (knock_out := first_date.find(KnockOut)) is not None and not knock_out.inside.all()

@@ -32,17 +32,17 @@ class Calendar:
         events: In the order in which they act.
         changes_value: Whether Y just before some date may differ from Y just after it.
         moves_state: The same for X.
-        event_dates: Those of the problem's own events, between which u is continuous in time.
+        period_ends: The dates on which u jumps in time.
     """
 
     def __init__(self, events: Iterable[Event]) -> None:
         self.events = [copy.copy(event) for event in events]
-        exercise, scheduled = self.find(Exercise), self.find(ScheduledEvent)
+        exercise = self.find(Exercise)
         for event in self.events:
             event.standing_right = exercise if exercise and exercise.continuous and event is not exercise else None
         self.changes_value = any(event.changes_value for event in self.events)
         self.moves_state = any(event.moves_state for event in self.events)
-        self.event_dates = scheduled.dates if scheduled else []
+        self.period_ends = sorted({date for event in self.events if event.ends_a_period for date in event.dates})
 
     @classmethod
     def of(cls, problem: "Problem", grid: Grid, times: Tensor) -> "Calendar":
@@ -69,10 +69,16 @@ class Calendar:
         return x
 
     def after_steps(self, arrivals: Arrivals) -> DateOperator:
-        return DateOperator(event.after_steps(arrivals) for event in self.events)
+        """The operator for paths that arrive on consecutive dates. Each event sees X as the earlier ones left it."""
+        maps = []
+        for event in self.events:
+            maps.append(event.after_steps(arrivals))
+            if event.moves_state and event is not self.events[-1]:
+                arrivals = arrivals._replace(x=torch.stack(list(map(event.state_after, arrivals.dates, arrivals.x))))
+        return DateOperator(maps)
 
     def after_step(self, date: int, passage: Passage) -> DateOperator:
-        """The same for the one step that ends on this date."""
+        """The operator for the one step that ends on this date."""
         return self.after_steps(Arrivals(range(date, date + 1), passage.landed[None], lambda: [passage]))
 
     def at_points(self, date: Tensor, x: Tensor, on_date: Tensor | None = None) -> tuple[DateOperator, Tensor]:
@@ -80,10 +86,11 @@ class Calendar:
 
         Where `on_date` (n, 1) does not hold, the date has just passed, and only what acts at all times counts.
         """
-        operator = DateOperator(event.at_points(date, x, on_date) for event in self.events)
+        maps = []
         for event in self.events:
+            maps.append(event.at_points(date, x, on_date))
             x = event.states_after(date, x, on_date)
-        return operator, x
+        return DateOperator(maps), x
 
     def on_first_date(self, x: Tensor) -> tuple[DateOperator, Tensor]:
         return self.at_points(torch.zeros(len(x), dtype=torch.long, device=x.device), x)
@@ -100,5 +107,5 @@ class Calendar:
     @property
     def decision_dates(self) -> set[int]:
         """Those after the first on which somebody may have a choice."""
-        choosing = (event for event in self.events if event.changes_value and not isinstance(event, Barrier))
+        choosing = (event for event in self.events if event.changes_value and event.may_decide)
         return {date for event in choosing for date in event.dates} - {0}

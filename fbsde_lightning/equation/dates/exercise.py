@@ -34,12 +34,16 @@ class Stopping(ValueMap):
 
 class Exercise(Event):
     argument, methods, name = "exercise", ("obstacle",), "early exercise"
+    ends_a_period = False
 
     def stopping(self, point: Point) -> Stopping:
         return Stopping(call(self.problem, "obstacle", point))
 
     def value_map(self, point: Point, acts: Tensor) -> Stopping:
         return self.stopping(point).only_where(acts)
+
+    def cash_flows(self, point: Point) -> list[Tensor]:
+        return []
 
     def network_inputs(self, point: Point) -> list[Tensor]:
         return [self.stopping(point).obstacle]

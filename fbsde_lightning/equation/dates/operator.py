@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ...core.columns import matrix_times_vector
+from ...noise.source import Source
 
 _Map = TypeVar("_Map", bound="ValueMap")
 
@@ -77,6 +78,10 @@ class ValueMap(ABC):
         """What is left of the driver's gains over the steps that lead to these dates."""
         return gains
 
+    def drawn(self, source: Source) -> "ValueMap":
+        """For users' paths: with whatever it leaves to chance decided by lot."""
+        return self
+
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         return replace(self, **{name: change(item) for name, item in vars(self).items() if isinstance(item, Tensor)})
 
@@ -118,6 +123,9 @@ class DateOperator:
 
     def on_date(self, place: int) -> "DateOperator":
         return DateOperator(item.on_date(place) for item in self._maps)
+
+    def drawn(self, source: Source) -> "DateOperator":
+        return DateOperator(item.drawn(source) for item in self._maps)
 
     def find(self, kind: type[_Map]) -> _Map | None:
         return next((item for item in self._maps if isinstance(item, kind)), None)

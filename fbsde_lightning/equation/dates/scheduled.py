@@ -69,41 +69,26 @@ class ScheduledEvent(Event):
     """Its methods get each time as it was declared, so that `t == 0.5` holds on that date."""
 
     argument, methods, name = "events", ("event_state", "event_value"), "events"
+    works_in_a_mean_field = True
 
     def __init__(self, problem: "Problem", grid: Grid, times: Tensor, occasions: Occasions) -> None:
         super().__init__(problem, grid, times, occasions)
         self.moves_state, self.changes_value = overrides(problem, "event_state"), overrides(problem, "event_value")
         self._listed_times, self._all_times = occasions.times, times.new_tensor(occasions.times)
 
-    def _time(self, date: int, rows: int) -> Tensor:
-        return self.times.new_full((rows, 1), self.grid.times[date])
-
-    def _times(self, date: Tensor, acts: Tensor) -> Tensor:
-        """A method may look its date up, so rows without an event are given the time of one."""
-        return torch.where(acts, self.times.new_tensor(self.grid.times)[date, None], self.grid.times[self.dates[0]])
-
     # Both methods may write into their arguments.
 
-    def _moved(self, point: Point) -> Tensor:
+    def moved(self, point: Point) -> Tensor:
         return call(self.problem, "event_state", point.mapped(torch.clone))
 
     def value_before(self, point: Point) -> Tensor:
         return call(self.problem, "event_value", point.mapped(torch.clone))
 
-    def state_after(self, date: int, x: Tensor) -> Tensor:
-        return self._moved(Point(self._time(date, len(x)), x)) if self.moves_state and date in self.dates else x
-
-    def states_after(self, date: Tensor, x: Tensor, on_date: Tensor | None) -> Tensor:
-        if not self.dates:
-            return x
-        acts = self.acts_at(date, on_date)
-        return torch.where(acts, self._moved(Point(self._times(date, acts), x)), x)
-
     def value_map(self, point: Point, acts: Tensor | None) -> EventValue:
         obstacle = None
         if self.standing_right is not None:
             # The right also holds just after the event, unless it pays nothing there.
-            stopping = self.standing_right.stopping(point.at(self._moved(point)))
+            stopping = self.standing_right.stopping(point.at(self.moved(point)))
             obstacle = stopping.only_where(stopping.obstacle != 0).obstacle
         return EventValue(self, [0], point.t, point.x, acts, obstacle)
 
@@ -112,7 +97,7 @@ class ScheduledEvent(Event):
         if not dates:
             return None
         places = [arrivals.dates.index(date) for date in dates]
-        point = Point(torch.cat([self._time(date, batch) for date in dates]), arrivals.x[places].flatten(0, 1))
+        point = Point(torch.cat([self.time_of(date, batch) for date in dates]), arrivals.x[places].flatten(0, 1))
         on_rows = self.value_map(point, None)
         return replace(on_rows.mapped(lambda field: field.unflatten(0, (len(places), batch))), places=places)
 
@@ -120,10 +105,10 @@ class ScheduledEvent(Event):
         if not self.dates:
             return None
         acts = self.acts_at(date, on_date)
-        return self.value_map(Point(self._times(date, acts), x), acts).mapped(lambda field: field[None])
+        return self.value_map(Point(self.times_of(date, acts), x), acts).mapped(lambda field: field[None])
 
     def trial_points(self, point: Point) -> list[Point]:
-        return [point._replace(t=self._time(date, len(point.x))) for date in self.dates]
+        return [point._replace(t=self.time_of(date, len(point.x))) for date in self.dates]
 
     def cash_flows(self, point: Point) -> list[Tensor]:
         worthless = point._replace(y=point.x.new_zeros(len(point.x), self.problem.value_dim))
@@ -134,7 +119,7 @@ class ScheduledEvent(Event):
         if not self.changes_value:
             return Decisions()
         source, rows = Source(0, values.device, values.dtype), min(_ROWS_ON_A_DATE, values.shape[1])
-        t = torch.cat([self._time(date, rows) for date in self.dates])
+        t = torch.cat([self.time_of(date, rows) for date in self.dates])
         x, y = (field[self.dates, :rows].flatten(0, 1) for field in (arrived, values))
         size = values.abs().amax((0, 1))
         size = torch.where(size > 0, size, size.max().clamp(min=1e-30))
@@ -159,17 +144,20 @@ class ScheduledEvent(Event):
     # At an event u jumps in time, so the networks are told which period a time lies in.
 
     def period_ends(self, arrived: Tensor, values: Tensor) -> list[int]:
-        """The places, among all events, of those inside the horizon. If those are too many, of those that change Y."""
-        places = {self.grid.index(time): place for place, time in enumerate(self._listed_times)}
-        inner = [date for date in places if 0 < date < self.grid.steps]
+        """The events that end a period, as indices into the declared times.
+
+        They are all those inside the horizon. If that is too many, they are those that change Y, and else none.
+        """
+        index_of = {self.grid.index(time): index for index, time in enumerate(self._listed_times)}
+        inner = [date for date in index_of if 0 < date < self.grid.steps]
 
         def changes_y(date: int) -> bool:
-            point = Point(self._time(date, arrived.shape[1]), arrived[date], values[date])
+            point = Point(self.time_of(date, arrived.shape[1]), arrived[date], values[date])
             return not torch.equal(self.value_before(point), values[date])
 
         if len(inner) > _MOST_PERIODS:
             inner = list(filter(changes_y, inner))
-        return [places[date] for date in inner] if len(inner) <= _MOST_PERIODS else []
+        return [index_of[date] for date in inner] if len(inner) <= _MOST_PERIODS else []
 
     def periods(self, t: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
         """For times (n, 1), the number of their period and the time left in it. The last period ends at maturity."""

@@ -157,8 +157,6 @@ def _copied(problem: Problem, grid: Grid) -> Problem:
     other = copy.copy(problem)
     other.time_steps, other.dt = grid.steps, grid.longest
     other.declarations = problem.declarations._replace(grid=grid)
-    if (exercise := problem.declarations.exercise) is not None and exercise.continuous:
-        other.declarations = other.declarations._replace(exercise=exercise._replace(times=tuple(grid.times)))
     return other
 
 

@@ -29,7 +29,7 @@ def has_continuous_right(equation: Equation) -> bool:
 
 def has_too_few_dates(equation: Equation) -> bool:
     """The right is valued by leaving out dates between the events, so there must be some."""
-    periods = len({*equation.calendar.event_dates, equation.steps} - {0})
+    periods = len({*equation.calendar.period_ends, equation.steps} - {0})
     return has_continuous_right(equation) and equation.steps < 2 * periods
 
 
@@ -47,7 +47,7 @@ def every_nth_date(equation: Equation, count: int, paths: int) -> Tensor:
     the proportion under which they lose as much as equal gaps would.
     """
     kept = torch.zeros(equation.steps + 1, paths, dtype=torch.bool, device=equation.times.device)
-    for first, last in pairwise(sorted({0, *equation.calendar.event_dates, equation.steps})):
+    for first, last in pairwise(sorted({0, *equation.calendar.period_ends, equation.steps})):
         gaps, rest = divmod(last - first, count)
         middle = first + gaps // 2 * count
         kept[first : middle + 1 : count] = kept[middle + rest : last + 1 : count] = True

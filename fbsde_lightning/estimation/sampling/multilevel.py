@@ -37,10 +37,12 @@ class Batches(Protocol):
 
 
 class Term(NamedTuple):
+    """One summand of the answer. Its mean adds to the value, and its margin to the sampling error."""
+
     samples: RunningMean
     limit: Limit
     part: str
-    """Of the error, to which that of the limit belongs."""
+    """The part of the error that gets `limit.error`."""
     margin_weights: tuple[float, ...] | None = None
 
     @property
@@ -84,7 +86,7 @@ class MultilevelMean:
     """The value on the trained grid, and its changes with finer grids and more particles.
 
     Attributes:
-        further: More terms, each as a function of nothing, so that it follows its samples.
+        further: Functions that give more terms. They are called anew each time, as the samples grow.
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 

@@ -28,6 +28,11 @@ class Plan:
     def last_step(self) -> int:
         return self.earlier_steps + self.steps
 
+    def differs_in_training_alone(self, other: "Plan") -> bool:
+        return (
+            replace(other, steps=self.steps, earlier_steps=self.earlier_steps, batch_factor=self.batch_factor) == self
+        )
+
     def followed_by(self, steps: int) -> "Plan":
         return replace(self, steps=steps, earlier_steps=self.last_step)
 

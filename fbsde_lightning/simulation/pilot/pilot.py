@@ -174,7 +174,7 @@ def _fit_step(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[Eq
 
 
 def _floor(equation: Equation, point: Point, terminal: Tensor) -> float:
-    """It keeps a right from being used where it pays nothing, just because the network has fallen below zero."""
+    """If nothing is ever paid below zero, a network that dips below zero must not make a worthless right look good."""
     if not equation.calendar.find(Exercise):
         return -math.inf
     cash_flows = [terminal, equation.driver(point._replace(y=0 * point.t))]

@@ -91,7 +91,7 @@ def test_the_order_on_a_date(problem, value):
 def test_every_grid_keeps_the_event_dates(days, steps):
     times = sorted(day / 40 for day in days)
     equation = Equation(Clock(initial_state=1.0, time_steps=steps, events=times))
-    assert equation.times[sorted(equation.calendar.event_dates)].tolist() == pytest.approx(times, abs=1e-5)
+    assert equation.times[sorted(equation.calendar.period_ends)].tolist() == pytest.approx(times, abs=1e-5)
 
 
 @given(st.integers(4, 40), st.sampled_from([2, 4]))
