@@ -14,7 +14,7 @@ from types import ModuleType
 
 from .._version import __version__
 from ..core.errors import DivergenceError, InputError, unknown
-from ..core.launchers import is_helper
+from ..core.launchers import has_joined_as_a_helper
 from ..core.signals import Interrupted, catching_signals
 from .usage import COMMAND_HELP, HELP
 
@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _failed(message: str, code: int) -> int:
-    if is_helper():
+    if has_joined_as_a_helper():
         return 0
     print(message, file=sys.stderr)
     return code

@@ -6,6 +6,8 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from ..core.errors import InputError
 from ..core.parts import arguments as arguments_of
 from ..equation.problem import Problem
@@ -13,11 +15,15 @@ from ..estimation.verdict import with_error
 from ..files.table import write_table
 from ..problems.pricing.option import Option
 from ..reports.tables import aligned
+from ..runs.resuming import locate
 from ..solution.perturbed import entries
 from ..solution.queries import Query
 from ..solvers.base import Solver
+from ..storage.building import import_module
+from ..storage.checkpoint import read_checkpoint
 from ..training.processes import Place, on_all_processes
-from .checkpoints import add_checkpoint_options, open_solution
+from ..training.trainer import check_trainer_options
+from .checkpoints import add_checkpoint_options
 from .options import Options, items, output_file
 from .settings import Settings, read_layers
 
@@ -55,16 +61,10 @@ def sensitivities(arguments: list[str]) -> int:
     layers = read_layers(rest, parser.names)
     if stray := [key for layer in layers for key in layer.content if not str(key).startswith("trainer.")]:
         raise InputError(f"--{stray[0]} does not apply here; the problem is the checkpoint's")
-    if options.out is not None:
-        output_file(options.out, Path(options.ckpt_path))
-    solver = open_solution(options).solver
-    wanted = [Wanted("", name, options.order) for name in items(options.of or [])] or _greeks(solver.problem)
-    for item in wanted:
-        # A mistake in the last name must not come after minutes of work.
-        entries(solver.problem, item.argument)
     trainer = Settings().apply(layers).trainer_options
-    # A plain call stays on the CPU, where the checkpoint was opened.
-    on_all_processes(functools.partial(_measure, solver, wanted, options), trainer or {"accelerator": "cpu"})
+    check_trainer_options(trainer)
+    # A plain call stays on the CPU, where the checkpoint is opened.
+    on_all_processes(functools.partial(_measure, options, trainer.get("precision")), trainer or {"accelerator": "cpu"})
     return 0
 
 
@@ -83,7 +83,23 @@ def _print(solver: Solver, rows: list[list[Any]], warnings: list[str], out: Path
         print(f"Wrote {out}", flush=True)
 
 
-def _measure(solver: Solver, wanted: list[Wanted], options: argparse.Namespace, place: Place) -> None:
+def _read(options: argparse.Namespace) -> dict[str, Any]:
+    if options.out is not None:
+        output_file(options.out, Path(options.ckpt_path))
+    return read_checkpoint(locate(options.ckpt_path))
+
+
+def _measure(options: argparse.Namespace, precision: object, place: Place) -> None:
+    checkpoint = place.ranks.first(lambda: _read(options))
+    for module in options.allow_import:
+        import_module(module)
+    solver = Solver.restored(checkpoint)
+    if precision is not None:
+        solver.to(torch.float64 if str(precision).startswith("64") else torch.float32)
+    wanted = [Wanted("", name, options.order) for name in items(options.of or [])] or _greeks(solver.problem)
+    for item in wanted:
+        # A mistake in the last name must not come after minutes of work.
+        entries(solver.problem, item.argument)
     query = Query(solver.to(place.device), options.tolerance, options.seed, options.max_time, True, place.ranks)
     rows, warnings = [], []
     for title, argument, order, sign in wanted:

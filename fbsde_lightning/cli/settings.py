@@ -182,7 +182,7 @@ class Settings(Request):
     def model(self, stored: dict[str, Any] | None, seed: int) -> Model:
         for module in self.trusted_modules:
             import_module(module)
-        spec, contents = self.model_spec(stored), self.model_as_asked()
+        spec, contents = self.model_spec(stored), [layer.content["model"] for layer in self.model_layers]
         if "problem" not in spec["init_args"]:
             raise InputError("no problem is given; try --config FILE, or --model.problem Merton")
         pl.seed_everything(seed, verbose=False)
@@ -190,8 +190,9 @@ class Settings(Request):
         named = stored or any(isinstance(content, str) or "class_path" in content for content in contents)
         return Model(problem, find_class(spec["class_path"], Solver) if named else None, spec["init_args"], {})
 
-    def model_as_asked(self) -> list[Any]:
-        return [layer.content["model"] for layer in self.model_layers]
+    def model_as_asked(self) -> object:
+        # The same text beside other files is another model.
+        return [[layer.content, layer.folder.resolve()] for layer in self.model_layers]
 
     def note(self, text: str) -> None:
         print(f"note: {text}.", file=sys.stderr)

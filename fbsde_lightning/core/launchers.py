@@ -1,6 +1,7 @@
 """What the environment says of how this process was started."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -20,8 +21,17 @@ def starting_helpers(nodes: int) -> Iterator[None]:
 
 
 def is_helper() -> bool:
-    """Such a process must end quietly with code 0, or Lightning kills the first, which speaks for all."""
+    """Whether Lightning has started this process beside the first."""
     return os.environ.get(_STARTED_BY, "").partition(" ")[0] == str(os.getppid())
+
+
+def has_joined_as_a_helper() -> bool:
+    """Then the first process speaks for it, and Lightning would kill that one if this one ended with an error code.
+
+    Before that it must fail aloud, or the first would wait for it for half an hour.
+    """
+    is_initialized = getattr(sys.modules.get("torch.distributed"), "is_initialized", None)
+    return is_helper() and is_initialized is not None and bool(is_initialized())
 
 
 def launched_on_several_nodes() -> bool:

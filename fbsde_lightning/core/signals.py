@@ -109,3 +109,17 @@ def deferring_signals(forward: Callable[[int], None] | None = None) -> Iterator[
         yield
     finally:
         handler.defers, handler.forward = before
+
+
+@contextmanager
+def dying_of_signals() -> Iterator[None]:
+    """For a wait outside Python, during which no handler could run. There must be nothing to save."""
+    handler = _own_handler()
+    numbers = [number for number in signal.valid_signals() if handler and signal.getsignal(number) is handler]
+    for number in numbers:
+        signal.signal(number, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, handler)

@@ -14,10 +14,11 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from ..core.errors import InputError, real, unknown
 from ..core.parts import describe, unwrapped
-from ..core.ranks import ALONE, Ranks
+from ..core.ranks import ALONE
 from ..solvers.base import Solver
 from ..storage.building import construct, parameters
 from ..training.data import NoiseDataModule
+from ..training.processes import Place
 from ..training.trainer import check_trainer_options
 from .choice import choose_solver
 from .request import Model, Request
@@ -44,13 +45,16 @@ class Prepared:
         return unwrapped(self.module)
 
 
-def prepare(request: Request, ranks: Ranks = ALONE, training: bool = True) -> Prepared:
+def prepare(request: Request, place: Place | None = None, training: bool = True) -> Prepared:
     """Nothing is written. Unless it is for `training`, the checkpoint's Trainer and tolerance do not count."""
+    ranks, nodes = (place.ranks, place.options.get("num_nodes", 1)) if place else (ALONE, 1)
     check_trainer_options(request.trainer_options)
     deadline = _deadline(request.trainer_options.get("max_time"), request.started)
     resume = ranks.first(lambda: find_resume(request, training))
     drawn = ranks.agree(secrets.randbits(32) if request.draws_seed else 0)
     stored = stored_setup(resume.checkpoint) if resume else Setup({}, {}, {}, drawn, None, None)
+    if (stored.trainer.get("num_nodes") or 1) != nodes:
+        stored.trainer.pop("num_nodes", None)
     if not training:
         # The machine that scores a run need not be like the one that trained it.
         stored = replace(

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import pytorch_lightning as pl
 
 from ..core.errors import InputError, shown
-from ..core.launchers import launched_on_several_nodes
 from ..core.parts import UNSTORED, describe
 from ..files.runs import LOGS, folder_of, newest_checkpoint
 from ..solvers.base import Solver
@@ -43,8 +42,6 @@ class Resume(NamedTuple):
     path: Path
     folder: Path | None
     """The run's own, or None if it goes on in a new one."""
-    is_own: bool
-    """Whether this very request wrote it, before its job was put back in the queue."""
 
     @property
     def step(self) -> int:
@@ -62,7 +59,7 @@ def find_resume(request: Request, training: bool = True) -> Resume | None:
     # A run outside a root folder that the user has named continues in a new folder there.
     if folder and request.trainer.get("default_root_dir") and not folder.resolve().is_relative_to(root.resolve()):
         folder = None
-    return Resume(checkpoint, Path(location), folder, own is not None)
+    return Resume(checkpoint, Path(location), folder)
 
 
 def locate(given: str | os.PathLike[str], root: Path = Path()) -> str:
@@ -79,9 +76,7 @@ def stored_setup(checkpoint: dict[str, Any]) -> Setup:
     data = {key: data[key] for key in ("batch_size", "stratified", "seed") if key in data}
     trainer = restorable_options(entry.get("settings", {}).get("trainer", {}))
     trainer["precision"] = precision_of(checkpoint["state_dict"]["value.scale"].dtype)
-    if not launched_on_several_nodes():
-        # This process would wait for half an hour for the others.
-        trainer.pop("num_nodes", None)
+
     tolerance = entry.get("settings", {}).get("tolerance")
     if entry["cycle"] is not None and (tolerance is None or "max_steps" not in trainer):
         trainer["max_steps"] = entry["cycle"][1]
@@ -128,8 +123,7 @@ def refuse_contradictions(stored: Setup, given: Setup, training: bool) -> None:
 
 def continue_from(resume: Resume, solver: Solver, setup: Setup) -> None:
     """Put the checkpoint's state into a solver that was built for it, if training can go on as `setup` says."""
-    if not resume.is_own:
-        refuse_contradictions(stored_setup(resume.checkpoint), setup, training=True)
+    refuse_contradictions(stored_setup(resume.checkpoint), setup, training=True)
     solver.load_weights(resume.checkpoint)
     if not resume.checkpoint.get("optimizer_states"):
         raise InputError(f"{resume.path} holds weights only, so training cannot continue from it")

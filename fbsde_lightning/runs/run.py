@@ -10,6 +10,7 @@ from typing import Any
 import pytorch_lightning as pl
 
 from ..core.errors import DivergenceError, InputError
+from ..core.launchers import launched_on_several_nodes
 from ..core.parts import in_float32, unwrapped
 from ..core.signals import Interrupted, Stop, catching_signals, deferring_signals
 from ..estimation.tolerance.budget import Budget
@@ -60,7 +61,7 @@ def fit(request: Request, when_done: Callable[[Outcome], None] | None = None) ->
     with catching_signals(*requeues_on):
         try:
             with catching_signals():
-                return on_all_processes(partial(_fit, request, when_done), _process_options(request))
+                return on_all_processes(partial(_fit, request, when_done), _process_options(request), requeues_on)
         except Interrupted as stop:
             if stop.number in requeues_on:
                 requeue()
@@ -71,12 +72,16 @@ def _process_options(request: Request) -> dict[str, Any]:
     """The processes must meet before the first of them can share a checkpoint, so each tries its own disk for these."""
     with suppress(InputError):
         if resume := find_resume(request):
-            return stored_setup(resume.checkpoint).trainer | request.trainer_options
+            stored = stored_setup(resume.checkpoint).trainer
+            if not launched_on_several_nodes():
+                # This process would wait for half an hour for the others.
+                stored.pop("num_nodes", None)
+            return stored | request.trainer_options
     return request.trainer_options
 
 
 def _fit(request: Request, when_done: Callable[[Outcome], None] | None, place: Place) -> Outcome:
-    outcome = Run(request, prepare(request, place.ranks), place).finish()
+    outcome = Run(request, prepare(request, place), place).finish()
     if outcome.result is not None and when_done is not None:
         when_done(outcome)
     return outcome

@@ -7,7 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 
 from ..core.errors import InputError, shown, whole
-from ..core.parts import class_path, unwrapped
+from ..core.parts import UNSTORED, class_path, unwrapped
 from ..equation.problem import Problem
 from ..estimation.verdict import checked_tolerance
 from ..simulation.noise_batch import MAX_SEED
@@ -15,6 +15,7 @@ from ..solution.solution import Solution
 from ..solvers.base import Solver
 from ..storage.building import find_class, parameters
 from ..storage.checkpoint import KEY
+from ..storage.recipes import KINDS, Recipe
 from .preparation import build_solver
 from .request import Model, Request
 from .run import fit
@@ -59,7 +60,7 @@ def solve(
     outcome = fit(request)
     if (module := outcome.solver) is None:
         assert outcome.checkpoint is not None
-        module = build_solver(request.model(outcome.checkpoint[KEY]["model"], 0), 0)
+        module = build_solver(request.model(_without_objects(outcome.checkpoint[KEY]["model"]), 0), 0)
         unwrapped(module).load_weights(outcome.checkpoint)
     return Solution(module, outcome.folder, outcome.result)
 
@@ -79,11 +80,22 @@ class _Call(Request):
     def model(self, stored: dict[str, Any] | None, seed: int) -> Model:
         if stored is None or not (self.solver is None or isinstance(self.solver, type)):
             return Model(self.problem, self.solver, {}, self.arguments)
+        if self.ckpt_path is None:
+            # The checkpoint is this very call's, from before its job was put back in the queue.
+            stored = _without_objects(stored)
         return Model(self.problem, (self.solver or Solver).class_of(stored), stored["init_args"], self.arguments)
 
     def model_as_asked(self) -> object:
         solver = class_path(self.solver) if isinstance(self.solver, type) else unwrapped(self.solver)
-        return [self.problem, solver, self.arguments]
+        given = self.arguments.items()
+        recipes = {name: Recipe.of(name, item).described() for name, item in given if name in KINDS and callable(item)}
+        return [self.problem, solver, self.arguments | recipes]
 
     def note(self, text: str) -> None:
         """The notes are in the command's terms."""
+
+
+def _without_objects(spec: dict[str, Any]) -> dict[str, Any]:
+    """For a solver that this call has built: an argument that could not be stored is the call's own, or a default."""
+    plain = {name: item for name, item in spec["init_args"].items() if UNSTORED not in repr(item)}
+    return spec | {"init_args": plain}

@@ -28,7 +28,7 @@ def validate(request: Request, when_done: Callable[[Outcome], None]) -> None:
 
 
 def _validate(request: Request, when_done: Callable[[Outcome], None], place: Place) -> None:
-    prepared, monitor = prepare(request, place.ranks, training=False), Monitor()
+    prepared, monitor = prepare(request, place, training=False), Monitor()
     assert prepared.resume is not None
     solver, seed, tolerance = prepared.solver, prepared.data.seed, request.tolerance
     options = prepared.options | place.options | {"enable_progress_bar": False, "inference_mode": False}

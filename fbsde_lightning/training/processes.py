@@ -9,7 +9,7 @@ import os
 import signal
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -22,7 +22,7 @@ from torch.multiprocessing import ProcessExitedException
 from ..core.errors import DivergenceError, InputError
 from ..core.launchers import starting_helpers
 from ..core.ranks import ALONE, Ranks
-from ..core.signals import Interrupted, Stop, catching_signals, deferring_signals, received_signal
+from ..core.signals import Interrupted, Stop, catching_signals, deferring_signals, dying_of_signals, received_signal
 from .trainer import as_list, lightning_private, make_trainer, quiet
 
 _T = TypeVar("_T")
@@ -38,10 +38,11 @@ class Place(NamedTuple):
     """What each further Trainer must be given, so that it joins these processes and starts none."""
 
 
-def on_all_processes(work: Callable[[Place], _T], options: dict[str, Any]) -> _T:
+def on_all_processes(work: Callable[[Place], _T], options: dict[str, Any], signals: Sequence[int] = ()) -> _T:
     """`work` in this process and those that Lightning starts beside it, or else in spawned ones.
 
     From spawned processes the first one's result comes back, and so do the states of the options' callbacks.
+    They stop on these `signals` as on the usual ones.
     """
     chosen = {name: options[name] for name in _ABOUT_PROCESSES if name in options}
     with quiet():
@@ -52,13 +53,16 @@ def on_all_processes(work: Callable[[Place], _T], options: dict[str, Any]) -> _T
         _refuse_to_wait_for_nobody(strategy)
         if lightning_private(strategy)["_start_method"] == "popen":
             return _joined(work, strategy, {})
-        result: _T = _in_spawned_processes(work, strategy, chosen, as_list(options.get("callbacks")))
+        result: _T = _in_spawned_processes(work, strategy, chosen, as_list(options.get("callbacks")), signals)
     return result
 
 
+def _started_by_hand(strategy: DDPStrategy) -> bool:
+    return isinstance(strategy.cluster_environment, LightningEnvironment)
+
+
 def _refuse_to_wait_for_nobody(strategy: DDPStrategy) -> None:
-    by_hand = isinstance(strategy.cluster_environment, LightningEnvironment)
-    if strategy.num_nodes > 1 and by_hand and "MASTER_PORT" not in os.environ:
+    if strategy.num_nodes > 1 and _started_by_hand(strategy) and "MASTER_PORT" not in os.environ:
         raise InputError(
             f"trainer.num_nodes is {strategy.num_nodes}, but nothing says where the other nodes are; start each with "
             "torchrun or srun, or with MASTER_ADDR, MASTER_PORT and NODE_RANK set, or leave the option out"
@@ -66,18 +70,24 @@ def _refuse_to_wait_for_nobody(strategy: DDPStrategy) -> None:
 
 
 def _joined(work: Callable[[Place], _T], strategy: DDPStrategy, options: dict[str, Any]) -> _T:
-    with deferring_signals(), starting_helpers(strategy.num_nodes):
+    # Our own helpers will come, and can then be stopped in order. Other processes may never come.
+    own_helpers = strategy.launcher is not None and strategy.num_nodes == 1 and _started_by_hand(strategy)
+    with deferring_signals() if own_helpers else dying_of_signals(), starting_helpers(strategy.num_nodes):
         if strategy.launcher is None:
             strategy.setup_environment()
         else:
             strategy.launcher.launch(strategy.setup_environment)
     ranks = Ranks.of_this_process()
     with ranks.stopping_together():
-        return work(Place(ranks, strategy.root_device, options))
+        return work(Place(ranks, strategy.root_device, options | {"num_nodes": strategy.num_nodes}))
 
 
 def _in_spawned_processes(
-    work: Callable[[Place], object], strategy: DDPStrategy, chosen: dict[str, Any], callbacks: list[pl.Callback]
+    work: Callable[[Place], object],
+    strategy: DDPStrategy,
+    chosen: dict[str, Any],
+    callbacks: list[pl.Callback],
+    signals: Sequence[int],
 ) -> Any:
     launcher = strategy.launcher
     assert launcher is not None
@@ -85,7 +95,7 @@ def _in_spawned_processes(
         handover = Path(scratch, "handover.pt")
         try:
             with deferring_signals(forward=launcher.kill):
-                launcher.launch(_in_a_spawned_process, work, chosen, callbacks, handover)
+                launcher.launch(_in_a_spawned_process, work, chosen, callbacks, signals, handover)
         except ProcessExitedException:
             # A process that is still importing has no handler yet, and nothing to save.
             if not received_signal():
@@ -103,11 +113,15 @@ def _in_spawned_processes(
 
 
 def _in_a_spawned_process(
-    work: Callable[[Place], object], chosen: dict[str, Any], callbacks: list[pl.Callback], handover: Path
+    work: Callable[[Place], object],
+    chosen: dict[str, Any],
+    callbacks: list[pl.Callback],
+    signals: Sequence[int],
+    handover: Path,
 ) -> None:
     options = {"strategy": _joining(chosen.get("strategy", "auto"))}
     try:
-        with catching_signals(), quiet():
+        with catching_signals(*signals), quiet():
             result = _joined(work, cast(DDPStrategy, make_trainer(chosen | options).strategy), options)
     except (Interrupted, InputError, DivergenceError) as error:
         result = error

@@ -9,15 +9,17 @@ import socket
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import LAST, ROOT, RUN, SMALL, result, same_weights
+from helpers import COMMAND, LAST, ROOT, RUN, SMALL, result, same_weights
 
 import fbsde_lightning as fl
 from fbsde_lightning.estimation.value import ValueEstimator
 
+LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
 TWO_NODES = ["--trainer.num_nodes", "2", "--trainer.devices", "1"]
 FIT = ["fit", *SMALL, *TWO_NODES, "--trainer.max_steps", "10", "--tolerance", "1e-3"]
 KILLER = """
@@ -39,11 +41,15 @@ def killed_at(step, number):
     return ["--trainer.callbacks", f"{{class_path: killer.Kill, init_args: {{number: {int(number)}, step: {step}}}}}"]
 
 
-def on_two_nodes(name, *arguments):
-    """One torchrun in each of two folders. Returns each one's exit code and output."""
+def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        return probe.getsockname()[1]
+
+
+def on_two_nodes(name, *arguments):
+    """One torchrun in each of two folders. Returns each one's exit code and output."""
+    port = free_port()
     path = os.pathsep.join([str(Path.cwd()), os.environ.get("PYTHONPATH", "")])
     environment, launchers = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": path}, []
     for node in (0, 1):
@@ -84,17 +90,61 @@ def test_two_launchers_with_separate_folders_reach_a_tolerance_and_resume_after_
     assert codes == [0, 0], shown
     assert same_weights("node0" / LAST, "whole0" / LAST)
     assert result("node0" / RUN)["estimate"] == whole["estimate"]
+    codes, shown = on_two_nodes("node", "sensitivities", "--ckpt_path", "last", "--of", "spot", *TWO_NODES)
+    assert codes == [0, 0], shown
+    assert float(re.search(r"spot +(\S+) ±", shown[0])[1]) == pytest.approx(0.75175, rel=0.01)
     assert [path.name for path in Path("node1").iterdir()] == ["output"]
 
 
-@pytest.mark.rough
-def test_a_run_of_two_nodes_resumes_alone_without_waiting(cli):
-    cli("fit", *SMALL, "--trainer.max_steps", 2)
+@pytest.mark.slow
+def test_a_run_of_two_nodes_resumes_alone_without_waiting():
+    fl.solve(fl.Merton(time_steps=2), max_steps=2, enable_progress_bar=False)
     checkpoint = torch.load(LAST, weights_only=True)
-    checkpoint["fbsde_lightning"]["settings"]["trainer"]["num_nodes"] = 2
+    checkpoint["fbsde_lightning"]["settings"]["trainer"] |= {"num_nodes": 2, "strategy": "ddp"}
     torch.save(checkpoint, LAST)
-    assert "does not restore trainer.num_nodes" in cli("fit", "--ckpt_path", LAST, "--trainer.max_steps", 3).err
+    line = [*COMMAND, "fit", "--ckpt_path", str(LAST), "--trainer.max_steps", "3"]
+    shown = subprocess.run(line, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=120)
+    assert "does not restore trainer.num_nodes" in shown.stderr
     assert result()["steps"] == 3
+    settings = torch.load(LAST, weights_only=True)["fbsde_lightning"]["settings"]
+    assert (settings["world_size"], "num_nodes" in settings["trainer"]) == (1, False)
+
+
+def start(*arguments, **environment):
+    environment = os.environ | LOOPBACK | environment
+    return subprocess.Popen([*COMMAND, "fit", *SMALL, *arguments], env=environment, start_new_session=True)
+
+
+def assert_ends_and_not_with_zero(process):
+    try:
+        assert process.wait(60) != 0
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_a_signal_while_a_helper_starts_leaves_nobody_waiting():
+    process = start("--trainer.devices", "2")
+    while not Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text():
+        time.sleep(0.05)
+    time.sleep(1)
+    os.killpg(process.pid, signal.SIGINT)
+    assert_ends_and_not_with_zero(process)
+
+
+@pytest.mark.slow
+def test_a_node_that_waits_for_another_can_be_stopped():
+    port = free_port()
+    process = start(*TWO_NODES, MASTER_PORT=str(port), NODE_RANK="0")
+    for _ in range(600):
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                break
+        time.sleep(0.1)
+    process.terminate()
+    assert_ends_and_not_with_zero(process)
 
 
 @pytest.fixture
@@ -147,3 +197,20 @@ def test_a_login_node_gets_no_hint_about_srun(monkeypatch, recwarn):
         monkeypatch.delenv(name)
     fl.solve(fl.Merton(time_steps=2), max_steps=1, enable_progress_bar=False)
     assert not [warning for warning in recwarn if "srun" in str(warning.message)]
+
+
+class Penalised(fl.Global):
+    def __init__(self, problem, penalty=torch.square, **settings):
+        super().__init__(problem, **settings)
+
+
+@pytest.mark.rough
+@pytest.mark.usefixtures("slurm")
+def test_each_fit_of_a_requeued_job_finds_its_own_run(monkeypatch):
+    def folders():
+        fit = partial(fl.solve, fl.Merton(time_steps=2), Penalised, max_steps=2, enable_progress_bar=False)
+        return [fit(optimizer=optimizer).folder for optimizer in (torch.optim.AdamW, torch.optim.SGD)]
+
+    first = folders()
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert folders() == first != first[::-1]

@@ -10,6 +10,7 @@ from helpers import LAST, rows, solve
 from scipy.stats import norm
 
 import fbsde_lightning as fl
+from fbsde_lightning.solution.queries import Query
 
 
 def holds(found, truth, within):
@@ -186,3 +187,13 @@ def test_equal_assets_have_a_delta_each():
 
 def test_noise_from_a_tiny_step_is_not_taken_for_a_zero():
     assert not solve(Wave(rate=1e-4), steps=20).sensitivity("rate", order=2, max_time=1)["converged"]
+
+
+@pytest.mark.rough
+def test_the_command_works_in_the_precision_that_is_asked_for(cli, monkeypatch):
+    solve(fl.Merton(time_steps=2), steps=1)
+    seen = []
+    monkeypatch.setattr(Query, "derivatives", lambda query, *_: seen.append(vars(query)["_solver"].scale.dtype) or [])
+    cli("sensitivities", "--ckpt_path", "last", "--of", "spot", "--trainer.precision", 64)
+    assert seen == [torch.float64]
+    assert "precision" in cli("sensitivities", "--ckpt_path", "last", "--trainer.precision", 16, code=2).err

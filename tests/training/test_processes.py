@@ -71,8 +71,13 @@ def test_a_notebook_and_a_strategy_object_can_use_two_processes():
     Path("notebook.py").write_text(
         "import sys\nsys.ps1 = '>>> '\nimport fbsde_lightning as fl\n"
         "from pytorch_lightning.strategies import DDPStrategy\n"
+        "import torch\n"
+        "class Own(fl.Global):\n"
+        "    def __init__(self, problem, penalty=torch.square):\n"
+        "        super().__init__(problem)\n"
         "for strategy in ('auto', DDPStrategy(start_method='fork')):\n"
-        "    solution = fl.solve(fl.Merton(time_steps=2), max_steps=5, tolerance=0.01, devices=2, strategy=strategy)\n"
+        "    solution = fl.solve(fl.Merton(time_steps=2), Own, max_steps=5, tolerance=0.01, devices=2,"
+        " strategy=strategy)\n"
         "    assert solution.result['converged'] and solution.y0 == solution.result['y0']\n"
     )
     shown = subprocess.run(
