@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+# Even bisection alone would be past float32's precision by then.
 _ROUNDS = 40
 # Where looking at a value makes the device wait, every root gets this many rounds.
 _BLIND_ROUNDS = 16

@@ -30,6 +30,7 @@ _STRETCHES = 5
 _POINTS, _PAIRS = 48, 4
 # The points on a date are chosen among this many times as many.
 _CANDIDATES = 16
+# The sampler uses those below.
 _STREAM = 5
 # Where a call cannot hold this many paths, as under the Monte Carlo compensator, this would cost more than the answer.
 _FEWEST_IN_A_CALL = 16

@@ -5,6 +5,7 @@ from ..simulation.memory import numbers_per_path
 
 # A default batch is halved while it holds more numbers than this, or more values of Y than paths of this length would.
 _BATCH_NUMBERS, _VALUES_ON_A_PATH = 2**21, 64
+# These keep a call to tens of megabytes for each array. A roll-out, which keeps less of each path, may be larger.
 _EVALUATION_NUMBERS, _ROLLED_NUMBERS = 2**22, 2**23
 # A roll-out with fewer values than this on a date is bound by its calls.
 _CALL_BOUND = 2**15
@@ -34,5 +35,5 @@ class BatchSizes:
 
     def rolled_together(self, equation: Equation, batch: int, most: int) -> int:
         """How many batches one roll-out can hold, up to `most`. Beyond some size it gains nothing."""
-        room = _ROLLED_NUMBERS // (batch * numbers_per_path(equation.problem))
-        return max(1, min(most, 1 << room.bit_length() >> 1, _CALL_BOUND // (batch * equation.dim)))
+        fitting = _ROLLED_NUMBERS // (batch * numbers_per_path(equation.problem))
+        return max(1, min(most, 1 << fitting.bit_length() >> 1, _CALL_BOUND // (batch * equation.dim)))

@@ -23,6 +23,7 @@ from ..simulation.pilot.pilot import Pilot
 from .inputs import Inputs
 from .perceptron import Architecture
 
+# Checkpoints rely on their number.
 _WAVES = 3
 _DRAWS_GIVEN_A_JUMP = 2
 

@@ -102,8 +102,8 @@ class Martingale(nn.Module):
         if pilot.shares is not None and self._profiled:
             sizes = pilot.shares.abs()
             factors = (sizes / median(sizes).clamp(min=1e-3)).clamp(1, _STEEPEST).unsqueeze(2)
-            bends = torch.cat([torch.full((item.size,), not item.in_state_space) for item in self._listed])
-            self.register_buffer("profile", torch.where(bends, factors, 1))
+            second_order = torch.cat([torch.full((item.size,), not item.in_state_space) for item in self._listed])
+            self.register_buffer("profile", torch.where(second_order, factors, 1))
             self.register_buffer("profile_dates", equation.times[1:-1].clone())
 
         # In high dimension a narrow network cannot output d independent slopes. It can weigh two vectors that

@@ -113,14 +113,14 @@ class CompoundPoisson(_CountedJumps):
     def sample(self, source: Source, steps: int, batch: int, dt: float) -> JumpStep:
         # A path's count and first marks decide most of where it ends, so they are drawn first, and then dated.
         cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
-        room, slots = max(len(cdf), source.least_slots), self.slots(dt)
-        quantiles = source.spread(batch, 1 + room)
-        order = torch.arange(room, device=source.device)
+        most_jumps, slots = max(len(cdf), source.least_slots), self.slots(dt)
+        quantiles = source.spread(batch, 1 + most_jumps)
+        order = torch.arange(most_jumps, device=source.device)
         happens = order < torch.searchsorted(cdf, quantiles[:, :1].contiguous())
-        dates, shuffle = torch.where(happens, source.integers(steps, batch, room), steps).sort(stable=True)
+        dates, shuffle = torch.where(happens, source.integers(steps, batch, most_jumps), steps).sort(stable=True)
         slot = (order - torch.searchsorted(dates, dates)).clamp(max=slots - 1)
         path = torch.arange(batch, device=source.device)[:, None]
-        # Most of the room is empty, and one quantile for all of it is looked up far sooner.
+        # Most of the most_jumps is empty, and one quantile for all of it is looked up far sooner.
         drawn = self.mark_law.sample(source, torch.where(dates < steps, quantiles[:, 1:].gather(1, shuffle), 0.5))
 
         # Jumps that do not happen land on a spare last date.
@@ -130,7 +130,7 @@ class CompoundPoisson(_CountedJumps):
         weights[dates, path, slot] = drawn.new_ones(())
         total = drawn.new_zeros(steps + 1, batch, self.mark_dim)
         total.scatter_add_(0, dates.T[..., None].expand(-1, -1, self.mark_dim), drawn.transpose(0, 1))
-        count = drawn.new_zeros(steps + 1, batch).scatter_add_(0, dates.T, drawn.new_ones(room, batch))
+        count = drawn.new_zeros(steps + 1, batch).scatter_add_(0, dates.T, drawn.new_ones(most_jumps, batch))
         expected = drawn.new_full((1,), self._intensity * dt).expand(steps, batch, 1)
         return JumpStep(total[:steps], count[:steps, :, None], expected, marks[:steps], weights[:steps])
 

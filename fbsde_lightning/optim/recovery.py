@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from ..core.errors import DivergenceError
 
+# By then the rate is a thirty-second of what it was, and a blow-up is the equation's doing.
 _MOST_RETURNS = 8
 _KEEP_EVERY = 20
 # Looking at the loss makes a GPU wait, so there it is done this seldom.

@@ -25,6 +25,7 @@ from ..solvers.terminal import Global
 from ..solvers.value import SumMultiStep1, SumMultiStep2
 from ..training.trainer import train_briefly
 
+# Gauss-Newton shows within a dozen steps whether it will get anywhere.
 _TRIAL_STEPS, _TRIAL_PATHS = 12, 128
 # Collocation is taken if the trial leaves a mismatch under this share of Y's spread, or of what it began with.
 # The equations that it went on to solve left 0.001 to 0.035, and one with a boundary layer at maturity 0.18.

@@ -18,6 +18,7 @@ from ..noise.source import Source, brownian_increments, derive_seed
 if TYPE_CHECKING:
     from ..model.backward_scheme import Rollout
 
+# Torch's CPU generator keeps only 32 bits of a seed.
 MAX_SEED = 2**32 - 1
 # Independent streams of noise under one seed.
 TRAINING, VALIDATION, ESTIMATE, SIMULATION, PILOT, BOUNDS = range(6)

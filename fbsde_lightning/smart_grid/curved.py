@@ -25,8 +25,8 @@ def _cubic(values: Tensor, position: Tensor) -> Tensor:
     inside = position.clamp(0, points - 1)
     first = (inside.floor().long() - 1).clamp(0, points - 4)
     a, b, c, d = (values.gather(-1, first + offset) for offset in range(4))
-    u, step, bend = inside - first, b - a, c - 2 * b + a
-    curve = a + u * (step + (u - 1) / 2 * (bend + (u - 2) / 3 * (d - 3 * c + 3 * b - a)))
+    u, step, second = inside - first, b - a, c - 2 * b + a
+    curve = a + u * (step + (u - 1) / 2 * (second + (u - 2) / 3 * (d - 3 * c + 3 * b - a)))
     return curve + (position - inside) * torch.where(position < 0, step, d - c)
 
 

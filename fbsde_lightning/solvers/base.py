@@ -158,8 +158,8 @@ class Solver(Part, pl.LightningModule):
         # That of the checkpoint in which the run began. What a released checkpoint predicts must not change.
         self.first_format = FORMAT
         self.lint_warnings = lint(problem)
-        for slip in [*self.lint_warnings, *find_idle_events(problem)]:
-            logging.getLogger(__name__).warning("warning: %s.", slip)
+        for mistake in [*self.lint_warnings, *find_idle_events(problem)]:
+            logging.getLogger(__name__).warning("warning: %s.", mistake)
 
     # The maths
 

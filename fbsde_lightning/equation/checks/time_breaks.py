@@ -11,8 +11,11 @@ from ..grid import Grid
 
 # Over ten years, this looks about twice a day.
 _PROBES = 8192
+# In one call, which keeps it to some tens of megabytes.
 _NUMBERS = 2**22
+# Each becomes a date, and so many double a usual grid.
 _MOST_BREAKS = 64
+# From the spacing of the probes, this reaches float32's precision in t.
 _BISECTIONS = 16
 # A coefficient that swings once in ten steps has this relative second difference over an eighth of a step.
 _ON_DATES = 2e-3

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _NEWTON_STEPS = 3
 # The exit is put this share of the step's move beyond the face, so that both `x > 1` and `x >= 1` hold there.
 _BEYOND = 1e-3
+# A smaller chance of leaving is lost in float32's rounding, so no face is looked for.
 _NEGLIGIBLE = 1e-7
 
 

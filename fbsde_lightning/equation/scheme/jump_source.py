@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 # How many of a step's jumps are told apart when all have one size. Any more share the places.
 _TOLD_APART = 8
+# In one call of a quadrature, which keeps it to some tens of megabytes.
 _NUMBERS_AT_ONCE = 2**22
 
 

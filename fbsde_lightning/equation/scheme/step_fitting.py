@@ -20,12 +20,14 @@ from .jump_source import JumpSource, Rule, Rules, sources_of
 
 # A rule is fitted if it misses an integral by more than this share of the integrand's mean size.
 _SMOOTH = 2e-4
+# They put a node in about every percent of the marks' law, and so near any step in the integrand.
 _EXTRA_NODES = 96
 _NUMBERS = 2**21
 # A component is stiff if one step undoes more than this share of a displacement. Euler's variance is then 5% off.
 _STIFF = 0.1
 # Euler's step loses (∂compensator/∂x)² dt T / 2 of the mean that the jumps in turn put back.
 _LOST_MEAN = 0.0025
+# Each costs one more call of the drift on every step.
 _MOST_VARYING = 8
 _LATTICE_VALUES = 16
 

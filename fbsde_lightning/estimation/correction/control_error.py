@@ -16,6 +16,7 @@ from ...noise.source import Source
 from ...simulation.rollout import on_steps
 from .adjoint import whitened
 
+# The error varies in time and is not linear in the state, but a richer regression would be mostly noise.
 _PERIODS, _RANDOM_UNITS = 8, 12
 _RIDGE = 1e-4
 

@@ -28,6 +28,7 @@ from ...simulation.rollout import advance, cox_streams, with_counts
 from ..sampling.running_mean import RunningMean
 from .adjoint import linearise
 
+# Their noise only loosens the bound, so the limits trade its width against time.
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
 

@@ -28,6 +28,7 @@ _ADDED_JUMPS = 0.1
 _WORTHWHILE = 1e-3
 # A driver's change of the rate is followed once the adjoint's weights would have a variance of about this.
 _SKEW = 0.3
+# The factor comes from a linearisation at U = 0, which is not to be trusted beyond these.
 _RATE_FACTORS = (0.3, 4.0)
 # Training has seen too few paths after a jump that is boosted this much.
 _UNSEEN_BOOST = 20.0

@@ -20,6 +20,7 @@ from ...noise.source import Source
 from .adjoint import Rows
 from .importance import boosted_paths
 
+# Of what the hedge leaves. It stands for the errors of u that lie along none of the directions that are checked.
 _UNSEEN_SHARE = 0.2
 
 

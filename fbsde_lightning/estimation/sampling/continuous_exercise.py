@@ -13,14 +13,13 @@ from ...model.trajectory import Trajectory
 from .richardson import FURTHER_TERMS, ROOT_MULTIPLE, Limit
 from .running_mean import RunningMean
 
+# Three values tell a term in dt from one in its root.
 THINNINGS = (2, 4)
 # With fewer exercise dates the learned rule is no longer the best one, which adds up to a quarter to the first-order
 # loss: nothing where jumps carry X into the exercise region, and most where it diffuses in.
 _RULE_FACTOR, _RULE_DOUBT = 0.9, 0.25
 # A term in √dt alone gives a defect of 2 - √2 times the loss from half the rights. Half of that must be ruled out.
 _HIDDEN_ROOT, _MOST_BATCHES = 0.3, 32
-# In steps, where a right is offered on every fourth date.
-_LONGEST_GAP = THINNINGS[-1]
 
 
 def has_continuous_right(equation: Equation) -> bool:
@@ -84,7 +83,7 @@ def to_continuous_exercise(rights: RunningMean, equation: Equation, root_term: b
     limit = _by_fewer_rights(rights, root_term)
     gain = rights.mean(*np.subtract(limit.weights, (1, 0, 0)))
     # No loss follows its power of dt once the gaps between rights are as long as the periods that they lie in.
-    doubt = min(1.0, (_LONGEST_GAP / steps_in_a_period(equation)) ** 2)
+    doubt = min(1.0, (THINNINGS[-1] / steps_in_a_period(equation)) ** 2)
     return limit._replace(error=np.maximum(limit.error, doubt * np.abs(gain.value + limit.extra)))
 
 

@@ -17,12 +17,11 @@ from ...equation.equation import Equation
 from ..verdict import ADVICE, Answer, relative
 from .continuous_exercise import has_continuous_right, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
-from .running_mean import Batch, Mapper, Mean, RunningMean
+from .running_mean import ENOUGH_BATCHES, Batch, Mapper, Mean, RunningMean
 from .sampler import EXAMINED, MORE_PARTICLES
 
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
-_USUAL_FIRST_BATCHES = 6
 
 
 class Batches(Protocol):
@@ -94,7 +93,7 @@ class MultilevelMean:
         self._batches, self._order, self._ranks = batches, order, ranks
         self._american = has_continuous_right(batches.equation) and refinable
         self.base = RunningMean(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
-        first = 1 if quick else _USUAL_FIRST_BATCHES
+        first = 1 if quick else ENOUGH_BATCHES
         self._ratio = grid_ratio(order, batches.equation.steps)
         self.grids = (
             RunningMean(partial(batches.on_three_grids, ratio=self._ratio), 3).filled(first) if refinable else None

@@ -16,6 +16,7 @@ from .running_mean import Mean, RunningMean
 
 # The weights of the values on the three grids, from the coarsest to the finest.
 _FIRST, _SECOND, _BOTH = (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (-1.0, 0.0, 1.0)
+# How many defects a term in √h adds to the limit, where each grid halves the step.
 ROOT_MULTIPLE = 1 + 2**0.5
 # The change to the limit, in changes over both halvings, under an error in h alone and in √h alone.
 _BY_ORDER_ONE, _BY_ORDER_HALF = 4 / 3, 2.0

@@ -10,7 +10,7 @@ from ...core.statistics import Array, margin
 
 # Until there are this many batches, each is cut into blocks to measure the margin. Blocks of one stratified batch
 # vary more than their mean does, so that errs on the safe side.
-_ENOUGH_BATCHES, _BLOCKS = 6, 16
+ENOUGH_BATCHES, _BLOCKS = 6, 16
 
 
 # Values on paths, and their cost.
@@ -57,7 +57,7 @@ class RunningMean:
 
     def filled(self, batches: int) -> "RunningMean":
         self.add(batches)
-        while len(self) < _ENOUGH_BATCHES and len(self._blocks) < _BLOCKS:
+        while len(self) < ENOUGH_BATCHES and len(self._blocks) < _BLOCKS:
             self.add()
         return self
 
@@ -65,7 +65,7 @@ class RunningMean:
         values, self.work = drawn.cpu().double().numpy(), self.work + cost
         self._means.append(values.mean(0))
         self._known.clear()
-        if len(self) < _ENOUGH_BATCHES:
+        if len(self) < ENOUGH_BATCHES:
             self._blocks += [(block.mean(0), len(block)) for block in np.array_split(values, min(_BLOCKS, len(values)))]
         with np.errstate(all="ignore"):
             centred = values - self._means[-1]
@@ -90,7 +90,7 @@ class RunningMean:
         """Of the weighted sum of the quantities. The margin allows for a tail that the sample has barely reached."""
         if weights in self._known:
             return self._known[weights]
-        means, counts = (self._means, self._sizes) if len(self) >= _ENOUGH_BATCHES else zip(*self._blocks, strict=True)
+        means, counts = (self._means, self._sizes) if len(self) >= ENOUGH_BATCHES else zip(*self._blocks, strict=True)
         with np.errstate(all="ignore"):
             series = (np.array(means) * self._coefficients(weights)).sum(1)
             mean, sizes = np.average(series, 0, counts), np.array(counts)[:, None]

@@ -23,6 +23,7 @@ from .coupling import CONSISTENCY_PATHS, consistent_offsets, consistent_slopes, 
 from .scales import determined_slopes, jump_count, jumping_steps, move_scale
 from .trial import trial_paths, whole_groups, with_spread_of_y
 
+# Scales need to be right to some percent, and the pilot should take well under a second.
 _MIN_PATHS, _MAX_PATHS = 32, 4096
 _NUMBERS = 2**22
 _ROWS, _PROBED_ROWS = 16384, 1024
