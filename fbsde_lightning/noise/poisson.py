@@ -120,7 +120,7 @@ class CompoundPoisson(_CountedJumps):
         dates, shuffle = torch.where(happens, source.integers(steps, batch, most_jumps), steps).sort(stable=True)
         slot = (order - torch.searchsorted(dates, dates)).clamp(max=slots - 1)
         path = torch.arange(batch, device=source.device)[:, None]
-        # Most of the most_jumps is empty, and one quantile for all of it is looked up far sooner.
+        # Most places are empty, and one quantile for all of them is looked up far sooner.
         drawn = self.mark_law.sample(source, torch.where(dates < steps, quantiles[:, 1:].gather(1, shuffle), 0.5))
 
         # Jumps that do not happen land on a spare last date.
