@@ -10,6 +10,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fbsde_lightning as fl
+from fbsde_lightning.core.ranks import Ranks
 from fbsde_lightning.equation.equation import CPU, Equation
 from fbsde_lightning.simulation.noise_batch import draw_noise
 from fbsde_lightning.solvers.suitability import paper_solvers
@@ -96,3 +97,17 @@ def assert_mean(samples, expected=0.0, deviations=4.5):
     """The mean over the first axis is the expected one, within its sampling error."""
     error = samples.std(0) / len(samples) ** 0.5
     assert ((samples.mean(0) - expected).abs() <= deviations * error + 1e-9).all()
+
+
+def two_ranks_in_turn(monkeypatch):
+    """For rank 0, and then for rank 1, which gets what rank 0 sent. Each must make the same calls."""
+    sent = []
+
+    def gather(ranks, value):
+        if ranks.own == 0:
+            sent.append(value)
+            return [value, value]
+        return [sent.pop(0), value]
+
+    monkeypatch.setattr(Ranks, "gather", gather)
+    return Ranks(2, 0), Ranks(2, 1)

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fbsde_lightning.core.ranks import ALONE
+from fbsde_lightning.core.ranks import ALONE, Ranks
 from fbsde_lightning.equation.dates.calendar import Calendar
 from fbsde_lightning.estimation.sampling.continuous_exercise import shows_root_term
 from fbsde_lightning.estimation.sampling.multilevel import MultilevelMean
@@ -71,3 +71,16 @@ def test_a_rare_path_that_one_tally_has_met_stays_in_the_interval():
     value, parts = made_up(0, rare=2048.0).total()
     assert value[0] > 1.3
     assert parts["sampling"][0] > 0.5
+
+
+def test_ranks_send_each_other_no_tensor_that_is_on_a_device(monkeypatch):
+    class OnADevice:
+        def cpu(self):
+            return torch.zeros(32, 3, 1)
+
+    sent = []
+    monkeypatch.setattr(Ranks, "gather", lambda ranks, value: sent.append(value) or [value, value])
+    equation = SimpleNamespace(calendar=Calendar([]), mean_field=None, value_dim=1, steps=8)
+    batches = SimpleNamespace(equation=equation, ordered_batches=0, on_trained_grid=lambda number: (OnADevice(), 1.0))
+    MultilevelMean(batches, False, "one", True, Ranks(2, 0)).confirm()
+    assert {type(values) for share in sent for values, _ in share} == {torch.Tensor}

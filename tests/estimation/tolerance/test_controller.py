@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+from helpers import two_ranks_in_turn
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -92,3 +93,11 @@ def test_each_way_to_fail_has_its_reason():
     ):
         assert reason in Controller(quantity, budget).run().reason
         assert len(quantity.plans) <= 3
+
+
+def test_a_rank_whose_numbers_differ_still_takes_the_first_ranks_rounds(monkeypatch):
+    first, second = MadeUp(grid=0.04, step=0.02), MadeUp(training=0.04, noise=3.0)
+    for quantity, ranks in zip((first, second), two_ranks_in_turn(monkeypatch), strict=True):
+        Controller(quantity, Budget(TOLERANCE), ranks).run()
+    assert len(first.plans) > 2
+    assert second.plans == first.plans
