@@ -25,6 +25,28 @@ from fbsde_lightning.cli import main
 VARYING = ("seconds", "peak_memory_mb")
 
 
+class Crowd(fl.Problem):
+    """A coupled mean field, with an event that moves X and pays."""
+
+    def __init__(self):
+        super().__init__(initial_state=1.0, time_steps=4, events=[0.5], mean_field=fl.MeanField(8))
+
+    def drift(self, t, x, y, mean):
+        return 0.3 * (mean - x) - 0.2 * y
+
+    def diffusion(self, t, x, y):
+        return 0.3 + 0 * x
+
+    def event_state(self, t, x):
+        return 0.5 * x
+
+    def event_value(self, t, x, y):
+        return 0.9 * y + x
+
+    def terminal(self, x):
+        return x
+
+
 def fit(problem, solver=None, steps=30, **options):
     limit = {} if steps is None else {"max_steps": steps}
     return fl.solve(problem, solver, seed=1, enable_progress_bar=False, logger=False, **limit, **options)
@@ -110,6 +132,8 @@ CASES |= {
     "coupled_regression": lambda: run(fl.BenderZhang(dim=2, time_steps=5), "SumLocalReg"),
     "mean_field": lambda: run(fl.SystemicRisk(time_steps=5), steps=20),
     "price_impact": lambda: run(fl.PriceImpact(time_steps=5), steps=20),
+    "mean_field_event": lambda: run(Crowd(), steps=20),
+    "collocation_z_in_diffusion": lambda: run(wider.ZInDiffusion(), "Collocation", 2),
     "resumed": resumed,
     # Dates
     "bermudan": lambda: run(put(exercise=4)),
@@ -141,6 +165,7 @@ CASES |= {
     "derivative_on_a_coarse_grid": lambda: fit(users.Quadratic(3.0, 3), "SumMultiStep2", 60).sensitivity(
         "initial_state", tolerance=3e-2
     ),
+    "many_deltas": lambda: fit(fl.BlackScholes([1.0] * 9, payoff=fl.MaxCall(1), time_steps=2)).sensitivity("spot"),
     "point": lambda: fit(merton(), "SumLocal2", 60).value_at(0.4, [[1.1], [0.8]]),
     "far_point": lambda: fit(users.Quadratic(3.0, 4), "SumMultiStep2", 40).value_at(0.3, [[1.5]], tolerance=1e-2),
     "bermudan_point": lambda: fit(put(exercise=4), steps=40).value_at([0.25, 0.6, 1.0], [[30], [38], [35]], 1e-2),

@@ -1,6 +1,8 @@
 """Derivatives, values at other points, and the error of predict."""
 
 import math
+import time
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ from helpers import LAST, rows, solve
 from scipy.stats import norm
 
 import fbsde_lightning as fl
+from fbsde_lightning.estimation.tolerance.controller import Controller, Verdict
 from fbsde_lightning.solution.queries import Query
 
 
@@ -197,3 +200,19 @@ def test_the_command_works_in_the_precision_that_is_asked_for(cli, monkeypatch):
     cli("sensitivities", "--ckpt_path", "last", "--of", "spot", "--trainer.precision", 64)
     assert seen == [torch.float64]
     assert "precision" in cli("sensitivities", "--ckpt_path", "last", "--trainer.precision", 16, code=2).err
+
+
+@pytest.mark.rough
+def test_under_max_time_all_sides_take_the_steps_that_fit(monkeypatch):
+    solution, steps = solve(fl.Merton(time_steps=2, coupling=0.1), "SumLocal2", 2), []
+    training_step = fl.Solver.training_step
+
+    def one_second_long(solver, batch):
+        steps.append(solver)
+        return training_step(solver, batch)
+
+    monkeypatch.setattr(fl.Solver, "training_step", one_second_long)
+    monkeypatch.setattr(time, "monotonic", lambda: 1e6 + len(steps))
+    monkeypatch.setattr(Controller, "_judge", lambda self: Verdict(self._estimator))
+    solution.sensitivity("rate", max_time=48)
+    assert list(Counter(steps).values()) == [4, 8, 8, 8, 8]

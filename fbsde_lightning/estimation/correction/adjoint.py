@@ -33,8 +33,6 @@ from ...simulation.rollout import advance, on_steps
 
 # Of Z = sigma(Z)ᵀ∇u, whose map is a contraction in a well-posed equation.
 _ROUNDS = 8
-# Up to this many Brownian components, a mean over dW is taken on their axes.
-_MOST_AXES = 8
 
 
 class Rows(NamedTuple):
@@ -127,9 +125,7 @@ def _probes(segment: Equation, noise: StepNoise, dependence: Dependence) -> list
         return [noise]
     increments, count = [noise.brownian], segment.brownian_dim
     # The derivative in Z is multiplied by the step's own dW, and so must not depend on it.
-    if dependence.diffusion_uses_z and count > _MOST_AXES:
-        increments = [noise.brownian.roll(len(noise.brownian) // 2, 0)]
-    elif dependence.diffusion_uses_z:
+    if dependence.diffusion_uses_z:
         axes = torch.eye(count).to(noise.brownian) if segment.mixing is None else segment.mixing
         increments = [axis.expand_as(noise.brownian) for axis in axes * (count * segment.dt) ** 0.5]
     return [noise._replace(brownian=sign * increment) for increment in increments for sign in (1, -1)]
