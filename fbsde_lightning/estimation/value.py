@@ -15,7 +15,7 @@ from .first_date import FirstDate
 from .function_error import FunctionError, function_error
 from .sampling.multilevel import MultilevelMean, Term
 from .sampling.richardson import Limit
-from .sampling.running_mean import Mean
+from .sampling.running_mean import ENOUGH_BATCHES, Mean
 from .sampling.sampler import Sampler
 from .verdict import ADVICE, USUAL_TOLERANCE, Answer, Estimate, percent, relative, yardstick
 
@@ -43,10 +43,8 @@ class ValueEstimator(Estimator):
         quick = tolerance is not None and model.equation.mean_field is None and not steered
         with model.evaluating():
             self.sampler = sampler = Sampler(model, seed, quick)
-            self.equation, self.diagnostics = (
-                sampler.equation,
-                Diagnostics(model, sampler.path_checks, sampler.importance),
-            )
+            self.equation = sampler.equation
+            self.diagnostics = Diagnostics(model, sampler.path_checks, sampler.importance)
             self._first_date, self._own_y0 = FirstDate(self.equation), model.y0.cpu().double().numpy()
             self.mean = MultilevelMean(sampler, self.diagnostics.refinable, self.diagnostics.order, quick, ranks)
             self._gaps = None
@@ -54,9 +52,8 @@ class ValueEstimator(Estimator):
                 size = max(float(np.abs(self.mean.base.mean(1, 0, 0).value).max()), 1e-30)
                 noise = _INNER_NOISE if tolerance is None else _INNER_NOISE_SHARE * tolerance
                 self.inner_draws = ranks.agree((self.diagnostics.mismatch.max() / size / noise) ** 2)
-                self._gaps = duality_gaps(model, sampler.gradient_of_u, seed, self.inner_draws).filled(
-                    1 if quick else 6
-                )
+                gaps = duality_gaps(model, sampler.gradient_of_u, seed, self.inner_draws)
+                self._gaps = gaps.filled(1 if quick else ENOUGH_BATCHES)
                 self.mean.further.append(self._gap_term)
 
     def _gap_term(self) -> Term:
@@ -108,11 +105,9 @@ class ValueEstimator(Estimator):
     def _bounds(self) -> dict[str, object]:
         if self._gaps is None:
             return {}
-        learned, dependence, decisions = (
-            self.mean.on_trained_dates(),
-            self.model.structure.dependence,
-            self.model.structure.decisions,
-        )
+        learned = self.mean.on_trained_dates()
+        dependence = self.model.structure.dependence
+        decisions = self.model.structure.decisions
         found: dict[str, object] = {}
         for name, weights, dual in (("lower", (0, -1), not decisions.convex), ("upper", (1, 0), not decisions.concave)):
             gap = self._gaps.mean(*weights)

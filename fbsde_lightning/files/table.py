@@ -190,10 +190,8 @@ def read_table(path: Path, labelled: bool = False) -> Table:
     With `labelled`, the first column is known to hold labels, even where they look like numbers.
     """
     if is_workbook(path):
-        delimiter, rows = (
-            ",",
-            [Row(line, cells) for line, cells in read_sheet(path, MAX_TABLE_BYTES) if any(cells)],
-        )
+        delimiter = ","
+        rows = [Row(line, cells) for line, cells in read_sheet(path, MAX_TABLE_BYTES) if any(cells)]
     else:
         text = read_text(path, MAX_TABLE_BYTES, keep_bytes=True)
         delimiter = _delimiter(text, path)

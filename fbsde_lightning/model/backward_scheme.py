@@ -254,10 +254,8 @@ class CarriedScheme(BackwardScheme):
         assert self.martingale is not None
         if not any(source.law.state_dependent for source in equation.sources):
             for steps, segment in equation.segments:
-                count, columns = (
-                    steps.stop - steps.start,
-                    self.martingale.stateless_columns(segment, noise.on_dates(steps)),
-                )
+                count = steps.stop - steps.start
+                columns = self.martingale.stateless_columns(segment, noise.on_dates(steps))
                 by_date = [[None] * count if block is None else block.chunk(count) for block in columns]
                 yield from ([block[date] for block in by_date] for date in range(count))
 

@@ -139,9 +139,9 @@ def evaluating(networks: nn.Module) -> Iterator[None]:
     training = [module for module in networks.modules() if module.training]
     try:
         for module in training:
-            vars(module)["training"] = False
+            module.training = False
         with torch.inference_mode(False), torch.no_grad():
             yield
     finally:
         for module in training:
-            vars(module)["training"] = True
+            module.training = True

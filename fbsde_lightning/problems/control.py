@@ -65,19 +65,15 @@ class LinearQuadraticControl(Problem):
         time_steps: int = 25,
     ) -> None:
         dim = whole("dim", dim, most=_MOST_STATES)
-        self.reversion, self.level = (
-            _vector("reversion", reversion, (1, 2), dim),
-            _vector("level", level, (0.1, 0.2), dim),
-        )
+        self.reversion = _vector("reversion", reversion, (1, 2), dim)
+        self.level = _vector("level", level, (0.1, 0.2), dim)
         self.volatility = _vector("volatility", volatility, (0.2, 0.4), dim, above=0)
         self.running_cost = _vector("running_cost", running_cost, (5, 1), dim, least=0)
         self.terminal_cost = _vector("terminal_cost", terminal_cost, (1, 5), dim, least=0)
         above = torch.ones(dim - 1, dtype=torch.float64).diag(1) * real("twist", twist, least=-1e3, most=1e3)
         self.steering = torch.eye(dim, dtype=torch.float64) + above - above.T
-        rate, size = (
-            real("jump_intensity", jump_intensity, least=0, most=1e6),
-            real("jump_std", jump_std, least=0, most=1e6),
-        )
+        rate = real("jump_intensity", jump_intensity, least=0, most=1e6)
+        size = real("jump_std", jump_std, least=0, most=1e6)
         self._jump_variance = rate * size**2
         jumps = (
             CompoundPoisson(rate, Normal(torch.zeros((), dtype=torch.float64), size)) if self._jump_variance else None

@@ -52,10 +52,8 @@ class PriceImpact(Problem):
         time_steps: int = 50,
         particles: int = 128,
     ) -> None:
-        self.liquidity, self.impact = (
-            real("liquidity", liquidity, above=0, most=1e6),
-            real("impact", impact, least=-1e6, most=1e6),
-        )
+        self.liquidity = real("liquidity", liquidity, above=0, most=1e6)
+        self.impact = real("impact", impact, least=-1e6, most=1e6)
         self.holding_cost = real("holding_cost", holding_cost, least=0)
         self.terminal_cost = real("terminal_cost", terminal_cost, least=0)
         self.volatility, dim = real("volatility", volatility, least=0), whole("dim", dim, most=100)

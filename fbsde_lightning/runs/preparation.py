@@ -62,10 +62,8 @@ def prepare(request: Request, place: Place | None = None, training: bool = True)
         )
     seed = stored.seed if request.seed is None else request.seed
     sizes = stored.data | {name: value for name, value in request.data.items() if value is not None}
-    tolerance, for_predict = (
-        request.tolerance or stored.tolerance,
-        request.predict_tolerance or stored.predict_tolerance,
-    )
+    tolerance = request.tolerance or stored.tolerance
+    for_predict = request.predict_tolerance or stored.predict_tolerance
     model = request.model(stored.model or None, seed)
     if model.solver is None:
         seconds = None if deadline is None else _TRIAL_SHARE * (deadline - time.monotonic())

@@ -140,10 +140,8 @@ class Query:
                 budget = Budget.for_a_query(
                     self._tolerance, USUAL_TOLERANCE, _POINT_EFFORT * self._usual_work, deadline
                 )
-                label, point = (
-                    f"point {len(found)}",
-                    PointValue(self._solver, start, self._seed, self._ranks, budget.tolerance),
-                )
+                label = f"point {len(found)}"
+                point = PointValue(self._solver, start, self._seed, self._ranks, budget.tolerance)
                 known = point.at_maturity()
                 found.append(self._find(label, point, budget, show) if known is None else Finding(label, known, []))
         return found

@@ -146,11 +146,9 @@ class Solver(Part, pl.LightningModule):
             self.equations, self.stage = Equations(problem, pilot), Stage(pilot.equation.grid)
             refuse_unsuitable(type(self), pilot, self.equations.refiner)
             self.backward_scheme = blueprint.build(pilot)
-        self.inputs, self.value, self.martingale = (
-            self.backward_scheme.inputs,
-            self.backward_scheme.value,
-            self.backward_scheme.martingale,
-        )
+        self.inputs = self.backward_scheme.inputs
+        self.value = self.backward_scheme.value
+        self.martingale = self.backward_scheme.martingale
         if pilot.dependence.forward_uses_z and self.treatment != "generator":
             self.optimising.calm()
         self._adapt()

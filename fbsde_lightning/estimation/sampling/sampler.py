@@ -32,8 +32,8 @@ _CALL = 400
 # The bias of a mean field is measured with this many times the particles.
 MORE_PARTICLES = 4
 # Independent streams of noise.
-_FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _SYMPTOMS = range(5)
-# The second-order terms are sized from a mean error, which may be larger just where the equation bends most.
+_FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _CHECKS = range(5)
+# The second-order terms are sized from a mean error, which may be larger just where the equation curves most.
 _CURVATURE_DOUBT = 1.25
 
 
@@ -91,7 +91,7 @@ class Sampler:
         block = self.model.sizes.evaluation_batch(equation, min(_PATHS, 128 if self.quick else 1024))
         together, found = self.model.sizes.rolled_together(equation, block, EXAMINED), []
         for number in range(-(-EXAMINED // together)):
-            noise = self.noise(equation, block * together, _SYMPTOMS, number)
+            noise = self.noise(equation, block * together, _CHECKS, number)
             found += [examine(self.model, path) for path in self.model.batches(equation, noise, block)]
         return found
 
@@ -100,9 +100,8 @@ class Sampler:
         equation, pieces = self.equation, []
         batch, paths = self._sizes(equation, number)
         checked = number < self.ordered_batches and not fresh
-        for path in self.model.batches(
-            equation, self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number), batch
-        ):
+        noise = self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
+        for path in self.model.batches(equation, noise, batch):
             if self.control_error is not None and checked:
                 self.control_error.add(path)
             pieces.append(self.corrected(path, THINNINGS, checked))

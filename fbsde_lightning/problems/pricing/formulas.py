@@ -112,10 +112,8 @@ def _slowly_decaying_call(exponent: Exponent, left: float, log_forward: NDArray[
         nodes, values = _FILON_FREQUENCIES[::stride], amplitude[::stride]
         widths, middles = np.diff(nodes), (nodes[1:] + nodes[:-1]) / 2
         turn = moneyness * widths / 2
-        even, odd = (
-            (values[1:] + values[:-1]) * special.spherical_jn(0, turn),
-            np.diff(values) * special.spherical_jn(1, turn),
-        )
+        even = (values[1:] + values[:-1]) * special.spherical_jn(0, turn)
+        odd = np.diff(values) * special.spherical_jn(1, turn)
         return np.asarray((np.exp(1j * moneyness * middles) * (even + 1j * odd)).real @ widths / 2)
 
     correction = np.exp(moneyness[:, 0] / 2) / math.pi * (4 * integral(1) - integral(2)) / 3

@@ -99,10 +99,8 @@ class Lattice:
             if barrier is not None:
                 inside *= (side * (logs - math.log(barrier / self.spot)) / spacing + 0.5).clip(0, 1)
         powers = tilt + 2j * np.pi * fft.rfftfreq(_POINTS, spacing)
-        growth, cash = (
-            self._log_moment(powers),
-            {round(time, 12): amount for time, amount in self.cash_dividends.items()},
-        )
+        growth = self._log_moment(powers)
+        cash = {round(time, 12): amount for time, amount in self.cash_dividends.items()}
         american = self.exercise is not None and self.exercise.continuous
 
         def just_before(time: float, value: Array) -> Array:

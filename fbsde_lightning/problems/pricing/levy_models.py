@@ -121,10 +121,8 @@ class Kou(Option):
         )  # fmt: skip
 
     def exponent(self, z: Complex) -> Complex:
-        up, down = (
-            self.up_probability * z / (self.up_decay - z),
-            (1 - self.up_probability) * z / (self.down_decay + z),
-        )
+        up = self.up_probability * z / (self.up_decay - z)
+        down = (1 - self.up_probability) * z / (self.down_decay + z)
         return (self.volatility * z) ** 2 / 2 + self.jump_intensity * (up - down)
 
 
