@@ -167,7 +167,8 @@ class Controller:
 
     def _may_be_noise(self, fault: Fault, answer: Answer) -> bool:
         """A part that is measured on the same noisy paths counts only once it stands out from their noise."""
-        if not (fault.in_interval and fault.name in self._estimator.sampled_parts):
+        more_paths_can_tell = self._estimator.work < self._budget.most_work
+        if not (fault.in_interval and fault.name in self._estimator.sampled_parts and more_paths_can_tell):
             return False
         noisy = answer.share("sampling") > max(fault.size / _BEYOND_NOISE, BIAS_SHARE * self._tolerance)
         # Where the bias dwarfs the noise, no paths would be added to tell.

@@ -101,3 +101,11 @@ def test_a_rank_whose_numbers_differ_still_takes_the_first_ranks_rounds(monkeypa
         Controller(quantity, Budget(TOLERANCE), ranks).run()
     assert len(first.plans) > 2
     assert second.plans == first.plans
+
+
+def test_a_part_that_may_be_noise_gets_its_remedy_once_the_paths_are_spent(monkeypatch):
+    monkeypatch.setattr(Sums, "sampled_parts", ("step",))
+    short, long = MadeUp(step=0.012, noise=1.0), MadeUp(step=0.012, noise=1.0)
+    Controller(short, Budget.for_a_query(None, TOLERANCE, 3000, None)).run()
+    assert Controller(long, Budget.for_a_query(TOLERANCE, TOLERANCE, 3000, None)).run().reason is None
+    assert [plan.step_share for plan in short.plans] == [plan.step_share for plan in long.plans] == [1, 0.5]
