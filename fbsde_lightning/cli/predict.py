@@ -24,17 +24,17 @@ def _names(stem: str, shape: torch.Size) -> list[str]:
 
 
 def _corrected(solution: Solution, points: torch.Tensor, tolerance: float, seed: int) -> dict[str, list[Any]]:
-    findings = Query(solution.solver, tolerance, seed, None, True).values(points[:, :1], points[:, 1:])
-    values, widths = (np.array([getattr(item.answer, name) for item in findings]) for name in ("value", "half_width"))
+    replies = Query(solution.solver, tolerance, seed, None, True).values(points[:, :1], points[:, 1:])
+    values, widths = (np.array([getattr(item.answer, name) for item in replies]) for name in ("value", "half_width"))
     columns: dict[str, list[Any]] = {}
     for stem, numbers in (("corrected_y", values), ("low", values - widths), ("high", values + widths)):
         columns |= zip(_names(stem, torch.Size(values.shape[1:])), numbers.T.tolist(), strict=True)
-    if failed := [item for item in findings if item.warnings]:
+    if failed := [item for item in replies if item.warnings]:
         print(
             f"warning: points that have not converged: {len(failed)}; at the first, {failed[0].warnings[0]}.",
             file=sys.stderr,
         )
-    return columns | {"converged": [int(not item.warnings) for item in findings]}
+    return columns | {"converged": [int(not item.warnings) for item in replies]}
 
 
 def predict(arguments: list[str]) -> int:

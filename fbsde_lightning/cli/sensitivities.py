@@ -103,12 +103,12 @@ def _measure(options: argparse.Namespace, precision: object, place: Place) -> No
     query = Query(solver.to(place.device), options.tolerance, options.seed, options.max_time, True, place.ranks)
     rows, warnings = [], []
     for title, argument, order, sign in wanted:
-        for finding in query.derivatives(argument, order):
-            warnings += [f"{title or finding.label}: {warning}" for warning in finding.warnings]
+        for reply in query.derivatives(argument, order):
+            warnings += [f"{title or reply.label}: {warning}" for warning in reply.warnings]
             for index, (value, width) in enumerate(
-                zip(sign * finding.answer.value, finding.answer.half_width, strict=True)
+                zip(sign * reply.answer.value, reply.answer.half_width, strict=True)
             ):
                 ends = float(value - width), float(value + width)
-                rows.append([title, finding.label, order, index + 1, float(value), *ends, not finding.warnings])
+                rows.append([title, reply.label, order, index + 1, float(value), *ends, not reply.warnings])
     if place.ranks.own == 0:
         _print(solver, rows, warnings, options.out)

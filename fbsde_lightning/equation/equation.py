@@ -174,8 +174,10 @@ class Equation:
         point = self.completed("step", point)
         if not overrides(self.problem, "step"):
             return default_step(self.problem, point, brownian, jumps)
-        passed = tuple(jumps) if isinstance(self.problem.jumps, tuple) else jumps[0] if jumps else None
-        return call(self.problem, "step", point, brownian=brownian, jumps=passed)
+        return call(self.problem, "step", point, brownian=brownian, jumps=self.as_passed_to_step(jumps))
+
+    def as_passed_to_step(self, jumps: Sequence[JumpStep]) -> tuple[JumpStep, ...] | JumpStep | None:
+        return tuple(jumps) if isinstance(self.problem.jumps, tuple) else jumps[0] if jumps else None
 
     def terminal(self, x: Tensor) -> Tensor:
         if self.mean_field is None or "mean" not in takes(self.problem, "terminal"):

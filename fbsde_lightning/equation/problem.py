@@ -29,6 +29,7 @@ class Problem(Part):
 
     Mind the sign: discounting at rate r is the driver -r y. With Y = u(t, X), Z is diffusionᵀ ∇u and not ∇u itself,
     and G = ∫ U(e) jump_weight(e) nu(de). Ñ is compensated, so the jumps add nothing to the mean of X.
+    For jumps with `compensated=False`, the first line has N in the place of Ñ.
 
     Every method takes n rows at once and treats each on its own: t is (n, 1), x is (n, d), y is (n, k),
     z is (n, k, m) and a mark is (n, q). Tensors kept as attributes follow the solver's device and precision.

@@ -4,6 +4,6 @@
 `estimator.py` turns that into an answer: `value.py` for Y at a start, and `derivative.py` for a sensitivity.
 `verdict.py` lists the parts of the error. `tolerance/` spends work until they are small enough.
 
-`diagnostics.py` finds faults that no interval shows, from `path_checks.py`. `first_date.py` applies what happens at the
-start, and `function_error.py` measures the error of `predict`.
+`diagnostics.py` runs the `checks/` of what all that assumes, and finds short training from `path_checks.py`.
+`first_date.py` applies what happens at the start, and `function_error.py` measures the error of `predict`.
 """

@@ -1,12 +1,17 @@
 """A derivative of Y0, as a finite difference of corrected values on shared noise."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..core.statistics import Array
+from ..equation.checks.smoothness import Order
 from ..model.fitted import FittedModel
+from .checks.checklist import Findings
+from .checks.finding import Finding
+from .diagnostics import Diagnostics
 from .estimator import Estimator
 from .sampling.continuous_exercise import has_continuous_right, shows_root_term
 from .sampling.finite_difference import FiniteDifference, Stencil
@@ -15,7 +20,7 @@ from .sampling.richardson import Limit
 from .sampling.running_mean import RunningMean
 from .sampling.sampler import Sampler
 from .value import ADJOINT_DOUBT, GAP_SHARE, ValueEstimator
-from .verdict import Answer, yardstick
+from .verdict import Answer, relative, yardstick
 
 # A step moves X or Y by about this share of its spread. A shorter one is noisier, and a longer one more biased.
 STEP_EFFECT = 0.12
@@ -23,13 +28,23 @@ STEP_EFFECT = 0.12
 _STEP_DOUBT = 0.25
 # What further training has moved, training may still have this share to go.
 _LAG_SHARE = 0.25
+# Errors of sizes 2, 1, 1, 2 lie half a unit off their line, and may put two units into the difference.
+_KINK = 4.0
+_WORST_FIRST: tuple[Order, ...] = ("half", "unknown", "one")
+
+
+class Step(NamedTuple):
+    stencil: Stencil
+    effect: float
+    """As a share of the usual effect."""
+    settles: bool = True
+    """Whether a shorter step has given the same derivative."""
 
 
 class DerivativeEstimator(Estimator):
     """`sides` has a model for each node of the stencil, and `base` has a first sample of the value itself.
 
     Args:
-        effect: The step's effect as a share of the usual one. It is small where the argument itself is.
         with_dual: Whether to measure what the learned decisions lose on each side, which costs most.
         with_less_training: The answer before the sides were trained further.
     """
@@ -37,24 +52,44 @@ class DerivativeEstimator(Estimator):
     sampled_parts = ("grid", "step", "training")
 
     def __init__(
-        self, base: ValueEstimator, sides: dict[int, FittedModel], stencil: Stencil, seed: int,
-        effect: float, with_dual: bool, with_less_training: Answer | None,
+        self, base: ValueEstimator, sides: dict[int, FittedModel], step: Step, seed: int,
+        with_dual: bool, with_less_training: Answer | None,
     ) -> None:  # fmt: skip
         self.model, self.ranks, self.diagnostics = base.model, base.ranks, base.diagnostics
-        self._base, self._effect, self._with_less_training = base, effect, with_less_training
+        self._base, self._step, self._with_less_training, stencil = base, step, with_less_training, step.stencil
         quick, diagnostics = base.sampler.quick, base.diagnostics
         with self.model.evaluating():
             samplers = {node: Sampler(model, seed, quick) for node, model in sides.items()}
             self._difference = difference = FiniteDifference(samplers, stencil)
-            self.mean = MultilevelMean(difference, diagnostics.refinable, diagnostics.order, quick, self.ranks)
+            of_sides = {node: Diagnostics(sampler) for node, sampler in samplers.items()}
+            orders = {diagnostics.order, *(side.order for side in of_sides.values())}
+            order = next(order for order in _WORST_FIRST if order in orders)
+            self.mean = MultilevelMean(difference, diagnostics.refinable, order, quick, self.ranks)
             if has_continuous_right(difference.equation):
                 self.mean.root_term = shows_root_term(base.mean.base)
-            self._two_steps, self._gaps = RunningMean(difference.with_two_steps, 2).filled(1), None
+            self._two_steps, self._gaps = RunningMean(partial(difference.over_steps, (1, 2)), 2).filled(1), None
             self.mean.further.append(self._step_term)
-            if base.model.structure.decisions.present and with_dual:
-                self._gaps = difference.duality_gaps(seed, base.inner_draws).filled(1)
+            structure = difference.samplers[0].model.structure
+            if structure.decisions.present and (with_dual or not structure.observed_decisions.present):
+                self._gaps = difference.duality_gaps(base.inner_draws).filled(1)
+                if not structure.observed_decisions.present:
+                    self.mean.on_the_same_paths.append(self._gaps)
                 self.mean.further.append(self._gap_term)
         self._whole = base.answer()
+        by_check = zip(*(side.findings.each for side in of_sides.values()), strict=True)
+        self.findings = Findings(self._across(dict(zip(of_sides, found, strict=True)), stencil) for found in by_check)
+
+    def _across(self, sides: dict[int, Finding], stencil: Stencil) -> Finding:
+        """What one check's findings on the sides mean for their difference.
+
+        Only the size of each side's error is known. Where that size has a kink, the error itself changes sign.
+        """
+        nodes, errors = list(sides), np.array([side.size(self._whole.value) for side in sides.values()])
+        line = np.polynomial.polynomial.polyval(nodes, np.polynomial.polynomial.polyfit(nodes, errors, 1)).T
+        differenced = np.abs(np.sum([weight * errors[nodes.index(n)] for n, weight in stencil.scaled().items()], 0))
+        error = differenced + _KINK * np.abs(errors - line).max(0) * self._difference.gain
+        worst = max(sides.values(), key=lambda side: (len(side.warnings), side.size(self._whole.value).sum()))
+        return worst._replace(error=error, share=relative(errors.max(0), self._whole.scale))
 
     def _step_term(self) -> Term:
         """Richardson's extrapolation, from one step and two."""
@@ -68,17 +103,17 @@ class DerivativeEstimator(Estimator):
     def answer(self) -> Answer:
         (value, parts), whole, difference = self.mean.total(), self._whole, self._difference
         payoff_size = self.diagnostics.payoff_size
-        parts["truncation"] = whole.parts["truncation"] / whole.scale * np.abs(value)
-        parts["grid"] = parts["grid"] + self.diagnostics.time_breaks.share * np.abs(value)
+        parts = self.findings.added_to(parts, value)
         parts["training"] = parts["training"] + self._training_error() + self._lag(value)
         rounding = torch.finfo(difference.equation.start.dtype).eps * (np.abs(whole.value) + payoff_size)
         parts["sampling"] = parts["sampling"] + 2 * rounding * difference.gain
         # A derivative that is zero is measured against one that would move Y by a hundredth of its size in a step.
-        usual = 0.1 * payoff_size * difference.gain * self._effect**difference.order
+        usual = 0.1 * payoff_size * difference.gain * self._step.effect**difference.order
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), usual))
 
     def causes(self) -> list[str]:
-        return [*self.diagnostics.causes(), *self._base.too_few_jumps(self.mean.largest.paths)]
+        rough = ["ever shorter steps give other values, so Y0 is not smooth there"] * (not self._step.settles)
+        return [*self.findings.warnings, *rough, *self._base.too_few_jumps(self.mean.largest.paths)]
 
     def _lag(self, value: Array) -> Array | float:
         """Learned decisions follow the argument only in part, so more training would move the derivative on."""

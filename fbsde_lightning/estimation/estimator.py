@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from ..core.ranks import Ranks
 from ..model.fitted import FittedModel
+from .checks.checklist import Findings
 from .diagnostics import Diagnostics
 from .sampling.multilevel import MultilevelMean
 from .verdict import Answer
@@ -15,7 +16,8 @@ class Estimator(ABC):
     """Building one draws a first sample, which already shows each part of the error.
 
     Attributes:
-        diagnostics: What stands against the answer, beside its interval.
+        diagnostics: Of the fit, from its first fresh paths.
+        findings: Of the checks, for this quantity.
         sampled_parts: The parts of the error that are measured on the same noisy paths as the value.
     """
 
@@ -23,6 +25,7 @@ class Estimator(ABC):
     ranks: Ranks
     mean: MultilevelMean
     diagnostics: Diagnostics
+    findings: Findings
     sampled_parts: ClassVar[tuple[str, ...]] = ("grid",)
 
     @abstractmethod
@@ -35,6 +38,10 @@ class Estimator(ABC):
     def too_short(self) -> list[str]:
         """Signs of short training that the interval does not show."""
         return []
+
+    def rough_stretch(self) -> slice | None:
+        """The steps of a short stretch of the grid that seems to hold most of its error."""
+        return None
 
     @property
     def relative_function_error(self) -> float | None:

@@ -46,11 +46,13 @@ def examine(model: FittedModel, path: Trajectory) -> PathChecks:
 
 
 def _trend(path: Trajectory) -> Tensor:
-    """(steps, batch, d): drift dt, with what a shift adds."""
+    """(steps, batch, d): drift dt, with what raw jumps and a shift add."""
     shift = torch.zeros_like(path.noise.brownian) if path.shift is None else path.shift
 
     def trend(segment: Equation, point: Point, shift: Tensor) -> Tensor:
-        drift = segment.drift(point)
+        drift = segment.drift(point) + sum(
+            kind.compensator(point) for kind in segment.sources if not kind.law.compensated
+        )
         return (drift if path.shift is None else drift + diffuse(segment.diffusion(point), shift)) * segment.dt
 
     return over_dates(path.equation, trend, path.points, shift)

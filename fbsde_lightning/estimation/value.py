@@ -8,7 +8,6 @@ import torch
 from ..core.ranks import ALONE, Ranks
 from ..core.statistics import Array
 from ..model.fitted import FittedModel
-from .correction.duality import duality_gaps
 from .diagnostics import Diagnostics
 from .estimator import Estimator
 from .first_date import FirstDate
@@ -38,13 +37,15 @@ class ValueEstimator(Estimator):
 
     def __init__(self, model: FittedModel, seed: int, ranks: Ranks = ALONE, tolerance: float | None = None) -> None:
         self.model, self.ranks, self._tolerance, self._seed = model, ranks, tolerance, seed
+        self.inner_draws = 0.0
         # Only whole groups of a mean field are independent, and a regression for the error in Z needs many paths.
         steered = model.structure.dependence.forward_uses_z and model.follows_paths
         quick = tolerance is not None and model.equation.mean_field is None and not steered
         with model.evaluating():
             self.sampler = sampler = Sampler(model, seed, quick)
             self.equation = sampler.equation
-            self.diagnostics = Diagnostics(model, sampler.path_checks, sampler.importance)
+            self.diagnostics = Diagnostics(sampler)
+            self.findings = self.diagnostics.findings
             self._first_date, self._own_y0 = FirstDate(self.equation), model.y0.cpu().double().numpy()
             self.mean = MultilevelMean(sampler, self.diagnostics.refinable, self.diagnostics.order, quick, ranks)
             self._gaps = None
@@ -52,8 +53,9 @@ class ValueEstimator(Estimator):
                 size = max(float(np.abs(self.mean.base.mean(1, 0, 0).value).max()), 1e-30)
                 noise = _INNER_NOISE if tolerance is None else _INNER_NOISE_SHARE * tolerance
                 self.inner_draws = ranks.agree((self.diagnostics.mismatch.max() / size / noise) ** 2)
-                gaps = duality_gaps(model, sampler.gradient_of_u, seed, self.inner_draws)
-                self._gaps = gaps.filled(1 if quick else ENOUGH_BATCHES)
+                self._gaps = sampler.gaps(self.inner_draws).filled(1 if quick else ENOUGH_BATCHES)
+                if not model.structure.observed_decisions.present:
+                    self.mean.on_the_same_paths.append(self._gaps)
                 self.mean.further.append(self._gap_term)
 
     def _gap_term(self) -> Term:
@@ -83,19 +85,19 @@ class ValueEstimator(Estimator):
     def answer(self) -> Answer:
         value, parts = self.mean.total()
         on_own_grid, on_finer_grids = self.sampler.second_order()
-        parts["truncation"] = self.diagnostics.truncation
+        parts = self.findings.added_to(parts, value)
         parts["training"] = parts["training"] + on_own_grid + self._training_error()
-        parts["grid"] = parts["grid"] + on_finer_grids + self.diagnostics.time_breaks.share * np.abs(value)
+        parts["grid"] = parts["grid"] + on_finer_grids
         # Sums of float32 are no better than this.
         parts["sampling"] += 8 * torch.finfo(self.equation.start.dtype).eps * np.abs(value)
         value, parts = self._first_date.with_errors(value, parts)
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnostics.payoff_size))
 
     def _training_error(self) -> Array:
-        error, dependence = self.diagnostics.unmeasured.copy(), self.model.structure.dependence
-        if dependence.needs_training:
-            error += ADJOINT_DOUBT * self.newton_step().beyond_noise
-        return error
+        return ADJOINT_DOUBT * self.newton_step().beyond_noise * self.model.structure.dependence.needs_training
+
+    def rough_stretch(self) -> slice | None:
+        return self.diagnostics.rough_stretch()
 
     def newton_step(self) -> Mean:
         """How far fresh paths move the solver's own Y0, on its own grid."""
@@ -133,13 +135,13 @@ class ValueEstimator(Estimator):
 
     def causes(self) -> list[str]:
         """What stands against the answer, whatever its interval says."""
-        causes = [*self.diagnostics.causes(), *self.too_short(), *self.too_few_jumps(self.mean.largest.paths)]
+        causes = [*self.findings.warnings, *self.too_short(), *self.too_few_jumps(self.mean.largest.paths)]
         if not np.isfinite(self.answer().half_width).all():
             causes.insert(0, "fresh paths give values that are not finite")
         return causes
 
     def report(self) -> Estimate:
-        answer, warnings, notes = self.answer(), self.causes(), self.diagnostics.notes()
+        answer, warnings, notes = self.answer(), self.causes(), list(self.findings.notes)
         own = relative(np.abs(self._own_y0 - answer.value) - answer.half_width, answer.size)
         rough = self.relative_function_error or 0.0
         if self._tolerance is not None and rough > max(self._tolerance, USUAL_TOLERANCE):

@@ -65,7 +65,12 @@ class Blueprint:
         if self.treatment != "none":
             terms = [self._jump_term(pilot, source, inputs, value) for source in equation.sources]
             # Features that suit a stopping rule, such as sorted prices, may hide from the hedge which asset is which.
-            guided = pilot.decisions.present and self.has_value_network and equation.dim > 1 and equation.brownian_dim
+            guided = (
+                pilot.observed_decisions.present
+                and self.has_value_network
+                and equation.dim > 1
+                and equation.brownian_dim
+            )
             guide = ValueOfState(inputs, value).gradient if guided and not self.shape.plain else None
             martingale = Martingale(pilot, inputs, self.shape, value.scale, terms, self.martingale_network, guide)
         kind = ValueScheme if self.has_value_network else CarriedScheme

@@ -7,13 +7,14 @@ import torch
 
 from ..core.errors import InputError
 from ..core.parts import in_float32
-from ..equation.checks.dependence import Dependence, find_dependence
+from ..equation.checks.dependence import traced_dependence
+from ..equation.checks.probe import Probe
 from ..equation.coefficients import Point
 from ..equation.equation import CPU, Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
 from ..equation.scheme.refinement import Refiner
-from ..simulation.pilot.pilot import Pilot
+from ..simulation.pilot.pilot import Pilot, with_traced
 
 
 class Start(NamedTuple):
@@ -35,11 +36,23 @@ class Equations:
         with in_float32():
             step_fitter = pilot.step_fitter.for_another_problem()
             equation = Equation(problem, fit_step=step_fitter)
-            if _layout(equation) != _layout(pilot.equation):
+            known = len(pilot.equation.sources)
+            # Jumps that the argument switches on go unhedged, which adds noise but no bias.
+            if _layout(equation, known) != _layout(pilot.equation, known):
                 raise InputError("that changes the dimensions, the jumps or the dates that the networks were built for")
-            found = find_dependence(equation, pilot.sample, pilot.value_scale)
-        dependence = Dependence(*(before or now for before, now in zip(pilot.dependence, found, strict=True)))
-        return Equations(problem, replace(pilot, equation=equation, step_fitter=step_fitter, dependence=dependence))
+            probe = Probe(equation, pilot.sample)
+            # The moved argument may be a factor that was zero.
+            dependence, decisions = (
+                pilot.dependence.joined(traced_dependence(probe)),
+                with_traced(pilot.decisions, probe),
+            )
+        if len(equation.sources) > known and dependence.driver_uses_jump_term:
+            raise InputError("the driver would read jumps that the networks were not built for")
+        changed = replace(pilot, equation=equation, step_fitter=step_fitter, dependence=dependence, decisions=decisions)
+        # One count for all sides, so that they share their noise.
+        return Equations(
+            problem, replace(changed, jump_counts=[*pilot.jump_counts, *[1.0] * (len(equation.sources) - known)])
+        )
 
     @property
     def in_float64(self) -> Equation:
@@ -61,9 +74,9 @@ class Equations:
         return equation
 
 
-def _layout(equation: Equation) -> tuple[object, ...]:
+def _layout(equation: Equation, sources: int) -> tuple[object, ...]:
     calendar = equation.calendar
-    laws = [(type(source.law), source.law.mark_dim, source.law.has_exponent) for source in equation.sources]
+    laws = [(type(source.law), source.law.mark_dim, source.law.has_exponent) for source in equation.sources[:sources]]
     features = equation.features(Point(equation.times[:1, None], equation.start[None])).shape
     dates = len(calendar.period_ends), [type(event) for event in calendar.events]
     return equation.dim, equation.value_dim, equation.brownian_dim, laws, features, dates, equation.population

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core.errors import InputError
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
+from ..equation.scheme.jump_source import JumpSource
 from ..equation.scheme.refinement import Refiner
 from ..simulation.noise_batch import Noise
 from ..simulation.pilot.pilot import Structure
@@ -112,6 +114,13 @@ class FittedModel:
     def hedge(self) -> Hedge | None:
         martingale = self._scheme.martingale
         return None if martingale is None else Hedge(martingale, self._scheme.inputs)
+
+    def jump_in_y(self, equation: Equation, source: JumpSource, point: Point, marks: Tensor) -> Tensor:
+        """U, (Q, n, k), for marks (Q, 1, q) or (Q, n, q). A solver without a martingale takes it to be zero."""
+        if self.hedge is None:
+            return point.x.new_zeros(len(marks), len(point.x), equation.value_dim)
+        weights = self.hedge.weights(equation, point.t, point.x)
+        return self.hedge.martingale.jump_in_y(equation, source, point, weights, marks)
 
     def gradient(self, seed: int = 0) -> Gradient:
         return Gradient(self, seed)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..core.columns import joined
 from ..core.statistics import root_mean_square, spread
+from ..equation.checks.probe import OBJECTIONS
 from ..equation.coefficients import Point
 from ..equation.dates.scheduled import ScheduledEvent
 from ..equation.equation import Equation
@@ -45,7 +46,7 @@ class Inputs(nn.Module):
         gain = 1 / spread(raw)
         features = equation.features(Point(pilot.t, pilot.x))
         count = features.shape[1]
-        if self.high_dim and not anchored and (not pilot.decisions.present or count > 3 * HIGH_DIM):
+        if self.high_dim and not anchored and (not pilot.observed_decisions.present or count > 3 * HIGH_DIM):
             # Hundreds of coordinates would drown the time and g, which tell most.
             gain[-count:] /= self.size
         if self._periods:
@@ -77,7 +78,7 @@ class Inputs(nn.Module):
         steps = times.diff()[torch.searchsorted(times, pilot.t[:, 0].contiguous()).clamp(max=len(times) - 2)]
         try:
             change = root_mean_square(self._raw(pilot.equation, pilot.t + steps[:, None] / 4, pilot.x) - raw)
-        except (ValueError, LookupError, RuntimeError, AssertionError):
+        except OBJECTIONS:
             # The problem knows no times but its dates.
             return torch.full((self.size,), torch.inf)
         return torch.where(change > 2 * raw.std(0), _UNSEEN_CHANGE / change, torch.inf)

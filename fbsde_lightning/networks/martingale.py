@@ -80,7 +80,7 @@ class Martingale(nn.Module):
         self.instruments = nn.ModuleDict(instruments)
         self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
         # In the diffusion, though, a large slope far out would carry X farther still.
-        controlled = pilot.dependence.forward_uses_z and not pilot.dependence.diffusion_uses_z
+        controlled = pilot.observed.forward_uses_z and not pilot.observed.diffusion_uses_z
         self._farthest = _FARTHEST_UNDER_CONTROL if controlled else _FARTHEST
         # Plain lists, since a roll-out goes through them on every date.
         self._terms = list(terms)
@@ -170,9 +170,12 @@ class Martingale(nn.Module):
         return name
 
     def follow(self, equation: Equation, dependence: Dependence) -> None:
-        """Serve a slightly different equation. Every instrument must have mean zero under that one's laws."""
+        """Serve a slightly different equation. Every instrument must have mean zero under that one's laws.
+
+        It may have further sources of jumps, which then have no instruments.
+        """
         self._dependence = dependence
-        for term, source in zip(self._terms, equation.sources, strict=True):
+        for term, source in zip(self._terms, equation.sources, strict=False):
             term.follow(source)
         for instrument in self._listed:
             instrument.follow(equation)
@@ -202,7 +205,7 @@ class Martingale(nn.Module):
 
     def stateless_columns(self, equation: Equation, noise: StepNoise) -> list[Tensor | None]:
         """For each instrument, its columns if the noise alone decides them."""
-        shapes = [term.shapes(jumps, equation.dt) for term, jumps in zip(self._terms, noise.jumps, strict=True)]
+        shapes = [term.shapes(jumps, equation.dt) for term, jumps in zip(self._terms, noise.jumps, strict=False)]
         step = Step(equation, noise.brownian, shapes)
         return [instrument.forward(step) if instrument.stateless else None for instrument in self._listed]
 
@@ -221,7 +224,7 @@ class Martingale(nn.Module):
         point = equation.completed("drift", point._replace(z=z)) if equation.timed else point
         parts = [
             term(Occurrence(equation, source, point, jumps, derive_seed(noise.seed, i) if i else noise.seed))
-            for i, (term, source, jumps) in enumerate(zip(self._terms, equation.sources, noise.jumps, strict=True))
+            for i, (term, source, jumps) in enumerate(zip(self._terms, equation.sources, noise.jumps, strict=False))
         ]
         settled = z.detach() if self._dependence.diffusion_uses_z else z
         diffusion = equation.diffusion(point._replace(z=settled)) if equation.brownian_dim else None

@@ -50,6 +50,8 @@ class Jumps(Part):
     mark_dim = 1
     # Whether a step's count is Poisson, and so can be zero.
     counted = False
+    # Whether the forward equation subtracts their mean. The backward equation always does.
+    compensated = True
     # Whether the intensity depends on the state. Then nu, below, is per unit of intensity.
     state_dependent = False
     # Whether `exponent` is known, which lets the jump network use waves in the step's total.

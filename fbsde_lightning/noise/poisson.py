@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.deterministic import running_sums
-from ..core.errors import real, whole
+from ..core.errors import InputError, real, shown, whole
 from .jumps import Jumps, JumpStep
 from .marks import ScalarMarks, mark_law
 from .source import Source
@@ -48,8 +48,10 @@ def _fill_slots(marks: Tensor, count: Tensor, expected: Tensor) -> JumpStep:
 class _CountedJumps(Jumps):
     counted = True
 
-    def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float) -> None:
-        self._intensity = intensity
+    def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float, compensated: bool) -> None:
+        if not isinstance(compensated, bool | np.bool_):
+            raise InputError(f"compensated must be True or False, got {shown(compensated)}")
+        self._intensity, self.compensated = intensity, bool(compensated)
         self.mark_law = mark_law(marks)
         self.mark_dim = self.mark_law.dim
         self.has_exponent = isinstance(self.mark_law, ScalarMarks) and len(self.mark_law.atoms) > 1
@@ -99,10 +101,14 @@ class CompoundPoisson(_CountedJumps):
     Args:
         intensity: The mean number of jumps in a unit of time (lambda). A step may hold several.
         marks: Any torch distribution, scalar or vector, or a number for jumps of one size.
+        compensated: If True, X jumps by ∫ jump Ñ(dt, de), so that the jumps add nothing to its mean. If False, it
+            jumps by ∫ jump N(dt, de), with nothing subtracted. The backward equation is the same either way.
     """
 
-    def __init__(self, intensity: float, marks: Distribution | ScalarMarks | float = 1.0) -> None:
-        super().__init__(real("intensity", intensity, least=0, most=1e12), marks)
+    def __init__(
+        self, intensity: float, marks: Distribution | ScalarMarks | float = 1.0, compensated: bool = True
+    ) -> None:
+        super().__init__(real("intensity", intensity, least=0, most=1e12), marks, compensated)
 
     def listed_rate(self) -> float:
         return self._intensity
@@ -172,12 +178,13 @@ class Cox(_CountedJumps):
     Args:
         marks: Any torch distribution, or a number for jumps of one size.
         marks_per_step: How many random marks a step has room for. The count itself is not limited.
+        compensated: As for `CompoundPoisson`.
     """
 
     state_dependent = True
 
-    def __init__(self, marks: Distribution | float = 1.0, marks_per_step: int = 8) -> None:
-        super().__init__(1.0, marks)
+    def __init__(self, marks: Distribution | float = 1.0, marks_per_step: int = 8, compensated: bool = True) -> None:
+        super().__init__(1.0, marks, compensated)
         self._room = whole("marks_per_step", marks_per_step, least=2, most=100_000)
 
     def slots(self, dt: float) -> int:

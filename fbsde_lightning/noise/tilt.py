@@ -52,8 +52,3 @@ class Tilt(Part):
         """(..., 1): of the true law's likelihood to that of the law that was drawn from."""
         rate = self.rate(jumps.expected, dt)
         return jumps.expected * (rate - 1) - jumps.count * (rate / self._mean_boost).log() - self.log_boost(jumps)
-
-    def log_ratio_of_boost(self, jumps: JumpStep, dt: float) -> Tensor:
-        """(..., 1): the part of `log_ratio` that undoes the boost, and leaves the rate factor in force."""
-        of_factor = jumps.expected * (self._rate_factor - 1) - jumps.count * np.log(self._rate_factor)
-        return self.log_ratio(jumps, dt) - of_factor

@@ -9,6 +9,7 @@ import torch
 
 from ..core.parts import in_float32
 from ..equation.checks.lint import lint
+from ..equation.checks.probe import OBJECTIONS, Probe
 from ..equation.checks.smoothness import has_steps, is_smooth
 from ..equation.coefficients import takes
 from ..equation.equation import Equation
@@ -63,7 +64,7 @@ def choose_solver(
         if problem.brownian_dim > _MOST_BROWNIAN or set(arguments) & set(UNUSED_BY_COLLOCATION) or lint(problem):
             return SumMultiStep2
         # It may refuse the problem, or ask the terms about states that they object to.
-        with suppress(ValueError, IndexError, RuntimeError, AssertionError):
+        with suppress(*OBJECTIONS):
             if _collocation_trial(problem, math.inf if seconds is None else seconds) < _PROMISING:
                 return Collocation
     return SumMultiStep2
@@ -92,7 +93,7 @@ def _collocation_trial(problem: Problem, seconds: float) -> float:
         solver = Collocation(problem)
         pilot = solver.pilot
         smooth = is_smooth(pilot.equation, pilot.x, pilot.move_scale, pilot.value_scale)
-        if not smooth or has_steps(pilot.equation, pilot.sample) or plan_importance(solver.fitted()).active:
+        if not smooth or has_steps(Probe(pilot.equation, pilot.sample)) or plan_importance(solver.fitted()).active:
             return math.inf
         before = max(_mismatch(solver), 1.0)
         for seed, steps in enumerate((_TRIAL_STEPS, 2 * _TRIAL_STEPS, 2 * _TRIAL_STEPS)):

@@ -1,5 +1,6 @@
 """What users do with a trained solver.
 
 `solution.py` is the public face. `queries.py` runs `sensitivity.py` and `value_at.py`, which are quantities for the
-controller, on the bases in `quantities.py`. `perturbed.py` builds a problem again with one argument moved.
+controller, on the bases in `quantities.py`. `perturbed.py` builds a problem again with one argument moved, and
+`difference_step.py` chooses how far.
 """

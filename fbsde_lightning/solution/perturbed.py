@@ -9,22 +9,27 @@ import torch
 
 from ..core.errors import InputError, shown, unknown
 from ..core.parts import PACKAGE, Part, arguments
+from ..equation.dates.calendar import EVENT_KINDS
 from ..equation.problem import Problem
 from ..storage.building import parameters
 
 INITIAL_STATE = "initial_state"
+_LISTS = (list, tuple, torch.Tensor, np.ndarray)
 
 
 class Entry(NamedTuple):
-    """One real number: an argument, or the item `index` of an argument that is a list."""
+    """One real number: an argument, or an item of one that is a list or a matrix."""
 
     name: str
     index: int | None  # type: ignore[assignment]
     value: float
+    column: int | None = None
+    symmetric: bool = False
+    """Whether its mirror image in the matrix moves with it."""
 
     @property
     def label(self) -> str:
-        return self.name if self.index is None else f"{self.name}[{self.index}]"
+        return self.name + "".join(f"[{place}]" for place in (self.index, self.column) if place is not None)
 
 
 def _is_real(value: Any) -> bool:
@@ -56,9 +61,11 @@ def entries(problem: Problem, name: str) -> list[Entry]:
         raise InputError(f"{name} is a whole number, so Y0 has no derivative in it")
     if _is_real(value):
         return [Entry(name, None, float(value))]
-    listed = list(value) if isinstance(value, list | tuple | torch.Tensor | np.ndarray) else []
+    listed = list(value) if isinstance(value, _LISTS) else []
     if listed and all(map(_is_pair, listed)) and piece != "correlation" and owner.__module__.startswith(PACKAGE):
         listed = [pair[1] for pair in listed]
+    if listed and all(isinstance(row, _LISTS) and not _is_real(row) and all(map(_is_real, row)) for row in listed):
+        return _of_a_matrix(problem, name, listed)
     if not listed or not all(map(_is_real, listed)):
         inner = (
             f"; name one of its arguments, as in {name}.{next(iter(arguments(value)), '')}"
@@ -70,6 +77,33 @@ def entries(problem: Problem, name: str) -> list[Entry]:
     return [Entry(name, index, float(item)) for index, item in enumerate(listed)]
 
 
+def _of_a_matrix(problem: Problem, name: str, rows: list[Any]) -> list[Entry]:
+    """Row after row. Of one that must stay symmetric, as a correlation matrix must, only those above the diagonal."""
+    each = [Entry(name, i, float(item), j) for i, row in enumerate(rows) for j, item in enumerate(row)]
+    values = {(entry.index, entry.column): entry.value for entry in each}
+    above = [entry._replace(symmetric=True) for entry in each if entry.column > entry.index]  # type: ignore[operator]
+    if not above or any(values.get((entry.column, entry.index)) != entry.value for entry in each):
+        return each
+    try:
+        moved(problem, above[0]._replace(symmetric=False), above[0].value * 0.99 or 0.01)
+    except (ValueError, TypeError, AssertionError):
+        return above
+    return each
+
+
+def _with_dates_at_maturity(problem: Problem, given: dict[str, Any], maturity: float) -> dict[str, Any]:
+    """In an argument that lists the dates of an event, the one at maturity moves with it."""
+    declared, changed = problem.declarations, {}
+    schedules = [getattr(declared, kind.argument) for kind in EVENT_KINDS]
+    for name, times in given.items():
+        if not isinstance(times, _LISTS) or _is_real(times) or not all(map(_is_real, times)):
+            continue
+        listed = tuple(sorted(map(float, times)))
+        if any(schedule is not None and schedule.times == listed for schedule in schedules):
+            changed[name] = [maturity if time == problem.maturity else float(time) for time in times]
+    return given | changed
+
+
 def moved(part: Any, entry: Entry, value: float) -> Any:
     """The problem or part built again, with the entry at this value."""
     first, _, rest = entry.name.partition(".")
@@ -77,6 +111,11 @@ def moved(part: Any, entry: Entry, value: float) -> Any:
     old = given[first]
     if rest:
         given[first] = moved(old, entry._replace(name=rest), value)
+    elif entry.index is not None and entry.column is not None:
+        given[first] = old * 1.0 if isinstance(old, torch.Tensor | np.ndarray) else [list(row) for row in old]
+        given[first][entry.index][entry.column] = value
+        if entry.symmetric:
+            given[first][entry.column][entry.index] = value
     elif isinstance(old, torch.Tensor | np.ndarray):
         given[first] = old * 1.0
         given[first][() if entry.index is None else entry.index] = value
@@ -85,6 +124,8 @@ def moved(part: Any, entry: Entry, value: float) -> Any:
     else:
         item = [old[entry.index][0], value] if _is_pair(old[entry.index]) else value
         given[first] = [*old[: entry.index], item, *old[entry.index + 1 :]]
+    if entry.name == "maturity" and isinstance(part, Problem):
+        given = _with_dates_at_maturity(part, given, value)
     # The constructor has given its notes once already.
     logger = logging.getLogger(PACKAGE)
     level = logger.level

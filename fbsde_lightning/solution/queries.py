@@ -37,17 +37,17 @@ _FEW_ENTRIES = 8
 
 
 @dataclass
-class Finding:
+class Reply:
     label: str
     answer: Answer
     warnings: list[str]
 
 
-def as_result(findings: list[Finding], listed: bool) -> dict[str, Any]:
-    values = np.array([finding.answer.value for finding in findings])
-    widths = np.array([finding.answer.half_width for finding in findings])
+def as_result(replies: list[Reply], listed: bool) -> dict[str, Any]:
+    values = np.array([reply.answer.value for reply in replies])
+    widths = np.array([reply.answer.half_width for reply in replies])
     intervals = np.stack([values - widths, values + widths], 2)
-    failed = [finding for finding in findings if finding.warnings]
+    failed = [reply for reply in replies if reply.warnings]
     if failed:
         more = f" (and {len(failed) - 1} more)" * (len(failed) > 1)
         logging.getLogger(__name__).warning("not converged at %s%s: %s.", failed[0].label, more, failed[0].warnings[0])
@@ -95,12 +95,12 @@ class Query:
                 yield (None if end is None else now + (end - now) / (count - done)), show
                 bar.update()
 
-    def _find(self, label: str, quantity: Quantity, budget: Budget, show: Listener) -> Finding:
+    def _find(self, label: str, quantity: Quantity, budget: Budget, show: Listener) -> Reply:
         estimator = Controller(quantity, budget, self._ranks, show).run().estimator
         answer = estimator.answer()
-        return Finding(label, answer, [*estimator.causes(), *_too_wide(answer, budget.tolerance or USUAL_TOLERANCE)])
+        return Reply(label, answer, [*estimator.causes(), *_too_wide(answer, budget.tolerance or USUAL_TOLERANCE)])
 
-    def derivatives(self, name: str, order: int) -> list[Finding]:
+    def derivatives(self, name: str, order: int) -> list[Reply]:
         order = whole("order", order, most=2)
         solver, listed, found = self._solver, entries(self._solver.problem, name), []
         self._refuse_a_changed_problem(listed[0])
@@ -130,11 +130,11 @@ class Query:
                 "is built, or draws random numbers; only initial_state can be moved"
             )
 
-    def values(self, t: Tensor, x: Tensor) -> list[Finding]:
+    def values(self, t: Tensor, x: Tensor) -> list[Reply]:
         if self._solver.equation.mean_field is not None:
             raise InputError("in a mean field, u depends on the other players too; predict takes their population")
         starts = [Start(date, tuple(state)) for date, state in zip(t[:, 0].tolist(), x.tolist(), strict=True)]
-        found: list[Finding] = []
+        found: list[Reply] = []
         with self._working():
             for (deadline, show), start in zip(self._each(len(starts), "points"), starts, strict=True):
                 budget = Budget.for_a_query(
@@ -143,7 +143,7 @@ class Query:
                 label = f"point {len(found)}"
                 point = PointValue(self._solver, start, self._seed, self._ranks, budget.tolerance)
                 known = point.at_maturity()
-                found.append(self._find(label, point, budget, show) if known is None else Finding(label, known, []))
+                found.append(self._find(label, point, budget, show) if known is None else Reply(label, known, []))
         return found
 
 

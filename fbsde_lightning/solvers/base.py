@@ -262,7 +262,7 @@ class Solver(Part, pl.LightningModule):
         possible = (
             pilot.dependence.driver_uses_z and self.problem.common_noise is None and not backward_scheme.full_gradients
         )
-        possible &= pilot.equation.mean_field is None
+        possible &= pilot.equation.mean_field is None and self.martingale is not None
         bound = _LARGEST_SHIFT * self.problem.brownian_dim**0.25 / math.sqrt(self.problem.dt) * 0.8**returns
         backward_scheme.largest_shift = bound if possible and (needed or returns) else 0.0
         low, high = pilot.value_range

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, cast
 import torch
 
 from ..core.errors import UnsuitableSolverError
+from ..equation.checks.probe import Probe
 from ..equation.checks.time_breaks import acts_on_dates
 from ..equation.coefficients import overrides
 from ..equation.scheme.refinement import Refiner
@@ -28,7 +29,7 @@ def _against_a_generator(pilot: Pilot, refiner: Refiner) -> str | None:
     }
     if name := next((name for name, present in found.items() if present), None):
         return name
-    if refiner.why_not or acts_on_dates(equation, pilot.sample):
+    if refiner.why_not or acts_on_dates(Probe(equation, pilot.sample)):
         return "terms that are tied to its dates"
     return None if _takes_gradients(pilot) else "terms that autograd cannot follow"
 
@@ -51,7 +52,7 @@ def _takes_gradients(pilot: Pilot) -> bool:
 
 
 def _why_unsuitable(cls: type["Solver"], pilot: Pilot, refiner: Refiner) -> str | None:
-    equation, dependence = pilot.equation, pilot.dependence
+    equation, dependence = pilot.equation, pilot.observed
     if cls.treatment == "none" and (dependence.needs_z or dependence.driver_uses_jump_term):
         term = "forward equation" if dependence.forward_uses_z else "driver"
         read = "Z" if dependence.needs_z else "the jump term"

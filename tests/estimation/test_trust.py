@@ -60,14 +60,13 @@ def test_a_second_rare_jump_is_weighed_down_under_a_nonlinear_driver():
     assert miss(solve(without(TwoCrashes, "driver")(), "SumMultiStep2", 30), [math.exp(-0.2)]) > 0.1
 
 
-def test_undoing_the_boost_leaves_the_jumps_at_the_drivers_rate():
+def test_the_likelihood_ratio_restores_the_true_rate():
     source = Equation(hard.JumpsAtAnotherRate()).sources[0]
     tilt, dt, counts = Tilt(source.law, 4.0, np.array([1.5]), horizon=0.01), 0.1, np.arange(40)
     weights = torch.tensor(counts, dtype=torch.float64)[:, None]
     jumps = SimpleNamespace(expected=0 * weights + 3 * dt, count=weights, weights=weights, marks=0 * weights[..., None])
     drawn = poisson.pmf(counts, 3 * dt * 4.0 * 1.5)
-    for log_ratio, rate in ((tilt.log_ratio, 3.0), (tilt.log_ratio_of_boost, 12.0)):
-        assert drawn * log_ratio(jumps, dt).exp()[:, 0].numpy() == pytest.approx(poisson.pmf(counts, rate * dt))
+    assert drawn * tilt.log_ratio(jumps, dt).exp()[:, 0].numpy() == pytest.approx(poisson.pmf(counts, 3 * dt))
 
 
 def test_the_independent_solver_meets_a_formula():

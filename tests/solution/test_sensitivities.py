@@ -188,8 +188,41 @@ def test_equal_assets_have_a_delta_each():
     assert 0.3 < first == pytest.approx(second, rel=0.1)
 
 
-def test_noise_from_a_tiny_step_is_not_taken_for_a_zero():
-    assert not solve(Wave(rate=1e-4), steps=20).sensitivity("rate", order=2, max_time=1)["converged"]
+def test_an_argument_that_is_tiny_for_what_it_does_gets_a_longer_step():
+    solution = solve(Wave(rate=1e-4), steps=20)
+    assert holds(solution.sensitivity("rate", tolerance=0.01), -wave(0, 0.5), 0.01)
+    assert holds(solution.sensitivity("rate", order=2, tolerance=0.05), wave(0, 0.5), 0.05)
+
+
+def test_jumps_that_are_switched_off_have_a_derivative():
+    def price(intensity):
+        return fl.Merton(jump_intensity=intensity, time_steps=4).reference()[0]
+
+    found = solve(fl.Merton(jump_intensity=0.0, time_steps=4), steps=60).sensitivity("jump_intensity", tolerance=0.03)
+    assert holds(found, (price(1e-4) - price(0.0)) / 1e-4, 0.03)
+
+
+def geometric_basket(first=0.5, second=0.0, third=-0.2):
+    correlation = [[1, first, second], [first, 1, third], [second, third, 1]]
+    return fl.BlackScholes(
+        1.0, 0.05, [0.2, 0.3, 0.4], time_steps=2, payoff=fl.GeometricBasketCall(1.0), correlation=correlation
+    )
+
+
+def test_each_entry_above_a_correlation_matrixs_diagonal_has_a_derivative():
+    found = solve(geometric_basket(), steps=60).sensitivity("correlation", tolerance=0.03)
+    base, moved = geometric_basket(), ({"first": 0.5001}, {"second": 0.0001}, {"third": -0.1999})
+    slopes = [(geometric_basket(**change).reference()[0] - base.reference()[0]) / 1e-4 for change in moved]
+    assert holds(found, slopes, 0.03)
+
+
+@pytest.mark.slow
+def test_an_exercise_date_at_maturity_moves_with_it():
+    def put(maturity):
+        return fl.BlackScholes(36, 0.06, 0.3, maturity, 4, payoff=fl.Put(40), exercise=[0.5, maturity])
+
+    found = solve(put(1.0), None, 200).sensitivity("maturity", tolerance=0.05)
+    assert holds(found, (put(1.01).reference()[0] - put(0.99).reference()[0]) / 0.02, 0.05)
 
 
 @pytest.mark.rough

@@ -1,6 +1,9 @@
-"""What can be told of a problem by calling its methods on a few rows.
+"""What can be told of a problem from its methods alone.
 
-`signatures.py` refuses wrong signatures and shapes, and `lint.py` warns of likely mistakes. `dependence.py` finds which
-terms read Y, Z and U. `smoothness.py` finds steps in the state, which set the order of the grid's error, and
-`time_breaks.py` finds changes in time that a grid misses.
+What is known comes from `tracing.py`, which follows a function's tensor operations. `forms.py` applies it to the
+methods, and `dependence.py` concludes which terms read Y, Z and U. `signatures.py` refuses wrong signatures and
+shapes, and `lint.py` names likely mistakes.
+
+What is measured goes through the `Probe` of `probe.py`: steps in the state in `smoothness.py`, and changes in time in
+`time_breaks.py`. The list of checks in `estimation/checks/` runs those on the estimate's own paths.
 """

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError
-from ...noise.jumps import JumpStep, map_jumps, single_jumps
+from ...noise.jumps import JumpStep
 from ...noise.source import Source
 from ..coefficients import JUMP_METHODS, SIGNATURES, Point, call, overrides, takes
 from ..dates.barrier import starts_outside
@@ -16,6 +16,7 @@ from ..equation import Equation
 from ..problem import Problem
 from ..scheme.jump_source import JumpSource
 from ..scheme.step_fitting import uses_default_step
+from .probe import Probe
 
 # Enough to tell a compensator that is wrong by a fifth of a jump's spread.
 _COMPENSATOR_DRAWS = 2**15
@@ -88,6 +89,9 @@ class _Checker:
             alone = call(equation.problem, name, point.rows(few).mapped(torch.clone), **_copied(further, few))
             tolerance = 1e-4 * float(found.abs().max())
             if alone.shape != found[1:3].shape or not torch.allclose(alone, found[1:3], atol=tolerance):
+                again = call(equation.problem, name, point.mapped(torch.clone), **_copied(further, slice(None)))
+                if not torch.equal(again, found):
+                    raise InputError(f"{label} draws random numbers; state them as jumps, or as a component of W")
                 raise InputError(f"{label} mixes its rows, which are separate paths; reduce with dim=1, keepdim=True")
         return found
 
@@ -120,8 +124,7 @@ def check_shapes(equation: Equation) -> None:
     _check_events(check, point)
     steps = _check_jumps(check, point)
     check("driver", point._replace(jump_term=source.uniform(n, equation.jump_term_dim)))
-    passed = tuple(steps) if isinstance(equation.problem.jumps, tuple) else steps[0] if steps else None
-    check("step", point, brownian=source.normal(n, m) * equation.dt**0.5, jumps=passed)
+    check("step", point, brownian=source.normal(n, m) * equation.dt**0.5, jumps=equation.as_passed_to_step(steps))
 
 
 def _check_events(check: _Checker, point: Point) -> None:
@@ -141,8 +144,8 @@ def _check_jumps(check: _Checker, point: Point) -> list[JumpStep]:
     equation, source, n, steps = check.equation, check.source, check.rows, []
     terms: Shapes | None = None
     for jumps in equation.sources:
-        steps.append(one_jump(jumps, source, n))
-        index, mark = jumps.index if isinstance(equation.problem.jumps, tuple) else None, steps[-1].total
+        steps.append(Probe(equation, point).one_jump_of(jumps))
+        index, mark = jumps.label, steps[-1].total
         check("jump", point, mark=mark, source=index)
         check("jump_weight", point, mark=mark, source=index)
         u = source.normal(n, equation.value_dim) / 10
@@ -154,18 +157,6 @@ def _check_jumps(check: _Checker, point: Point) -> list[JumpStep]:
         check("jump_compensator", point, source=index)
         _check_compensator(equation, jumps, point.rows(slice(1)), source)
     return steps
-
-
-def one_jump(jumps: JumpSource, source: Source, rows: int) -> JumpStep:
-    """A step with exactly one jump on each row, whose marks are typical."""
-    nodes, weights = jumps.rules.terms
-    chosen = torch.multinomial(weights.abs() + 1e-30, rows, replacement=True, generator=source.generator)
-    return single_jumps(nodes[chosen])
-
-
-def no_jumps(jumps: JumpSource, source: Source, rows: int) -> JumpStep:
-    step = one_jump(jumps, source, rows)
-    return map_jumps(torch.zeros_like, step)._replace(marks=step.marks)
 
 
 def check_exact_value(problem: Problem) -> None:

@@ -14,7 +14,8 @@ from ..coefficients import Point, overrides
 from ..dates.barrier import Barrier
 from ..equation import Equation
 from ..scheme.euler import diffuse
-from .signatures import no_jumps
+from .forms import UNKNOWNS
+from .probe import OBJECTIONS, Probe
 
 # Halving an interval this often shrinks a continuous change some hundredfold, and leaves a step as it is.
 _HALVINGS = 9
@@ -24,6 +25,8 @@ _NEAR = 0.01
 # The step's noise may differ from the diffusion's by this share, on half of the rows.
 _AGREEMENT = 0.2
 
+_COEFFICIENTS = ("drift", "diffusion", "driver", "jumps")
+
 Order = Literal["one", "half", "unknown"]
 
 
@@ -32,58 +35,68 @@ def has_own_step(equation: Equation) -> bool:
     return overrides(problem, "step") and not is_shipped(owner(type(problem), "step"))
 
 
-def order_of_error(equation: Equation, sample: Point) -> Order:
+def order_of_error(probe: Probe) -> Order:
     """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
-    if has_steps(equation, sample, only_diffusion=True):
+    equation = probe.equation
+    if _switches(probe, "diffusion") and _shows_a_step(probe, only_diffusion=True):
         return "half"
     uncounted = not all(source.law.counted for source in equation.sources)
     # A term in √dt needs noise of that size.
     noisy = equation.brownian_dim > 0 or uncounted
-    own_scheme = has_own_step(equation) or moved_by_step_alone(equation, sample).any()
+    own_scheme = has_own_step(equation) or moved_by_step_alone(probe).any()
     if (noisy and own_scheme) or (uncounted and equation.calendar.acts_continuously(Barrier)):
         return "unknown"
-    return "unknown" if has_steps(equation, sample) else "one"
+    # A step may lie where the probe has no points, so one that cannot be ruled out leaves the order open.
+    return "unknown" if _switches(probe, *_COEFFICIENTS) else "one"
 
 
-def moved_by_step_alone(equation: Equation, sample: Point) -> Tensor:
+def _switches(probe: Probe, *names: str) -> bool:
+    return any(probe.forms[name].switches & {"x", *UNKNOWNS} for name in names)
+
+
+def moved_by_step_alone(probe: Probe) -> Tensor:
     """(d,): the components that `step` moves though no coefficient does, as a running maximum."""
-    x = sample.x
+    equation, point = probe.equation, probe.point
     if not overrides(equation.problem, "step"):
         return torch.zeros(equation.dim, dtype=torch.bool)
-    source = Source(0, x.device, x.dtype)
-    brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
-    stated = equation.drift(sample) != 0
+    brownian, stated = probe.brownian(), equation.drift(point) != 0
     if equation.brownian_dim:
-        stated |= diffuse(equation.diffusion(sample), brownian) != 0
+        stated |= diffuse(equation.diffusion(point), brownian) != 0
     for kind in equation.sources:
-        stated |= kind.compensator(sample) != 0
-    landed = equation.step(sample, brownian, [no_jumps(kind, source, len(x)) for kind in equation.sources])
-    return (landed != x).any(0) & ~stated.any(0)
+        stated |= kind.compensator(point) != 0
+    return (equation.step(point, brownian, probe.no_jumps()) != point.x).any(0) & ~stated.any(0)
 
 
-def has_steps(equation: Equation, sample: Point, only_diffusion: bool = False) -> bool:
-    """Whether a coefficient is discontinuous in X, Y or Z, between some two rows of the sample."""
-    x, y = sample.x, sample.value
+def reflected_by_step(probe: Probe) -> Tensor:
+    """(d,): the components that an own step reflects or absorbs. Half the noise leaves a quarter of a smooth bend."""
+    equation, point = probe.equation, probe.point
+    if not has_own_step(equation):
+        return torch.zeros(equation.dim, dtype=torch.bool)
+    brownian, jumps = probe.brownian(), probe.no_jumps()
+    up, half_up, still, half_down, down = (equation.step(point, s * brownian, jumps) for s in (1, 0.5, 0, -0.5, -1))
+    whole, half = (up + down - 2 * still).abs(), (half_up + half_down - 2 * still).abs()
+    return (whole > 16 * half + 1e-5 * (up.abs() + down.abs())).any(0)
+
+
+def has_steps(probe: Probe) -> bool:
+    """Whether a coefficient is discontinuous in X, Y or Z, between some two of the probe's points."""
+    return _switches(probe, *_COEFFICIENTS) and _shows_a_step(probe, only_diffusion=False)
+
+
+def _shows_a_step(probe: Probe, only_diffusion: bool) -> bool:
+    equation, x, y = probe.equation, probe.point.x, probe.point.value
     size = root_mean_square(y - y.mean(0))[:, None] / equation.maturity**0.5
-    z = Source(0, x.device, x.dtype).normal(*equation.zero_z(x).shape) * size
+    z = probe.source.normal(*equation.zero_z(x).shape) * size
     points, widths = torch.cat([x, y, z.flatten(1)], 1), [x.shape[1], y.shape[1], z[0].numel()]
 
     def coefficients(rows: Tensor) -> Tensor:
         state, value, slope = rows.split(widths, 1)
-        point = sample._replace(x=state, y=value, z=slope.reshape(z.shape))
-        diffusion = equation.diffusion(point)
-        terms = [equation.drift(point), diffusion if diffusion.ndim == 2 else diffusion.norm(dim=2)]
-        if only_diffusion:
-            return terms[1].nan_to_num(0.0, 0.0, 0.0)
-        terms.append(equation.driver(point))
-        for source in equation.sources:
-            nodes = source.rules.terms.nodes
-            terms.append(source.per_unit_time(point, source.at_nodes(point, nodes[-1:])[0].abs()))
-        return torch.cat(terms, 1).nan_to_num(0.0, 0.0, 0.0)
+        terms = probe.coefficients(probe.point._replace(x=state, y=value, z=slope.reshape(z.shape)))
+        return terms.variance if only_diffusion else torch.cat(terms, 1)
 
     try:
         return _is_discontinuous(coefficients, points, points.roll(1, 0))
-    except (ValueError, IndexError, RuntimeError, AssertionError):
+    except OBJECTIONS:
         # It objects to states between those that paths visit, so these form a lattice.
         return False
 
@@ -120,14 +133,12 @@ def is_smooth(equation: Equation, x: Tensor, move_scale: Tensor, value_scale: Te
     return timeless and not (curvature(_NEAR) > 2 * curvature(4 * _NEAR) + 0.01).any()
 
 
-def step_ignores_diffusion(fine: Equation, sample: Point) -> bool:
+def step_ignores_diffusion(probe: Probe) -> bool:
     """On a fine grid, the part of any right step that is odd in dW is diffusion * dW."""
-    t, x = sample.t, sample.x
+    fine, sample, (t, x, *_) = probe.equation, probe.point, probe.point
     if not has_own_step(fine) or not fine.brownian_dim or not overrides(fine.problem, "diffusion"):
         return False
-    source = Source(0, x.device, x.dtype)
-    brownian = source.normal(len(x), fine.brownian_dim) * fine.dt**0.5
-    jumps = [no_jumps(kind, source, len(x)) for kind in fine.sources]
+    brownian, jumps = probe.brownian(), probe.no_jumps()
     odd = (fine.step(sample, brownian, jumps) - fine.step(sample, -brownian, jumps)) / 2
     stated = diffuse(fine.diffusion(sample), brownian)
     differs = ((odd - stated).abs() > _AGREEMENT * stated.abs() + 1e-6 * x.abs()) & (stated != 0)

@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from ..coefficients import Point
-from ..equation import Equation
 from ..grid import Grid
+from .probe import Probe
 
 # Over ten years, this looks about twice a day.
 _PROBES = 8192
+# A change may act on some states only.
+_ROWS = 64
 # In one call, which keeps it to some tens of megabytes.
 _NUMBERS = 2**22
 # Each becomes a date, and so many double a usual grid.
@@ -32,16 +34,22 @@ class TimeBreaks(NamedTuple):
     """The time of the largest miss."""
 
 
-def find_time_breaks(equation: Equation, sample: Point, grid: Grid) -> TimeBreaks:
-    """Compare each step's mean of the coefficients with what its halves and quarters extrapolate to."""
-    rows = equation.population.size if equation.population else 4
-    size = rows * (equation.dim * (2 + equation.brownian_dim) + equation.value_dim)
+def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
+    """Compare each step's mean of the coefficients with what its halves and quarters extrapolate to.
+
+    The probe's first rows are used, as many as time allows.
+    """
+    equation, x = probe.equation, probe.point.x
+    if not any("t" in probe.forms[name].reads for name in ("drift", "diffusion", "driver", "jumps")):
+        return TimeBreaks(0.0, [], 0.0)
+    numbers = equation.dim * (2 + equation.brownian_dim) + equation.value_dim
+    rows = equation.population.size if equation.population else min(max(_NUMBERS // (_PROBES * numbers), 4), _ROWS)
+    size, few = rows * numbers, probe.point.rows(slice(rows))
     within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
-    few, x = sample.rows(slice(rows)), sample.x
 
     def coefficients(times: Tensor) -> Tensor:
-        pieces = [_coefficients(equation, part.float(), few) for part in times.split(max(1, _NUMBERS // size))]
-        return torch.cat(pieces).double().nan_to_num(0.0, 0.0, 0.0)
+        pieces = [_coefficients(probe, part.float(), few) for part in times.split(max(1, _NUMBERS // size))]
+        return torch.cat(pieces).double()
 
     dates = torch.tensor(grid.times, dtype=torch.float64)
     lengths = dates.diff()
@@ -72,11 +80,11 @@ def find_time_breaks(equation: Equation, sample: Point, grid: Grid) -> TimeBreak
     return TimeBreaks(float(shares[worst]), breaks, float(dates[step] + lengths[step] / 2))
 
 
-def acts_on_dates(equation: Equation, sample: Point) -> bool:
+def acts_on_dates(probe: Probe) -> bool:
     """Whether a coefficient's value on a date is not its value just after, as for a dividend paid over one step."""
-    dates, lengths = equation.times[:-1], equation.times.diff()
+    dates, lengths = probe.equation.times[:-1], probe.equation.times.diff()
     on, after, later, last = (
-        _coefficients(equation, dates + lengths * share, sample.rows(slice(4))).nan_to_num(0.0, 0.0, 0.0)
+        _coefficients(probe, dates + lengths * share, probe.point.rows(slice(_ROWS)))
         for share in (0, 1 / 16, 1 / 8, 3 / 16)
     )
     size, at_dates, beside = (lengths @ part.abs() for part in (on, on - 2 * after + later, after - 2 * later + last))
@@ -84,15 +92,8 @@ def acts_on_dates(equation: Equation, sample: Point) -> bool:
     return bool((at_dates > torch.minimum(_ON_DATES * size, 2 * beside + _ROUNDING * size)).any())
 
 
-def _coefficients(equation: Equation, times: Tensor, few: Point) -> Tensor:
-    """(times, terms): the drift, the variance, the driver and the jumps, each summed over the states."""
+def _coefficients(probe: Probe, times: Tensor, few: Point) -> Tensor:
+    """(times, terms): each coefficient, summed over the states."""
     point = few.tiled(len(times))
-    point = point._replace(t=times.repeat_interleave(len(few.x))[:, None], z=equation.zero_z(point.x) + 0.1)
-    diffusion = equation.diffusion(point).square()
-    terms = [equation.drift(point), diffusion if diffusion.ndim == 2 else diffusion.sum(2)]
-    terms.append(equation.driver(point))
-    for source in equation.sources:
-        nodes = source.rules.terms.nodes
-        squares = source.at_nodes(point, nodes[[len(nodes) // 4, 3 * len(nodes) // 4]]).square().sum(0)
-        terms.append(source.per_unit_time(point, squares))
-    return torch.cat(terms, 1).unflatten(0, (len(times), -1)).sum(1)
+    point = point._replace(t=times.repeat_interleave(len(few.x))[:, None], z=probe.equation.zero_z(point.x) + 0.1)
+    return torch.cat(probe.coefficients(point), 1).unflatten(0, (len(times), -1)).sum(1)

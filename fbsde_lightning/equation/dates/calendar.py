@@ -100,9 +100,12 @@ class Calendar:
         return [column for event in reversed(self.events) for column in event.network_inputs(point)]
 
     def decisions(self, arrived: Tensor, values: Tensor) -> Decisions:
-        """From states just before each date, (steps + 1, paths, d), and plausible values, (steps + 1, paths, k)."""
+        """As far as they show at these states just before each date, (steps + 1, paths, d), and values."""
         each = (event.decisions(arrived, values) for event in self.events)
         return functools.reduce(Decisions.joined, each, Decisions())
+
+    def is_affine(self, point: Point) -> bool:
+        return all(event.is_affine(point) for event in self.events)
 
     @property
     def decision_dates(self) -> set[int]:

@@ -102,7 +102,11 @@ class Event(ABC):
 
     @abstractmethod
     def decisions(self, arrived: Tensor, values: Tensor) -> Decisions:
-        """From states just before each date, (steps + 1, paths, d), and plausible values, (steps + 1, paths, k)."""
+        """As far as they show at these states just before each date, (steps + 1, paths, d), and values."""
+
+    def is_affine(self, point: Point) -> bool:
+        """Whether it leaves nobody a choice, at any state. The point has a y."""
+        return not (self.may_decide and self.changes_value)
 
     @abstractmethod
     def cash_flows(self, point: Point) -> list[Tensor]:

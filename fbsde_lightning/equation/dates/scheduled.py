@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ...core.derivatives import slopes
 from ...noise.source import Source
+from ..checks.forms import form_of
+from ..checks.tracing import NONLINEAR
 from ..coefficients import Point, call, overrides
 from ..declarations import Occasions
 from ..grid import SAME_DATE, Grid
@@ -18,7 +20,7 @@ from .operator import Settlement, ValueMap, times_vector
 if TYPE_CHECKING:
     from ..problem import Problem
 
-# A decision that shows on none of so many paths of a date is not seen.
+# A decision that shows on none of so many paths of a date gets no bounds, and no networks of its own.
 _ROWS_ON_A_DATE = 512
 # As a share of the sizes involved, well above float32's rounding.
 _ROUNDING = 1e-5
@@ -113,6 +115,10 @@ class ScheduledEvent(Event):
     def cash_flows(self, point: Point) -> list[Tensor]:
         worthless = point._replace(y=point.x.new_zeros(len(point.x), self.problem.value_dim))
         return [self.value_before(dated) for dated in self.trial_points(worthless)]
+
+    def is_affine(self, point: Point) -> bool:
+        dated = self.trial_points(Point(point.t, point.x, point.y))[:1]
+        return all(form_of(self.problem, "event_value", on_date).degree < NONLINEAR for on_date in dated)
 
     def decisions(self, arrived: Tensor, values: Tensor) -> Decisions:
         """A convex function lies above each of its tangents, which is tried over changes of every size."""

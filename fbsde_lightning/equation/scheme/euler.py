@@ -1,8 +1,9 @@
 """The default step: the jumps in turn, and then the drift and the diffusion from where they land.
 
 In that order an absorbed state stays absorbed, and a state that only jumps keeps to its values. Between jumps X
-follows the flow, drift - compensator. A component whose flow changes fast with its own value is integrated
-exponentially, with each jump at its own time. That is exact for an Ornstein-Uhlenbeck process with jumps.
+follows the flow: the drift, less the compensators of the sources that have one. A component whose flow changes fast
+with its own value is integrated exponentially, with each jump at its own time. That is exact for an Ornstein-Uhlenbeck
+process with jumps.
 """
 
 from collections.abc import Sequence
@@ -28,8 +29,11 @@ class FittedStep(NamedTuple):
     """(d,): ∂flow/∂x of each fast component, and 0 for the others. None if there is none."""
     varying: tuple[tuple[int, float], ...] = ()
     """The fast components whose rate depends on the state, each with a width for its difference quotient."""
-    flowing: Tensor | None = None
-    """(d,): 0 where the drift is there to undo the compensator, so that the component moves by jumps alone."""
+    resolution: Tensor | None = None
+    """(d,): a flow under this share of the jumps' activity is within the compensator's own error, and counts as zero.
+
+    A component on a lattice, whose drift is there to undo the compensator, then stays on it. Zero for all others.
+    """
     additive: bool = False
     """Whether no jump depends on the state, so that their order does not matter."""
 
@@ -70,10 +74,14 @@ def mean_growth(exponent: Tensor) -> Tensor:
 def flow(problem: "Problem", point: Point) -> Tensor:
     """dX / dt between jumps, without the diffusion: (n, d)."""
     speed = call(problem, "drift", point)
-    for source in sources_of(problem):
+    compensated = [source for source in sources_of(problem) if source.law.compensated]
+    for source in compensated:
         speed = speed - source.compensator(point)
-    flowing = problem.fitted_step.flowing
-    return speed if flowing is None else speed * flowing
+    if (resolution := problem.fitted_step.resolution) is None:
+        return speed
+    unresolved = speed.abs() <= resolution * sum(source.activity(point) for source in compensated)
+    # The slopes stay, since the flow may be zero here and not beside.
+    return torch.where(unresolved, speed - speed.detach(), speed)
 
 
 def flow_rates(problem: "Problem", point: Point, speed: Tensor | None = None) -> Tensor:

@@ -39,26 +39,27 @@ class JumpSource:
         assert problem.jumps is not None
         self.problem, self.index = problem, index
         self.law = problem.jumps[index] if isinstance(problem.jumps, tuple) else problem.jumps
-        self._label = index if isinstance(problem.jumps, tuple) else None
+        # What the problem's methods get as `source`.
+        self.label = index if isinstance(problem.jumps, tuple) else None
         # Whether a step's jumps can be taken one after another.
         self.itemised = self.law.counted and not overrides(problem, "after_jumps")
 
     def jump(self, point: Point, mark: Tensor) -> Tensor:
-        return call(self.problem, "jump", point, mark=mark, source=self._label)
+        return call(self.problem, "jump", point, mark=mark, source=self.label)
 
     def intensity(self, point: Point) -> Tensor:
-        return call(self.problem, "intensity", point, source=self._label)
+        return call(self.problem, "intensity", point, source=self.label)
 
     def weight(self, mark: Tensor) -> Tensor:
-        return call(self.problem, "jump_weight", mark=mark, source=self._label)
+        return call(self.problem, "jump_weight", mark=mark, source=self.label)
 
     def integrand(self, point: Point, mark: Tensor, u: Tensor) -> Tensor:
-        return call(self.problem, "jump_integrand", point, mark=mark, u=u, source=self._label)
+        return call(self.problem, "jump_integrand", point, mark=mark, u=u, source=self.label)
 
     def after(self, point: Point, jumps: JumpStep) -> Tensor:
         """The state after one step's jumps alone."""
         if overrides(self.problem, "after_jumps"):
-            return call(self.problem, "after_jumps", point, jumps=jumps, source=self._label)
+            return call(self.problem, "after_jumps", point, jumps=jumps, source=self.label)
         return self.after_each_mark(point, jumps)
 
     def after_each_mark(self, point: Point, jumps: JumpStep) -> Tensor:
@@ -71,11 +72,16 @@ class JumpSource:
 
     def compensator(self, point: Point) -> Tensor:
         if overrides(self.problem, "jump_compensator"):
-            return call(self.problem, "jump_compensator", point, source=self._label)
+            return call(self.problem, "jump_compensator", point, source=self.label)
         return self.compensator_by_quadrature(point)
 
     def compensator_by_quadrature(self, point: Point) -> Tensor:
         return self.per_unit_time(point, self.mean_move(point, self.rules.moves))
+
+    def activity(self, point: Point) -> Tensor:
+        """∫ |jump| dnu, (n, d)."""
+        nodes, weights = self.rules.terms
+        return self.per_unit_time(point, torch.tensordot(weights.abs(), self.at_nodes(point, nodes).abs(), 1))
 
     def per_unit_time(self, point: Point, integral: Tensor) -> Tensor:
         """A Cox source's nu is per unit of intensity."""

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from ...core.parts import is_shipped
 from ...core.statistics import root_mean_square, spread
-from ...noise.source import Source
-from ..checks.signatures import no_jumps, one_jump
+from ..checks.probe import Probe
 from ..coefficients import Point, call, overrides
 from ..dates.calendar import EVENT_KINDS
 from ..equation import Equation
@@ -65,9 +64,9 @@ class Refiner:
     def equation(self) -> Equation:
         return self._equation(self._problem)
 
-    def defect(self, grid: Grid) -> float:
+    def defect(self, grid: Grid, point: Point) -> float:
         """How far one step of the grid without noise is from two half steps, as a share of the move."""
-        return self._defect(self.on(grid), self.on(grid.refined(2)), noisy=False, drifting_only=True)
+        return self._defect(self.on(grid), self.on(grid.refined(2)), point, noisy=False, drifting_only=True)
 
     def has_same_terms(self, other: Problem) -> bool:
         own, others = ([*self._terms(problem), *self._dated_terms(problem)] for problem in (self._problem, other))
@@ -108,20 +107,21 @@ class Refiner:
         return factor > 1 and self._agree(way(problem, grid.refined(factor)), way(problem, grid.refined(2 * factor)))
 
     def _agree(self, coarse: Problem, fine: Problem) -> bool:
-        return all(self._defect(coarse, fine, noisy) <= _CONSISTENT for noisy in (False, True))
+        return all(self._defect(coarse, fine, self.sample, noisy) <= _CONSISTENT for noisy in (False, True))
 
     def _terms(self, problem: Problem) -> list[Tensor]:
         """The coefficients on the sample, and last the step."""
         equation, x = self._equation(problem), self.sample.x
-        source = Source(0, x.device, x.dtype)
-        z, jump_term = source.normal(*equation.zero_z(x).shape), source.uniform(len(x), equation.jump_term_dim)
-        point = self.sample._replace(z=z, jump_term=jump_term)
-        jumps = [one_jump(kind, source, len(x)) for kind in equation.sources]
+        probe = Probe(equation, self.sample)
+        z, jump_term = (
+            probe.source.normal(*equation.zero_z(x).shape),
+            probe.source.uniform(len(x), equation.jump_term_dim),
+        )
+        point, jumps = self.sample._replace(z=z, jump_term=jump_term), probe.one_jump()
         terms = [equation.terminal(x), equation.drift(point), equation.diffusion(point)]
         terms += [equation.driver(point), equation.features(point)]
         terms += [kind.compensator(point) for kind in equation.sources]
-        brownian = source.normal(len(x), equation.brownian_dim) * equation.dt**0.5
-        terms.append(equation.step(point, brownian, jumps))
+        terms.append(equation.step(point, probe.brownian(), jumps))
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
 
     def _dated_terms(self, problem: Problem) -> list[Tensor]:
@@ -133,13 +133,12 @@ class Refiner:
                 terms += [call(equation.problem, name, point.mapped(torch.clone)) for name in event.methods]
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms]
 
-    def _defect(self, coarse: Problem, fine: Problem, noisy: bool, drifting_only: bool = False) -> float:
-        whole, half, point = self._equation(coarse), self._equation(fine), self.sample
-        x = point.x
-        source = Source(0, x.device, x.dtype)
+    def _defect(self, coarse: Problem, fine: Problem, point: Point, noisy: bool, drifting_only: bool = False) -> float:
+        whole, half, x = self._equation(coarse), self._equation(fine), point.x
+        probe = Probe(whole, point)
         # Small, so that what is of second order in the noise does not count.
-        first, second = source.normal(2, len(x), whole.brownian_dim) * half.dt**0.5 * (0.1 if noisy else 0)
-        jumps = [no_jumps(kind, source, len(x)) for kind in whole.sources]
+        first, second = probe.source.normal(2, len(x), whole.brownian_dim) * half.dt**0.5 * (0.1 if noisy else 0)
+        jumps = probe.no_jumps()
         once = whole.step(point, first + second, jumps)
         twice = half.step(point.at(half.step(point, first, jumps)), second, jumps)
         move = torch.maximum(root_mean_square(once - x), root_mean_square(twice - x))

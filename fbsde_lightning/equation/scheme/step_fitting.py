@@ -1,4 +1,7 @@
-"""Fits the default compensator and the default step to a problem, on a sample of the states that it visits."""
+"""Fits the default compensator and the default step to a problem, on a sample of the states that it visits.
+
+The sample chooses among schemes for one and the same equation. What must hold at every state is traced.
+"""
 
 import copy
 import inspect
@@ -12,6 +15,8 @@ from torch import Tensor
 from ...core.deterministic import median, running_sums
 from ...core.parts import placed
 from ...core.statistics import spread
+from ..checks.forms import form_of, functions_of_the_mark
+from ..checks.tracing import Form
 from ..coefficients import Point, call, overrides
 from ..equation import CPU
 from ..problem import Problem
@@ -30,6 +35,9 @@ _LOST_MEAN = 0.0025
 # Each costs one more call of the drift on every step.
 _MOST_VARYING = 8
 _LATTICE_VALUES = 16
+# As shares of the jumps' activity: how far rounding and a thinned rule may move a compensator, and how far it is off
+# if the jump steps at a mark, which then falls between two atoms of the marks' law.
+_ROUNDING, _BETWEEN_ATOMS = 4e-6, 2e-3
 
 
 class StepFitter:
@@ -37,7 +45,7 @@ class StepFitter:
 
     def __init__(self, problem: Problem, sample: Point) -> None:
         self._sample = sample.rows(sample.x.isfinite().all(1) & sample.value.isfinite().all(1))
-        self._rules: dict[float, tuple[Rules, ...]] = {}
+        self._fitted: dict[float, FittedStep] = {}
         self._scheme = FittedStep()
         if uses_default_step(problem) and len(self._sample.x) > 1:
             probe = placed(problem, CPU, torch.float32)
@@ -46,11 +54,13 @@ class StepFitter:
 
     def __call__(self, problem: Problem, dt: float) -> FittedStep:
         key = 0.0 if all(source.law.counted for source in sources_of(problem)) else dt
-        if key not in self._rules:
+        if key not in self._fitted:
             probe = placed(problem, CPU, torch.float32)
-            probe.dt = dt
-            self._rules[key] = tuple(self._fit_rules(source) for source in sources_of(probe))
-        return self._scheme._replace(rules=self._rules[key])
+            probe.dt, sources = dt, sources_of(probe)
+            reads = Form.joined(_form_of_jump(source, self._sample.rows(slice(4))) for source in sources).reads
+            additive = "x" not in reads and not overrides(problem, "after_jumps")
+            self._fitted[key] = FittedStep(tuple(map(self._fit_rules, sources)), additive=additive)
+        return self._scheme._replace(rules=self._fitted[key].rules, additive=self._fitted[key].additive)
 
     def for_another_problem(self) -> "StepFitter":
         """The same scheme, so that close problems share their noise, but with quadratures of their own."""
@@ -59,7 +69,7 @@ class StepFitter:
         return other
 
     def forget_rules(self) -> None:
-        self._rules = {}
+        self._fitted = {}
 
     def _fit_rules(self, source: JumpSource) -> Rules:
         problem, sample = source.problem, self._sample
@@ -79,18 +89,28 @@ class StepFitter:
             terms = smooth if _fitted(smooth, source, weighed) is smooth else terms
         if overrides(problem, "jump_weight"):
             terms = _fitted(terms, source, weighed)
-        if not overrides(problem, "jump_compensator"):
-            moves = _fitted(moves, source, jump)
-            moves = _thinned(moves, jump(moves.nodes, max(16, _NUMBERS // (len(moves.nodes) * problem.dim))))
+        if overrides(problem, "jump_compensator"):
+            return Rules(moves, terms)
+
+        def basis(nodes: Tensor, rows: int) -> Tensor:
+            found = functions_of_the_mark(problem, sample, nodes, source.label)
+            assert found is not None
+            return found.double().nan_to_num(0.0, 0.0, 0.0)
+
+        if functions_of_the_mark(problem, sample, moves.nodes, source.label) is None:
+            return Rules(_fitted(moves, source, jump), terms)
+        # A rule that is right for these functions is right at every state, and may then be made shorter.
+        moves = _fitted(moves, source, basis)
+        moves = _thinned(moves, basis(moves.nodes, 1))
         return Rules(moves, terms)
 
     def _choose_scheme(self, problem: Problem) -> FittedStep:
         rows = slice(max(16, min(512, _NUMBERS // problem.dim**2)))
-        point, sources = self._sample.rows(rows), sources_of(problem)
+        point = self._sample.rows(rows)
         widths = 1e-2 * spread(self._sample.x) + 1e-4 * self._sample.x.abs().mean(0)
-        flowing = self._flowing(problem, point)
-        problem.fitted_step = problem.fitted_step._replace(flowing=flowing)
-        rates, of_jumps = _own_slopes(problem, point, widths, flowing)
+        resolution = _resolution(problem, point.rows(slice(32)))
+        problem.fitted_step = problem.fitted_step._replace(resolution=resolution)
+        rates, of_jumps = _own_slopes(problem, point, widths)
         # A quantile, since a difference across a jump in the drift says nothing of its stiffness.
         low, middle, high = rates.quantile(rates.new_tensor([0.05, 0.5, 0.95]), 0)
         lost = median(of_jumps).square() * problem.dt * problem.maturity / 2
@@ -99,40 +119,39 @@ class StepFitter:
             # A drift that is divided by dt, or that acts on one date, was written for Euler's step. It is no stiffness.
             shorter = copy.copy(problem)
             shorter.dt = problem.dt / 2
-            beside, _ = _own_slopes(shorter, point._replace(t=point.t + problem.dt / 64), widths, flowing)
+            beside, _ = _own_slopes(shorter, point._replace(t=point.t + problem.dt / 64), widths)
             fast &= ~((rates * problem.dt < -_STIFF) & ((beside - rates).abs() > rates.abs() / 2)).any(0)
         varying = (fast & (high - low > 0.01 * middle.abs())).nonzero()[:, 0].tolist()
         return FittedStep(
             rates=middle * fast if fast.any() else None,
             varying=tuple((index, float(widths[index])) for index in varying) if len(varying) <= _MOST_VARYING else (),
-            flowing=flowing,
-            additive=all(_is_additive(source, point) for source in sources) and not overrides(problem, "after_jumps"),
+            resolution=resolution,
         )
 
-    def _flowing(self, problem: Problem, point: Point) -> Tensor | None:
-        """Where a few jump sizes are all that moves a component, a quadrature's error must not move it too."""
-        sources = sources_of(problem)
-        if not sources or not all(source.itemised for source in sources) or not overrides(problem, "drift"):
-            return None
-        point = point.rows(slice(32))
-        left, slack, moves = call(problem, "drift", point), torch.zeros_like(point.x), []
-        for source in sources:
-            rule = source.rules.terms
-            moves.append(source.at_nodes(point, rule.nodes))
-            activity = source.per_unit_time(point, torch.tensordot(rule.weights.abs(), moves[-1].abs(), 1))
-            slack += activity * (1e-6 if len(rule.nodes) == 1 else 2e-3 + 4 * source.law.fine_error)
-        sizes = torch.cat(moves).flatten(0, 1).T
-        lattice = torch.tensor([1 < len(size.unique()) + bool(size.all()) <= _LATTICE_VALUES for size in sizes])
-        if not lattice.any():
-            return None
-        for source in sources:
-            fine = Rule(*source.law.fine_quadrature(problem.dt))
-            left = left - source.per_unit_time(point, source.mean_move(point, fine))
-        still = lattice & (left.abs() <= slack).all(0)
-        return (~still).to(point.x.dtype) if still.any() else None
+
+def _form_of_jump(source: JumpSource, point: Point) -> Form:
+    marks = source.rules.terms.nodes[:1].expand(len(point.x), -1)
+    return form_of(source.problem, "jump", point.for_jumps(), mark=marks, source=source.label)
 
 
-def _own_slopes(problem: Problem, point: Point, widths: Tensor, flowing: Tensor | None) -> tuple[Tensor, Tensor]:
+def _resolution(problem: Problem, point: Point) -> Tensor | None:
+    """See `FittedStep`. It costs a further quadrature in each step, so only components that seem to need it get one."""
+    sources = sources_of(problem)
+    compensated = [source for source in sources if source.law.compensated]
+    if not compensated or not all(source.itemised for source in sources) or not overrides(problem, "drift"):
+        return None
+    sizes = torch.cat([source.at_nodes(point, source.rules.terms.nodes) for source in sources]).flatten(0, 1).T
+    lattice = torch.tensor([1 < len(size.unique()) + bool(size.all()) <= _LATTICE_VALUES for size in sizes])
+    if not lattice.any():
+        return None
+    stepping = [source.law for source in compensated if "mark" in _form_of_jump(source, point).switches]
+    share = max((_BETWEEN_ATOMS + 4 * law.fine_error for law in stepping), default=_ROUNDING)
+    cancels = flow(problem, point).abs() <= share * sum(source.activity(point) for source in compensated)
+    still = lattice & cancels.all(0)
+    return share * still if still.any() else None
+
+
+def _own_slopes(problem: Problem, point: Point, widths: Tensor) -> tuple[Tensor, Tensor]:
     """(n, d) each: the slope of each component's flow in that component, and the compensator's part in it."""
     x, speed, drift = point.x, flow(problem, point), call(problem, "drift", point)
     rates, of_jumps = torch.zeros_like(x), torch.zeros_like(x)
@@ -141,7 +160,7 @@ def _own_slopes(problem: Problem, point: Point, widths: Tensor, flowing: Tensor 
         moved[:, index] += widths[index]
         rates[:, index] = (flow(problem, point.at(moved)) - speed)[:, index] / widths[index]
         own = (call(problem, "drift", point.at(moved)) - drift)[:, index] / widths[index]
-        of_jumps[:, index] = own - rates[:, index] if flowing is None or flowing[index] else 0
+        of_jumps[:, index] = own - rates[:, index] if speed[:, index].any() else 0
     return rates.nan_to_num(0.0, 0.0, 0.0), of_jumps.nan_to_num(0.0, 0.0, 0.0)
 
 
@@ -157,15 +176,6 @@ def with_plain_quadrature(problem: Problem) -> Problem:
     rules = (Rule(*source.law.quadrature(problem.dt)) for source in sources_of(problem))
     other.fitted_step = FittedStep(tuple(Rules(rule, rule) for rule in rules))
     return other
-
-
-def _is_additive(source: JumpSource, point: Point) -> bool:
-    nodes = source.rules.terms.nodes
-    nodes = nodes[:: max(1, len(nodes) // 8)]
-    x, moves = point.x, source.at_nodes(point, nodes)
-    return all(
-        torch.equal(moves, source.at_nodes(point.at(other), nodes)) for other in (x.roll(1, 0), x + moves[-1], 2 * x)
-    )
 
 
 def _fitted(rule: Rule, source: JumpSource, integrands: Callable[[Tensor, int], Tensor]) -> Rule:
@@ -201,7 +211,7 @@ def _fitted(rule: Rule, source: JumpSource, integrands: Callable[[Tensor, int], 
 
 
 def _thinned(rule: Rule, values: Tensor) -> Rule:
-    """Fewer nodes, where the integrands (nodes, functions) span so few shapes that these give the same integrals."""
+    """Fewer nodes that give the same integrals of these functions (nodes, functions), if there are such."""
     weights = rule.weights.double()
     sizes = weights.abs() @ values.abs()
     design = (values * weights[:, None] / sizes.clamp(min=1e-30)).T

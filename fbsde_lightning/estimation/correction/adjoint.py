@@ -186,8 +186,7 @@ def _jump_weights(model: FittedModel, segment: Equation, source: JumpSource, row
     else:
 
         def slope(chosen: Tensor | slice, marks: Tensor) -> Tensor:
-            assert model.hedge is not None
-            jump = model.hedge.jump_in_y(segment, source, point.rows(chosen), marks)
+            jump = model.jump_in_y(segment, source, point.rows(chosen), marks)
             copies = point.rows(chosen).tiled(len(marks))
             flat = marks.expand(-1, jump.shape[1], -1).flatten(0, 1)
             [found] = slopes(lambda u: source.integrand(copies, flat, u), jump.flatten(0, 1))

@@ -47,18 +47,31 @@ def duality_gaps(model: FittedModel, gradient_of_u: Gradient | None, seed: int, 
             for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
         ]
         discount = linearise(model, path, gradient_of_u).discount
-        gap = _gap(path, torch.stack(means), discount)
-        return torch.stack([gap.relu(), (-gap).relu()], 1), paths * draws * equation.steps
+        return by_sign(_gap(path, torch.stack(means), discount)), paths * draws * equation.steps
 
     return RunningMean(draw, 2)
 
 
-def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor) -> Tensor:
+def by_sign(gap: Tensor) -> Tensor:
+    return torch.stack([gap.relu(), (-gap).relu()], 1)
+
+
+def gap_under_the_hedge(path: Trajectory, factor: Tensor, deciding: Tensor | None = None) -> Tensor:
+    """(paths, k): the gap if M is the learned martingale. That is looser, but costs no inner draws.
+
+    `factor` discounts each step and undoes any tilt. Only the points `deciding`, (steps + 1, paths, 1), get foresight.
+    """
+    return _gap(path, path.following() - path.martingale, factor, deciding)
+
+
+def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor, deciding: Tensor | None = None) -> Tensor:
     assert path.operator is not None and path.settlement is not None
     residuals = inner_means - path.following() + path.driver - path.y
     learned = foresight = path.terminal
     for date in reversed(range(len(residuals))):
-        ends = path.settlement.on_date(date).settle(learned), path.operator.on_date(date).value(foresight[None])[0]
+        settlement, best = path.settlement.on_date(date), path.operator.on_date(date).value(foresight[None])[0]
+        best = best if deciding is None else torch.where(deciding[date + 1], best, settlement.settle(foresight))
+        ends = settlement.settle(learned), best
         learned, foresight = (path.y[date] + times_vector(discount[date], end + residuals[date]) for end in ends)
     return foresight - learned
 

@@ -1,7 +1,6 @@
-"""Which jumps the estimate must draw more often than they come, and what to do on the paths that follow them."""
+"""Which jumps the estimate must draw more often than they come."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,7 +11,6 @@ from ...core.derivatives import slopes
 from ...core.deterministic import running_sums
 from ...core.parts import placed
 from ...core.statistics import Array
-from ...equation.equation import Equation
 from ...equation.scheme.jump_source import JumpSource
 from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
@@ -20,7 +18,6 @@ from ...noise.jumps import JumpStep
 from ...noise.marks import ScalarMarks
 from ...noise.poisson import CompoundPoisson, Cox
 from ...noise.tilt import Tilt
-from ...simulation.rollout import on_steps
 
 # Each measure of a jump's effect adds at most this many jumps to a path, so that no weight is far above 1.
 _ADDED_JUMPS = 0.1
@@ -128,43 +125,14 @@ def boosted_paths(path: Trajectory) -> Tensor | None:
     return (_summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(2)).any(0)
 
 
-def with_likelihood_ratios(model: FittedModel, path: Trajectory) -> tuple[Trajectory, Tensor | None, Tensor]:
-    """The paths as the correction should see them, each step's ratio if anything is tilted, and a control variate.
-
-    The ratios are (steps, batch, 1). The control is the martingale's increments, weighted so that their mean is zero.
-    """
-    if not any(path.equation.tilts):
-        return path, None, path.martingale
-    ratios = _summed(path, Tilt.log_ratio).exp()
-    if not ((model.structure.dependence.nonlinear or model.structure.decisions.present) and model.follows_paths):
-        return path, ratios, path.martingale * ratios
-    rare = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
-    unseen = running_sums(rare.int()) - rare.int() > 0
-    if not unseen.any():
-        return path, ratios, path.martingale * ratios
-    # The step of the rare jump now holds all that follows it, so it undoes the boost of the later steps too.
-    # Their rate factor stays, since it is what the driver's term in G amounts to.
-    later = torch.where(unseen, _summed(path, Tilt.log_ratio_of_boost), 0).sum(0).exp()
-    ratios = torch.where(unseen, 1, torch.where(rare, ratios * later, ratios))
-    return _without_networks(model, path, unseen), ratios, torch.where(unseen, 0, path.martingale * ratios)
+def likelihood_ratios(path: Trajectory) -> Tensor | None:
+    """(steps, batch, 1), if anything is tilted."""
+    return _summed(path, Tilt.log_ratio).exp() if any(path.equation.tilts) else None
 
 
-def _without_networks(model: FittedModel, path: Trajectory, unseen: Tensor) -> Trajectory:
-    """After a rare jump the networks know nothing, so the driver and the decisions read what the path goes on to pay.
-
-    That is foresight, but its bias is of the size of Y's usual spread, on paths whose weight is tiny.
-    """
-    equation: Equation = path.equation
-    y, driver, value = path.y.clone(), path.driver.clone(), path.terminal
-    for date, segment in reversed(list(enumerate(equation.by_step()))):
-        if path.operator is not None:
-            value = path.operator.on_date(date).value(value[None])[0]
-        point = on_steps(path.points, slice(date, date + 1))
-        learned, following = segment.driver(point), value - path.martingale[date]
-        # Twice, since the scheme is implicit in Y.
-        for _ in range(2):
-            gained = path.driver[date] + (segment.driver(point._replace(y=value)) - learned) * segment.dt
-            value = torch.where(unseen[date], following + gained, path.y[date])
-        y[date], driver[date] = value, torch.where(unseen[date], gained, path.driver[date])
-    path = replace(path, y=y, driver=driver)
-    return path if path.operator is None else path.settled(path.operator, model.structure.floor)
+def after_rare_jumps(path: Trajectory) -> Tensor:
+    """(steps + 1, batch, 1): the points that follow a jump so rare that training has seen too few paths after one."""
+    rare = torch.zeros_like(path.t, dtype=torch.int)
+    if any(path.equation.tilts):
+        rare[1:] = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
+    return running_sums(rare) > 0

@@ -25,7 +25,7 @@ _UNSEEN_SHARE = 0.2
 
 
 class Errors(NamedTuple):
-    """The likely size of each path's errors, (batch, k)."""
+    """The likely size of each path's errors, (batch, k), or (steps, batch, k)."""
 
     y: Tensor
     z: Tensor
@@ -62,7 +62,7 @@ def second_differences(
     pieces = []
     for steps, segment in path.equation.holding_means().segments:
         rows, dates = Rows.of(path, steps), steps.stop - steps.start
-        sizes = Errors(*(size.repeat(dates, 1) for size in errors))
+        sizes = Errors(*(size.expand_as(path.y)[steps].flatten(0, 1) for size in errors))
         pieces.append(_on_rows(model, segment, rows, gradient_of_u, sizes, in_y).unflatten(0, (dates, -1)) * segment.dt)
     return torch.cat(pieces)
 
@@ -117,8 +117,7 @@ def _changed_jump_terms(model: FittedModel, segment: Equation, rows: Rows, chang
             terms[1] += source.per_unit_time(point, change * (masses @ source.weight(nodes)))
         return {1: jump_term + terms[1], -1: jump_term - terms[1]}
     for source in segment.sources:
-        assert model.hedge is not None
-        jumps = model.hedge.jump_in_y(segment, source, point, source.rules.terms.nodes[:, None])
+        jumps = model.jump_in_y(segment, source, point, source.rules.terms.nodes[:, None])
         for sign in terms:
             terms[sign] += integral(source, point, jumps + sign * change)
     return terms

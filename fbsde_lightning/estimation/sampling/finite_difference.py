@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ...core.statistics import Array
-from ..correction.duality import duality_gaps
 from ..first_date import FirstDate
 from .running_mean import Batch, RunningMean
 from .sampler import Sampler
@@ -37,7 +36,7 @@ class FiniteDifference:
     """It draws batches as a `Sampler` does, but of the derivative."""
 
     def __init__(self, samplers: dict[int, Sampler], stencil: Stencil) -> None:
-        self._samplers, self._weights, self._doubled = samplers, stencil.scaled(1), stencil.scaled(2)
+        self._samplers, self._stencil, self._weights = samplers, stencil, stencil.scaled(1)
         self.samplers = [samplers[node] for node in self._weights]
         some, self.order = self.samplers[0], stencil.order
         self.equation, self.ordered_batches = some.equation, some.ordered_batches
@@ -69,19 +68,16 @@ class FiniteDifference:
     def with_more_particles(self, number: int) -> Batch:
         return self._draw(lambda sampler: sampler.with_more_particles(number), 2)
 
-    def with_two_steps(self, number: int) -> Batch:
-        """The quantities are the differences over one step and over two."""
+    def over_steps(self, lengths: tuple[int, ...], number: int) -> Batch:
+        """The quantities are the differences over so many steps each."""
         batches = {node: sampler.on_trained_grid(number, fresh=True) for node, sampler in self._samplers.items()}
-        short, long = (self._summed(batches, weights, 3) for weights in (self._weights, self._doubled))
-        columns = torch.stack([short[:, 0], long[:, 0], short[:, -1], long[:, -1]], 1)
+        sums = [self._summed(batches, self._stencil.scaled(length), 3) for length in lengths]
+        columns = torch.stack([total[:, column] for column in (0, -1) for total in sums], 1)
         return columns, sum(cost for _, cost in batches.values())
 
-    def duality_gaps(self, seed: int, draws: float) -> RunningMean:
+    def duality_gaps(self, draws: float) -> RunningMean:
         """Its quantity is the difference of the gaps, which sizes the error from decisions that are not the best."""
-        gaps_of = {
-            node: duality_gaps(self._samplers[node].model, self._samplers[node].gradient_of_u, seed, draws)
-            for node in self._weights
-        }
+        gaps_of = {node: self._samplers[node].gaps(draws) for node in self._weights}
 
         def draw(number: int) -> Batch:
             batches = {node: own.draw(number) for node, own in gaps_of.items()}

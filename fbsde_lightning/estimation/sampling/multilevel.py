@@ -86,6 +86,7 @@ class MultilevelMean:
 
     Attributes:
         further: Functions that give more terms. They are called anew each time, as the samples grow.
+        on_the_same_paths: Running means that get a batch whenever the trained grid's does.
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
@@ -102,6 +103,7 @@ class MultilevelMean:
         self._particles = RunningMean(batches.with_more_particles, 2).filled(first) if crowd else None
         self.root_term: bool | None = None
         self.further: list[Callable[[], Term]] = []
+        self.on_the_same_paths: list[RunningMean] = []
 
     def _in_continuous_time(self, with_all_rights: bool) -> list[Term]:
         """The trained grid's value, and its change with ever finer grids."""
@@ -177,6 +179,8 @@ class MultilevelMean:
             samples.add()
         else:
             samples.add(max(2, self._ranks.count), apply)
+        for other in self.on_the_same_paths:
+            other.add(len(self.base) - len(other), apply)
 
     @contextmanager
     def _workers(self) -> Iterator[Mapper]:

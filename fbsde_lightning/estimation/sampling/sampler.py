@@ -1,5 +1,6 @@
 """The corrected value of fresh paths: on the trained grid, on finer ones, and in larger groups of players."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import zip_longest
@@ -17,11 +18,13 @@ from ...noise.poisson import capacity
 from ...simulation.noise_batch import ESTIMATE, Noise, coarsened, draw_noise
 from ..correction.adjoint import linearise
 from ..correction.control_error import ControlError
-from ..correction.importance import plan_importance, with_likelihood_ratios
+from ..correction.duality import by_sign, duality_gaps, gap_under_the_hedge
+from ..correction.importance import after_rare_jumps, likelihood_ratios, plan_importance
+from ..correction.regression import Regression
 from ..correction.second_order import likely_errors, second_differences
 from ..path_checks import PathChecks, examine
 from .continuous_exercise import THINNINGS, has_continuous_right, with_fewer_rights
-from .running_mean import Batch
+from .running_mean import Batch, RunningMean
 
 # The most paths that the networks see in one call.
 _PATHS = 2048
@@ -33,6 +36,10 @@ _CALL = 400
 MORE_PARTICLES = 4
 # Independent streams of noise.
 _FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _CHECKS = range(5)
+# The measure of predict's error takes those in between.
+_REGRESSION = 2**20
+# A tenth of a batch follows a rare jump, so these give the regression near a thousand paths.
+_REGRESSION_BATCHES = 4
 # The second-order terms are sized from a mean error, which may be larger just where the equation curves most.
 _CURVATURE_DOUBT = 1.25
 
@@ -95,17 +102,26 @@ class Sampler:
             found += [examine(self.model, path) for path in self.model.batches(equation, noise, block)]
         return found
 
+    @cached_property
+    def first_paths(self) -> Trajectory:
+        """The first batch on the trained grid, which the checks look at too."""
+        [paths] = self._paths(0, fresh=False)
+        return paths
+
+    def _paths(self, number: int, fresh: bool) -> Iterator[Trajectory]:
+        batch, paths = self._sizes(self.equation, number)
+        noise = self.noise(self.equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
+        return self.model.batches(self.equation, noise, batch)
+
     def on_trained_grid(self, number: int, fresh: bool = False) -> Batch:
         """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
         equation, pieces = self.equation, []
-        batch, paths = self._sizes(equation, number)
         checked = number < self.ordered_batches and not fresh
-        noise = self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
-        for path in self.model.batches(equation, noise, batch):
+        for path in self._paths(number, fresh) if number or fresh else [self.first_paths]:
             if self.control_error is not None and checked:
                 self.control_error.add(path)
             pieces.append(self.corrected(path, THINNINGS, checked))
-        return _by_group(equation, torch.cat(pieces)), equation.steps * (paths + _CALL)
+        return _by_group(equation, torch.cat(pieces)), equation.steps * (sum(map(len, pieces)) + _CALL)
 
     def _finer(self, factor: int) -> Equation:
         if factor not in self._finer_grids:
@@ -151,15 +167,54 @@ class Sampler:
         pieces = [self.corrected(path, (), checked) for path in self.model.batches(equation, noise, batch)]
         return _by_group(equation, torch.cat(pieces))
 
-    def corrected(self, path: Trajectory, thinnings: tuple[int, ...], checked: bool) -> Tensor:
-        """(paths, 2 + thinnings, k): each path's corrected Y0, that with fewer rights, and a control variate."""
-        model = self.model
-        if model.hedge is not None and not model.hedge.martingale.centred:
+    @cached_property
+    def regression(self) -> Regression | None:
+        """Only where there are rare jumps, and something reads Y after them."""
+        structure, equation = self.model.structure, self.equation
+        if not (self.importance.active and (structure.dependence.needs_training or structure.decisions.present)):
+            return None
+        if not after_rare_jumps(self.first_paths).any():
+            return None
+        batch = self.model.sizes.evaluation_batch(equation, _PATHS)
+        noises = (self.noise(equation, batch, _REGRESSION, number) for number in range(_REGRESSION_BATCHES))
+        regression = Regression(self.model, (self.model.paths(equation, noise) for noise in noises))
+        return regression if regression.is_fitted else None
+
+    def as_corrected(self, path: Trajectory) -> Trajectory:
+        """With the values and the martingale from which the Newton step starts."""
+        if self.model.hedge is not None and not self.model.hedge.martingale.centred:
             # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
             path = replace(path, martingale=torch.zeros_like(path.martingale))
-        path, ratios, increments = with_likelihood_ratios(model, path)
+        return path if self.regression is None else self.regression.put_into(path)
+
+    def gaps(self, inner_draws: float) -> RunningMean:
+        """What the learned decisions lose, upward and downward.
+
+        The dual's few paths would miss a decision that the pilot's have missed. The value's own paths then measure it.
+        """
+        if self.model.structure.observed_decisions.present:
+            return duality_gaps(self.model, self.gradient_of_u, self._seed, inner_draws)
+
+        def gap(path: Trajectory) -> Tensor:
+            discount, ratios = linearise(self.model, path, self.gradient_of_u).discount, likelihood_ratios(path)
+            return gap_under_the_hedge(path, discount if ratios is None else discount * ratios[..., None])
+
+        def draw(number: int) -> Batch:
+            gaps = torch.cat([gap(self.as_corrected(path)) for path in self._paths(number, fresh=False)])
+            return _by_group(self.equation, by_sign(gaps)), self.equation.steps * (len(gaps) + _CALL)
+
+        return RunningMean(draw, 2)
+
+    def corrected(self, path: Trajectory, thinnings: tuple[int, ...], checked: bool) -> Tensor:
+        """(paths, 2 + thinnings, k): each path's corrected Y0, that with fewer rights, and a control variate."""
+        model, path, ratios = self.model, self.as_corrected(path), likelihood_ratios(path)
+        increments = path.martingale if ratios is None else path.martingale * ratios
         adjoint = linearise(model, path, self.gradient_of_u).weighted(ratios)
         second_order, size = self._second_order_terms(path, checked)
+        if self.regression is not None:
+            # A check of their own measures these terms after a rare jump.
+            usual = ~after_rare_jumps(path)[:-1]
+            second_order, size = second_order * usual, None if size is None else size * usual
         if size is not None:
             total = adjoint.carry_back(path, size, size if ratios is None else size * ratios)[0]
             self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())

@@ -33,6 +33,8 @@ class Budget:
     """To spend on paths before the tolerance is judged to be out of reach."""
     most_rounds: int = 16
     """After the first. Each about doubles the work, so a remedy that helps never needs so many."""
+    narrow_share: float = AIM
+    """Of the tolerance. An interval this narrow ends the work. A query's sample is costly, so it stops at the whole."""
     early_share: float = 0.25
     """Of a round's training, to spend on paths before it is judged. That little cannot make a run much longer."""
     spare: tuple[tuple[float, float], ...] = ()
@@ -49,7 +51,7 @@ class Budget:
     @classmethod
     def for_a_query(cls, tolerance: float | None, usual: float, work: float, deadline: float | None) -> "Budget":
         """Without a tolerance, aim at a tenth of the usual one for as long as `work`, and at that one for longer."""
-        budget = cls(tolerance or usual, deadline, most_rounds=_ROUNDS_OF_A_QUERY, early_share=0.0)
+        budget = cls(tolerance or usual, deadline, most_rounds=_ROUNDS_OF_A_QUERY, narrow_share=1.0, early_share=0.0)
         if tolerance is not None:
             return replace(budget, most_work=_MOST_WORK_OF_A_QUERY, least_work=_SHARE_TO_JUDGE * _MOST_WORK_OF_A_QUERY)
         return replace(budget, most_work=3 * work, least_work=3 * work, spare=((AIM * usual / 10, work),))

@@ -75,9 +75,9 @@ class Controller:
 
     def _judge(self) -> Plan | Verdict:
         estimator, plan = self._estimator, self._training.plan
-        diagnostics, reason, predict_warning = estimator.diagnostics, None, None
+        reason = predict_warning = None
         # No work can make an answer right whose equation is in doubt, or whose sample misses what matters.
-        hopeless = self._ranks.agree(bool(diagnostics.lint_warnings or diagnostics.fatal))
+        hopeless = self._ranks.agree(estimator.findings.fatal)
         if self._budget.tolerance is not None and not hopeless:
             # A little first, since the other parts of the error are measured with noise too.
             early_work = self._budget.early_share * self._work(plan, plan.steps)
@@ -144,16 +144,14 @@ class Controller:
         if fault is not None and self._may_be_noise(fault, answer):
             fault, bias = None, min(bias, BIAS_SHARE * tolerance / 2)
         goal = sampling_goal(tolerance, bias)
-        narrow_enough = answer.share() <= max(AIM * tolerance, min(bias + goal, tolerance))
+        narrow_enough = answer.share() <= max(self._budget.narrow_share * tolerance, min(bias + goal, tolerance))
         return _Assessment(fault, bias, goal, narrow_enough, self._estimator.work_for(goal))
 
     def _largest_fault(self, answer: Answer) -> Fault | None:
-        estimator, diagnostics, tolerance = self._estimator, self._estimator.diagnostics, self._tolerance
-        if self._quantity.has_own_diagnostics:
-            if diagnostics.time_breaks.breaks and diagnostics.time_breaks.share > tolerance / 10:
-                return Fault("dates", diagnostics.time_breaks.share)
-            if diagnostics.grid_is_unsound:
-                return Fault("grid", 1 / self._training.plan.grid.steps)
+        estimator, tolerance = self._estimator, self._tolerance
+        if (finding := estimator.findings.to_cure(answer, tolerance)) is not None:
+            # A warning has no size, but each finer grid brings its end nearer.
+            return Fault("dates", finding.share or 1 / self._training.plan.grid.steps)
         if estimator.too_short():
             # It has no size to watch. This one shrinks ever more slowly, so that the rounds soon count as stalled.
             return Fault("fit", (len(self.history) + 2) ** -0.5)
@@ -232,7 +230,7 @@ class Controller:
 
     def _finish_paths(self) -> None:
         budget = self._budget
-        if not self._ranks.agree(bool(self._estimator.diagnostics.fatal)):
+        if not self._ranks.agree(self._estimator.findings.fatal):
             for goal, work in budget.spare:
                 self._add_paths(goal, work + self._first_work * budget.spare_is_extra)
         if budget.most_rounds:

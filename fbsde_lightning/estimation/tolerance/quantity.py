@@ -55,13 +55,11 @@ class Quantity(ABC):
         remedies: Those that can be tried for it, beside more paths.
         usual_steps: Of a whole fit.
         first_steps: Of training, where there has been none for this quantity yet.
-        has_own_diagnostics: False if they are those of the fit that it starts from, which no round of its own changes.
     """
 
     remedies: Sequence["Remedy"]
     usual_steps: int
     first_steps: int
-    has_own_diagnostics = True
 
     @abstractmethod
     def first_plan(self) -> Plan: ...

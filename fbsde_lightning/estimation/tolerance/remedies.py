@@ -126,10 +126,9 @@ class FinerGrid(_OtherGrid):
     cures, name = ("grid",), "finer grids"
 
     def grid(self, situation: Situation) -> Grid:
-        grid, diagnostics, earlier = situation.plan.grid, situation.estimator.diagnostics, situation.earlier_sizes
-        stretch = diagnostics.rough_stretch() if situation.quantity.has_own_diagnostics else None
+        grid, stretch, earlier = situation.plan.grid, situation.estimator.rough_stretch(), situation.earlier_sizes
         # The residuals need not show where the error comes from, so a stretch is trusted only while that pays.
-        if stretch is None or diagnostics.too_stiff or (earlier and earlier[-1] < 2 * situation.fault.size):
+        if stretch is None or (earlier and earlier[-1] < 2 * situation.fault.size):
             return grid.refined(2)
         return grid.refined_on(stretch, 4)
 
@@ -138,12 +137,15 @@ class FinerGrid(_OtherGrid):
 
 
 class MoreDates(_OtherGrid):
-    """The times at which a coefficient changes abruptly join the grid."""
+    """The grid that a check asks for: with the times of a coefficient's breaks, or finer where a term is fast."""
 
-    cures = ("dates",)
+    cures, name = ("dates",), "more dates"
 
     def grid(self, situation: Situation) -> Grid:
-        return situation.plan.grid.including(situation.estimator.diagnostics.time_breaks.breaks)
+        estimator = situation.estimator
+        finding = estimator.findings.to_cure(estimator.answer(), situation.tolerance)
+        assert finding is not None and finding.cure is not None
+        return finding.cure
 
 
 class ShorterStep(Remedy):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...core.errors import InputError
 from ...core.statistics import spread
-from ...equation.checks.dependence import Dependence, find_dependence
+from ...equation.checks.dependence import Dependence, observed_dependence, traced_dependence
+from ...equation.checks.probe import Probe
 from ...equation.checks.signatures import check_shapes, check_signatures
 from ...equation.coefficients import Point
 from ...equation.dates.event import Decisions
@@ -39,6 +40,8 @@ class Structure:
     """A few of the points that paths visit, with a plausible Y on each. The terms can be tried on them."""
     dependence: Dependence
     decisions: Decisions
+    """That there are some is traced. Their shape is as the pilot saw it, and unknown if it saw none."""
+    observed_decisions: Decisions
     jump_counts: list[float]
     """For each source, the mean number of jumps on a path."""
     slopes_known: Tensor
@@ -52,6 +55,8 @@ class Pilot(Structure):
     """With the scales that the networks are built on. Its seed is fixed, so every rank and every run finds the same."""
 
     step_fitter: StepFitter
+    observed: Dependence
+    """What showed on the pilot's paths. Checkpoints rely on the networks being laid out for this alone."""
     period_ends: list[int]
     """The places, among the problem's events, of those that the networks are told of."""
     t: Tensor
@@ -103,14 +108,14 @@ def run_pilot(problem: Problem) -> Pilot:
     _require_finite(problem, "the integral of the driver", targets[0].square())
     chosen, few = _choose_rows(equation, reach), whole_groups(equation, _PROBED_ROWS)
     t_rows = equation.dates(paths)[:-1].flatten(0, 1)[chosen]
-    dependence = find_dependence(
-        equation, Point(t_rows[:few], x[:-1].flatten(0, 1)[chosen[:few]]), spread(targets.flatten(0, 1))
-    )
+    probe = Probe(equation, Point(t_rows[:few], *(field[:-1].flatten(0, 1)[chosen[:few]] for field in (x, targets))))
+    observed = observed_dependence(probe, spread(targets.flatten(0, 1)))
+    dependence = observed.joined(traced_dependence(probe))
     if dependence.forward_uses_y:
         few_paths = whole_groups(equation, min(paths, CONSISTENCY_PATHS))
         offsets = consistent_offsets(equation, draw_noise(equation, few_paths, PILOT))
         (x, counted, arrived), targets, _ = trial_paths(equation, noise, offsets)
-    shares = consistent_slopes(equation, noise, offsets) if dependence.forward_uses_z else None
+    shares = consistent_slopes(equation, noise, offsets) if observed.forward_uses_z else None
     if shares is not None:
         (x, counted, arrived), targets, _ = trial_paths(equation, noise, offsets, shares)
     if dependence.nonlinear:
@@ -133,11 +138,13 @@ def run_pilot(problem: Problem) -> Pilot:
         equation=equation,
         sample=sample,
         dependence=dependence,
-        decisions=decisions,
+        decisions=with_traced(decisions, probe),
+        observed_decisions=decisions,
         jump_counts=[jump_count(equation, kind.index, counted) for kind in equation.sources],
         slopes_known=determined_slopes(equation.diffusion(Point(t_rows[:rows], x_rows[:rows], y))),
         floor=_floor(equation, Point(t_rows, x_rows), targets[-1]) if decisions.increasing else -math.inf,
         step_fitter=step_fitter,
+        observed=observed,
         period_ends=scheduled.period_ends(before_dates, targets) if scheduled else [],
         t=t_rows,
         x=x_rows,
@@ -151,6 +158,12 @@ def run_pilot(problem: Problem) -> Pilot:
         feedback=feedbacks[0],
         carried_feedback=feedbacks[1],
     )
+
+
+def with_traced(decisions: Decisions, probe: Probe) -> Decisions:
+    if decisions.present or probe.equation.calendar.is_affine(probe.point):
+        return decisions
+    return decisions._replace(convex=False, concave=False)
 
 
 def _choose_rows(equation: Equation, reach: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fbsde_lightning.equation.grid import Grid
+from fbsde_lightning.estimation.checks.checklist import Findings
 from fbsde_lightning.estimation.tolerance.budget import Budget
 from fbsde_lightning.estimation.tolerance.controller import Controller
 from fbsde_lightning.estimation.tolerance.quantity import Plan, Quantity, Training
@@ -20,7 +21,7 @@ TOLERANCE = 0.01
 
 class Sums:
     sampled_parts, work = (), 100.0
-    diagnostics = SimpleNamespace(lint_warnings=[], fatal=[], refinable=True, too_stiff=False)
+    diagnostics, findings = SimpleNamespace(refinable=True), Findings([])
 
     def __init__(self, biases, noise):
         self.biases, self.noise = biases, noise
@@ -38,12 +39,15 @@ class Sums:
     def too_short(self):
         return []
 
+    def rough_stretch(self):
+        return None
+
     def confirm(self):
         pass
 
 
 class MadeUp(Quantity):
-    remedies, has_own_diagnostics = (ShorterStep(), FinerGrid(), MoreTraining()), False
+    remedies = (ShorterStep(), FinerGrid(), MoreTraining())
     usual_steps = first_steps = 10
 
     def __init__(self, grid=0.0, training=0.0, step=0.0, truncation=0.0, noise=0.1, training_order=1):

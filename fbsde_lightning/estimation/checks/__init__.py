@@ -1,0 +1,6 @@
+"""Checks of all that an estimate assumes, made on its own paths.
+
+A check is a function from the `Evidence` to a `Finding`, both in `finding.py`, and `checklist.py` lists them all.
+`statement.py` has those of the problem's class, `time_scales.py` those of the grid, with `fast_terms.py`, `jumps.py`
+those of how jumps are drawn and integrated, with `rare_jumps.py`, and `sample.py` those of the sample.
+"""

@@ -1,0 +1,61 @@
+"""The one list of checks. To add a check, write a function from the `Evidence` to a `Finding`, and list it here."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ...core.statistics import Array
+from ..verdict import Answer, relative
+from . import jumps, sample, statement, time_scales
+from .fast_terms import fast_terms
+from .finding import Evidence, Finding
+from .rare_jumps import values_after_rare_jumps
+
+# Their warnings are shown in this order.
+CHECKS: tuple[Callable[[Evidence], Finding], ...] = (
+    statement.likely_mistakes,
+    sample.mean_of_the_state,
+    sample.some_payoff,
+    time_scales.time_breaks,
+    time_scales.faithful_step,
+    fast_terms,
+    time_scales.dates_for_a_continuous_right,
+    time_scales.lone_jumps,
+    jumps.room_for_marks,
+    jumps.dropped_jumps,
+    jumps.compensator_quadrature,
+    jumps.uncounted_jump_term,
+    values_after_rare_jumps,
+    statement.grid_of_the_value,
+)
+# A check's error is known only roughly, so its cure is taken long before it fills the tolerance.
+_WORTH_A_CURE = 0.1
+
+
+class Findings:
+    """One for each check."""
+
+    def __init__(self, findings: Iterable[Finding]) -> None:
+        self.each = list(findings)
+        self.warnings = [warning for finding in self.each for warning in finding.warnings]
+        self.notes = [note for finding in self.each for note in finding.notes]
+        self.fatal = any(finding.fatal for finding in self.each)
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "Findings":
+        return cls(check(evidence) for check in CHECKS)
+
+    def added_to(self, parts: dict[str, Array], value: Array) -> dict[str, Array]:
+        """The parts of the error, with what the checks have found."""
+        parts = dict(parts)
+        for finding in self.each:
+            parts[finding.part] = parts[finding.part] + finding.size(value)
+        return parts
+
+    def to_cure(self, answer: Answer, tolerance: float) -> Finding | None:
+        """The first that calls for another grid, with its relative error as its `share`."""
+        for finding in self.each:
+            share = relative(finding.size(answer.value), np.maximum(answer.scale, np.abs(answer.value)))
+            if finding.cure is not None and (finding.warnings or share > _WORTH_A_CURE * tolerance):
+                return finding._replace(error=0.0, share=share)
+        return None

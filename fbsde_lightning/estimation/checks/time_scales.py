@@ -1,0 +1,63 @@
+"""Checks that the grid sees all that happens in time. A problem that has only its own grid needs none of them."""
+
+import torch
+
+from ...equation.checks.probe import Probe
+from ...equation.checks.smoothness import step_ignores_diffusion
+from ...equation.checks.time_breaks import find_time_breaks
+from ..sampling.continuous_exercise import has_too_few_dates
+from .finding import Evidence, Finding
+
+# The share of a coefficient's integral that the grids may get wrong before it is named.
+_UNSEEN = 3e-3
+# On the finest grid, one step may differ from two half steps by this share of the move.
+_RESOLVED = 0.15
+# A driver reads U off lone jumps. On the finest grid, a step may expect this many.
+_LONE_JUMPS = 0.5
+
+
+def time_breaks(evidence: Evidence) -> Finding:
+    if evidence.why_not_finer:
+        return Finding()
+    grid = evidence.model.grid
+    share, breaks, where = find_time_breaks(evidence.far_probe, grid)
+    cure = grid.including(breaks) if breaks else None
+    if share <= _UNSEEN:
+        return Finding(share=share, cure=cure)
+    dates = ", ".join(f"{time:.6g}" for time in breaks[:4])
+    advice = f"name them in dates=[{dates}]" if dates else "take more time_steps"
+    warning = f"the coefficients change between dates near t = {where:.3g}, unseen: {advice}"
+    return Finding([warning], share=share, cure=cure or grid.refined(2))
+
+
+def faithful_step(evidence: Evidence) -> Finding:
+    """On the finest grid, a step must agree with two half steps, and with the diffusion."""
+    if evidence.why_not_finer:
+        return Finding()
+    refiner, grid, point = evidence.model.refiner, evidence.model.grid, evidence.probe.point
+    if refiner.defect(grid.refined(2), point) > 2 * _RESOLVED and refiner.defect(grid.refined(4), point) > _RESOLVED:
+        warning = "the step is unstable or too long for so stiff a drift: take more time_steps"
+        return Finding([warning], cure=grid.refined(2))
+    fine = refiner.equation_on(grid.refined(4))
+    if step_ignores_diffusion(Probe(fine, point)):
+        return Finding([f"{fine.name}.step does not move X as its diffusion says; make the two agree"], fatal=True)
+    return Finding()
+
+
+def dates_for_a_continuous_right(evidence: Evidence) -> Finding:
+    if evidence.why_not_finer or not has_too_few_dates(evidence.model.equation):
+        return Finding()
+    warning = "an American right needs dates between the events: take more time_steps"
+    return Finding([warning], cure=evidence.model.grid.refined(2))
+
+
+def lone_jumps(evidence: Evidence) -> Finding:
+    model, probe = evidence.model, evidence.probe
+    if not model.structure.dependence.driver_uses_jump_term:
+        return Finding()
+    counted, ones = [kind for kind in probe.equation.sources if kind.law.counted], torch.ones_like(probe.point.t)
+    rate = sum(float(kind.per_unit_time(probe.point, ones * kind.rules.terms.weights.sum()).mean()) for kind in counted)
+    if rate * model.equation.dt / (1 if evidence.why_not_finer else 4) <= _LONE_JUMPS:
+        return Finding()
+    warning = "several jumps fall in one step, which the driver's jump term cannot tell apart: take more time_steps"
+    return Finding([warning], cure=model.grid.refined(2))
