@@ -2,4 +2,5 @@
 
 `pricing/` has the option models. `benchmarks.py` has equations from the literature, `control.py` and `mean_field.py`
 those of control and games, and `energy.py` the swing and the battery, whose figure is `energy_report.py`.
+A numerical reference checks itself by `convergence.py`.
 """

@@ -12,6 +12,7 @@ from ..core.errors import real, whole
 from ..core.parts import arguments
 from ..equation.problem import MAX_DIM, Problem
 from ..noise.jumps import JumpStep
+from .convergence import ACCURACY, converged
 from .pricing.formulas import black, merton_series
 from .pricing.merton import Merton
 from .pricing.payoffs import Call, Payoff
@@ -73,6 +74,15 @@ class HJB(_Heat):
         return torch.log((1 + _square_norm(x)) / 2)
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self._by_quadrature(t, x, 0)
+
+    def reference(self) -> list[float] | None:
+        start = self.initial_state[None]
+        values = [float(self._by_quadrature(0 * start[:, :1], start, level)) for level in (0, 1)]
+        # It is the coarser of the two that is given.
+        return converged(values.__getitem__, 1e-9, ACCURACY / 4) and super().reference()
+
+    def _by_quadrature(self, t: Tensor, x: Tensor, level: int) -> Tensor:
         """-log E exp(-strength g) / strength, as one integral by a^-s = ∫ w^(s-1) exp(-a w) dw / Γ(s).
 
         That leaves E exp(-w |X(T)|²), which is the Laplace transform of a non-central chi-square.
@@ -83,16 +93,17 @@ class HJB(_Heat):
         typical = 1 + norm.detach() + self.dim * spread / 2
         # Writing w^(s-1) dw as d(w^s) / s and integrating by parts keeps the integrand tame for small s.
         width = 1 / math.sqrt(1 + strength)
-        logs = torch.arange(-22 * width, 10 * width + 4, width / 2, dtype=x.dtype)
+        spacing = width / 2 ** (1 + level)
+        logs = torch.arange(-22 * width - 4 * level, 10 * width + 4 + 4 * level, spacing, dtype=x.dtype)
         w = (1 + strength) / typical * logs.exp()
         damping = 1 + spread * w
         log_transform = -w - self.dim / 2 * damping.log() - norm * w / damping
         decay = 1 + self.dim / 2 * spread / damping + norm / damping**2
         terms = (1 + strength) * w.log() + log_transform + decay.log()
-        log_mean = terms.logsumexp(1, keepdim=True) + math.log(width / 2) - math.lgamma(1 + strength)
+        log_mean = terms.logsumexp(1, keepdim=True) + math.log(spacing) - math.lgamma(1 + strength)
         if strength < 0.01:
             # The quadrature's small error would be divided by the strength, so it is measured at strength 0.
-            log_mean = log_mean - (terms - strength * w.log()).logsumexp(1, keepdim=True) - math.log(width / 2)
+            log_mean = log_mean - (terms - strength * w.log()).logsumexp(1, keepdim=True) - math.log(spacing)
         return -log_mean / strength - math.log(2)
 
 
@@ -112,9 +123,11 @@ class AllenCahn(_Heat):
     def terminal(self, x: Tensor) -> Tensor:
         return 1 / (2 + 0.4 * _square_norm(x))
 
-    def reference(self) -> list[float]:
+    def reference(self) -> list[float] | None:
+        return converged(lambda level: self._on_nodes(round(85 * 2 ** (level / 2))), levels=2)
+
+    def _on_nodes(self, count: int) -> float:
         """u depends on r = |x|² alone, and u_t + 2 d u_r + 4 r u_rr + f = 0 is solved by Chebyshev collocation."""
-        count = 120
         reach = 2 * self.maturity * special.chdtri(self.dim, 1e-14)
         nodes = reach * (1 - np.cos(np.pi * np.arange(count) / (count - 1))) / 2
         signs = (-1.0) ** np.arange(count) * np.r_[2, np.ones(count - 2), 2]
@@ -132,7 +145,7 @@ class AllenCahn(_Heat):
             rtol=1e-9,
             atol=1e-11,
         )
-        return [float(solution.y[0, -1])]
+        return float(solution.y[0, -1]) if solution.success else math.nan
 
 
 class DefaultRisk(_Geometric):

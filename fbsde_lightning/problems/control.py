@@ -14,6 +14,7 @@ from torch.distributions import Normal
 from ..core.errors import InputError, real, shown, whole
 from ..equation.problem import Problem
 from ..noise.poisson import CompoundPoisson
+from .convergence import converged
 from .pricing.formulas import poisson_terms
 
 _MOST_STATES = 500
@@ -173,11 +174,14 @@ class EntropicRisk(Problem):
     def terminal(self, x: Tensor) -> Tensor:
         return x.tanh()
 
-    def reference(self) -> list[float]:
+    def reference(self) -> list[float] | None:
+        return converged(self._by_quadrature, 1e-12, levels=3)
+
+    def _by_quadrature(self, level: int) -> float:
         """Given the number of jumps, X(T) is normal."""
-        expected, scores = self.jump_intensity * self.maturity, np.linspace(-9, 9, 4001)
+        expected, scores = self.jump_intensity * self.maturity, np.linspace(-9 - level, 9 + level, 2000 * 2**level + 1)
         counts = poisson_terms(expected)[:, None]
         chances = np.exp(special.xlogy(counts, expected) - expected - special.gammaln(counts + 1) - scores**2 / 2)
         deviations = np.sqrt(self.volatility**2 * self.maturity + counts * self.jump_std**2)
         growth = np.exp(self.risk_aversion * np.tanh((counts - expected) * self.jump_mean + deviations * scores))
-        return [math.log(np.average(growth, weights=chances)) / self.risk_aversion]
+        return math.log(np.average(growth, weights=chances)) / self.risk_aversion

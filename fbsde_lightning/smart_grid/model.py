@@ -19,6 +19,7 @@ from ..equation.scheme.euler import diffuse
 from ..files.meters.days import Choices
 from ..noise.jumps import JumpStep
 from ..noise.poisson import Cox
+from ..problems.convergence import converged
 from .curved import CurvedSolution
 from .demand import (
     USUAL,
@@ -415,6 +416,13 @@ class SmartGrid(Economy):
         if not self._exact:
             self._exact.append((LinearSolution if self.linear_quadratic else CurvedSolution)(self))
         return self._exact[0]
+
+    def reference(self) -> list[float] | None:
+        if (exact := super().reference()) is None:
+            return None
+        solution = self.exact_solution()
+        values = type(solution)(self, rough=True).y0[0], solution.y0[0]
+        return converged(lambda level: values[level], 1e-8 * abs(solution.cost)) and exact
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         return None if self.why_not_exact() else self.exact_solution().value(t, x)

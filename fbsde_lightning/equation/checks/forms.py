@@ -2,7 +2,6 @@
 
 import dis
 import inspect
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -23,7 +22,7 @@ def form_of(problem: object, name: str, point: Point, **further: object) -> Form
         forms["mean"] = statistics.general() if "mean" in statistics.reads else statistics
     if (traced := _traced(problem, name, point, further, forms)) is not None:
         return traced.form
-    named = _named_in_the_code(getattr(problem, name), name)
+    named = _named_in_the_code(problem, name)
     return Form.joined(form for key, form in forms.items() if key in named).general()
 
 
@@ -53,9 +52,9 @@ def _traced(
         return trace(lambda: call(problem, name, point, **further), inputs, basis_of)
 
 
-def _named_in_the_code(method: Callable[..., object], name: str) -> set[str]:
+def _named_in_the_code(problem: object, name: str) -> set[str]:
     """Even an opaque method cannot read an argument that its code never mentions."""
-    required, optional = (words.split() for words in SIGNATURES[name][:2])
+    required, optional, method = SIGNATURES[name].required.split(), takes(problem, name), getattr(problem, name)
     code = getattr(getattr(method, "__func__", None), "__code__", None)
     gathers = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
     if code is None or code.co_flags & gathers or {"locals", "vars", "eval"} & set(code.co_names):

@@ -52,10 +52,10 @@ class FourierCall:
     """Lewis's formula by FFT, for any exponent and one time to maturity, as a function of the log-forward.
 
     It transforms the difference from the normal law that has the same E exp(L/2). That difference has no poles
-    at ±i/2, which allows a coarse grid of frequencies.
+    at ±i/2, which allows a coarse grid of frequencies. With `rough` it is coarser still, to check the other.
     """
 
-    def __init__(self, exponent: Exponent, left: float) -> None:
+    def __init__(self, exponent: Exponent, left: float, rough: bool = False) -> None:
         drift = exponent(np.ones(1, complex)).real
 
         def transform(frequencies: NDArray[np.floating]) -> Complex:
@@ -64,15 +64,15 @@ class FourierCall:
 
         self._variance = max(-8 * math.log(transform(np.zeros(1))[0].real), 1e-16)
         deviation = math.sqrt(self._variance)
-        period = 40 + 20 * deviation
+        period = (40 + 20 * deviation) * (0.8 if rough else 1)
         spacing = 2 * math.pi / period
         count = 2**8
         while count < _MAX_FREQUENCIES:
             last = spacing * count * np.linspace(0.5, 1, 16)
-            if (np.abs(transform(last)) / last).max() < 1e-9 * deviation:
+            if (np.abs(transform(last)) / last).max() < (1e-8 if rough else 1e-9) * deviation:
                 break
             count *= 2
-        self._slow = (exponent, left) if count == _MAX_FREQUENCIES else None
+        self._slow = (exponent, left, 1 + rough) if count == _MAX_FREQUENCIES else None
         frequencies = spacing * np.arange(count)
         weight = frequencies**2 + 0.25
         integrand = (np.exp(-self._variance * weight / 2) - transform(frequencies)) / weight
@@ -97,7 +97,9 @@ class FourierCall:
         return value + (torch.from_numpy(_slowly_decaying_call(*self._slow, points.numpy()))[places] - value).detach()
 
 
-def _slowly_decaying_call(exponent: Exponent, left: float, log_forward: NDArray[np.float64]) -> NDArray[np.float64]:
+def _slowly_decaying_call(
+    exponent: Exponent, left: float, finest: int, log_forward: NDArray[np.float64]
+) -> NDArray[np.float64]:
     """Lewis's formula for a law that is all but an atom, as a pure-jump law is at a short maturity.
 
     It transforms the difference from that atom by Filon's rule, which is exact for the oscillation, and so can reach
@@ -116,18 +118,18 @@ def _slowly_decaying_call(exponent: Exponent, left: float, log_forward: NDArray[
         odd = np.diff(values) * special.spherical_jn(1, turn)
         return np.asarray((np.exp(1j * moneyness * middles) * (even + 1j * odd)).real @ widths / 2)
 
-    correction = np.exp(moneyness[:, 0] / 2) / math.pi * (4 * integral(1) - integral(2)) / 3
+    correction = np.exp(moneyness[:, 0] / 2) / math.pi * (4 * integral(finest) - integral(2 * finest)) / 3
     return np.asarray(np.exp(log_forward) - np.exp(moneyness[:, 0].clip(max=0)) - correction)
 
 
 def best_of_independent(
-    log_forward: float, dim: int, variance: float, expected: float, jump_mean: float, jump_std: float
+    log_forward: float, dim: int, variance: float, expected: float, jump_mean: float, jump_std: float, level: int
 ) -> float:
     """The call on the best of `dim` independent Merton assets: the integral over s > 1 of 1 - P(S < s)^dim."""
     counts = poisson_terms(expected * math.exp(abs(jump_mean) + jump_std**2))
     chances = np.exp(special.xlogy(counts, expected) - expected - special.gammaln(counts + 1))
     means = log_forward - variance / 2 - expected * math.expm1(jump_mean + jump_std**2 / 2) + counts * jump_mean
     deviations = np.sqrt(np.maximum(variance + counts * jump_std**2, _TINY))
-    logs = np.linspace(0, max(float((means + deviations * (deviations + 9)).max()), 1e-9), 20001)
+    logs = np.linspace(0, max(float((means + deviations * (deviations + 9)).max()), 1e-9), 10000 * 2**level + 1)
     above = special.ndtr((means - logs[:, None]) / deviations) @ chances
     return float(integrate.simpson(-np.expm1(special.xlog1py(dim, -above.clip(max=1))) * np.exp(logs), x=logs))

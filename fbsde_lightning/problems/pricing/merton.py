@@ -13,6 +13,7 @@ from ...core.errors import real
 from ...noise.jumps import Jumps, JumpStep, single_jumps
 from ...noise.poisson import CompoundPoisson
 from ...noise.source import Source
+from ..convergence import converged
 from .formulas import Complex, best_of_independent, merton_series
 from .option import Option
 from .payoffs import AsianCall, Basket, Call, MaxCall, Payoff
@@ -182,8 +183,8 @@ class Merton(Option):
         strike, maturity = self.payoff.strike, self.maturity
         log_forward = math.log(self.spot / strike) + (self.rate - self.dividend) * maturity
         variance, expected = self.volatility**2 * maturity, self.jump_intensity * maturity
-        value = best_of_independent(log_forward, self.dim, variance, expected, self.jump_mean, self.jump_std)
-        return [strike * math.exp(-self.rate * maturity) * value]
+        law, unit = (variance, expected, self.jump_mean, self.jump_std), strike * math.exp(-self.rate * maturity)
+        return converged(lambda level: unit * best_of_independent(log_forward, self.dim, *law, level), levels=3)
 
 
 class BlackScholes(Merton):

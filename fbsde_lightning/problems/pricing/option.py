@@ -1,5 +1,6 @@
 """An option's exact price, where there is one, and the paper's coupling, which is built on that price."""
 
+import copy
 import math
 from typing import Any
 
@@ -10,9 +11,10 @@ from torch import Tensor
 from ...core.errors import InputError, real
 from ...equation.declarations import Occasions
 from ...noise.jumps import JumpStep
+from ..convergence import converged
 from .dynamics import OptionEquation
 from .formulas import Complex, FourierCall
-from .lattice import Lattice
+from .lattice import NEGLIGIBLE, Lattice
 from .payoffs import (
     AsianCall,
     BasketCall,
@@ -40,6 +42,7 @@ class Option(OptionEquation):
         self.coupling = real("coupling", coupling, least=0)
         super().__init__(**equation)
         self._fourier: dict[float, FourierCall] = {}
+        self._rough = False
         if self.coupling:
             self._tabulate()
 
@@ -70,7 +73,7 @@ class Option(OptionEquation):
             if time_left not in self._fourier:
                 if len(self._fourier) > 4 * _TABLE_DATES:
                     self._fourier.clear()
-                self._fourier[time_left] = FourierCall(self.exponent, time_left)
+                self._fourier[time_left] = FourierCall(self.exponent, time_left, self._rough)
             rows = left == time_left
             value[rows] = self._fourier[time_left](log_forward[rows])
         return value
@@ -98,22 +101,31 @@ class Option(OptionEquation):
         return (payoff.strike * torch.exp(-self.rate * left) * value).to(x.dtype)
 
     def reference(self) -> list[float] | None:
+        if (price := self._by_formula()) is not None:
+            prices = copy.copy(self).rough_price(), price
+            return converged(lambda level: prices[level], NEGLIGIBLE * float(self.initial_state[0]))
+        on_a_lattice = self._assets == 1 and self.dim == 1 + self._terms.knock_in and not self._terms.plain
+        return self._lattice().reference() if on_a_lattice else None
+
+    def rough_price(self) -> float:
+        """For a copy, whose transforms are coarser from then on."""
+        self._fourier, self._rough = {}, True
+        return self._by_formula() or 0.0
+
+    def _by_formula(self) -> float | None:
         t, x = self.initial_state.new_zeros(1, 1), self.initial_state[None]
         known = self.exact_value(t, x) if self.dim == self._assets and not self._curves else self._price(t, x)
-        if known is not None or self._assets > 1:
-            return None if known is None else known[0].tolist()
-        if type(self.payoff) is DigitalCall and self._terms.plain:
-            return [self._digital(self.payoff.strike)]
-        if self.dim == 1 + self._terms.knock_in:
-            return None if self._terms.plain else [self._lattice().price()]
-        geometric = type(self.payoff) is AsianCall and self.payoff.geometric
-        if geometric and self.dim == 2 and self._terms.plain and not self._curves:
-            return [self._geometric_asian(vars(self.payoff)["strike"])]
+        if known is not None or self._assets > 1 or not self._terms.plain:
+            return None if known is None else float(known)
+        if type(self.payoff) is DigitalCall:
+            return self._digital(self.payoff.strike)
+        if type(self.payoff) is AsianCall and self.payoff.geometric and self.dim == 2 and not self._curves:
+            return self._geometric_asian(vars(self.payoff)["strike"])
         return None
 
     def _digital(self, strike: float) -> float:
         """Minus the call's slope in the strike."""
-        strikes = 1 + torch.tensor([[-1e-5], [1e-5]], dtype=torch.float64)
+        strikes = 1 + torch.tensor([[-1e-5], [1e-5]], dtype=torch.float64) * (1 + self._rough)
         log_forward = math.log(self.spot / strike) + self._mean_growth() * self.maturity - strikes.log()
         calls = strikes * self._unit_call(log_forward, torch.full_like(strikes, self.maturity))
         return math.exp(-self.rate * self.maturity) * float(-calls.diff(dim=0) / strikes.diff(dim=0))
@@ -124,7 +136,7 @@ class Option(OptionEquation):
             shares = 1 - np.arange(len(self._fixings)) / len(self._fixings)
             lengths = np.diff([0, *self._fixings]) / self.maturity
         else:
-            nodes, weights = np.polynomial.legendre.leggauss(48)
+            nodes, weights = np.polynomial.legendre.leggauss(32 if self._rough else 48)
             shares, lengths = (nodes + 1) / 2, weights / 2
 
         def averaged(z: Complex) -> Complex:
@@ -133,7 +145,11 @@ class Option(OptionEquation):
         one = np.ones(1, complex)
         growth = (self._mean_growth() - self.exponent(one)[0].real) * (shares @ lengths) + averaged(one)[0].real
         log_forward = self.initial_state.new_tensor([math.log(self.spot / strike) + growth * self.maturity])
-        return strike * math.exp(-self.rate * self.maturity) * float(FourierCall(averaged, self.maturity)(log_forward))
+        return (
+            strike
+            * math.exp(-self.rate * self.maturity)
+            * float(FourierCall(averaged, self.maturity, self._rough)(log_forward))
+        )
 
     def _lattice(self) -> Lattice:
         def paid(prices: np.ndarray) -> np.ndarray:
