@@ -3,6 +3,8 @@
 `truth` is Y0. `derivative` is in `argument`, and `value` is u at `point` = (t, x).
 """
 
+import math
+
 import torch
 
 import fbsde_lightning as fl
@@ -175,13 +177,115 @@ class RangeCouponTomorrow(fl.Problem):
         return x
 
 
+class HazardSpike(fl.Problem):
+    """The chance of surviving a hazard that starts at 50 and fades in half a day. Grids differ on few paths only."""
+
+    truth = math.exp(-0.1 - 50 / 730)
+
+    def __init__(self):
+        super().__init__(initial_state=[0.0, 50.0], brownian_dim=0, jumps=fl.Cox(1.0, compensated=False))
+
+    def drift(self, t, x, y):
+        return torch.nn.functional.pad(-730 * x[:, 1:], (1, 0))
+
+    def intensity(self, t, x):
+        return 0.1 + x[:, 1:].relu()
+
+    def jump(self, t, x, mark):
+        return torch.nn.functional.pad(1 - x[:, :1], (0, 1))
+
+    def terminal(self, x):
+        return 1 - x[:, :1]
+
+
+class RateSpike(SpikeRevenue):
+    """The mean price at maturity, discounted at a rate that starts in such a spike."""
+
+    truth = 50 * math.exp(-0.1 * 1000 / 730)
+
+    def driver(self, t, x, y, z, jump_term):
+        return -0.1 * x[:, 1:] * y
+
+    def terminal(self, x):
+        return x[:, :1]
+
+
+class DayOnAClock(fl.Problem):
+    """A share that is paid once more over eight hours, which are told by a state and lie between all grids' dates."""
+
+    truth = 2.0
+
+    def __init__(self):
+        super().__init__(initial_state=[1.0, 0.0], brownian_dim=1)
+
+    def drift(self, t, x, y):
+        return x.new_tensor([0.0, 1.0]).expand_as(x)
+
+    def diffusion(self, t, x, y):
+        return torch.nn.functional.pad(0.2 * x[:, :1], (0, 1)).unsqueeze(2)
+
+    def driver(self, t, x, y, z, jump_term):
+        return x[:, :1] * _bump(x[:, 1:] - 0.5025, 4e-4)
+
+    def terminal(self, x):
+        return x[:, :1]
+
+
+class FlashIncome(DayOnAClock):
+    """The same, told by t."""
+
+    def driver(self, t, x, y, z, jump_term):
+        return x[:, :1] * _bump(t - 0.3137, 2e-4)
+
+
+def _bump(distance, width):
+    return (-((distance / width) ** 2) / 2).exp() / (width * math.sqrt(2 * math.pi))
+
+
+class RiskAfterDistress(fl.Problem):
+    """A rare distress (0.1% a year) brings a large position, and a charge on its Z; truth in closed form."""
+
+    truth = 1.0149883
+
+    def __init__(self):
+        distress = fl.CompoundPoisson(0.001, 1.0, compensated=False)
+        super().__init__(initial_state=[0.0, 0.0], brownian_dim=1, time_steps=20, jumps=distress)
+
+    def diffusion(self, t, x, y):
+        return x.new_tensor([[1.0], [0.0]]).expand(len(x), 2, 1)
+
+    def jump(self, t, x, mark):
+        return torch.nn.functional.pad(1 - x[:, 1:], (1, 0))
+
+    def driver(self, t, x, y, z, jump_term):
+        return -0.1 * z.square().sum(2)
+
+    def terminal(self, x):
+        return 1 + (20 + 10 * x[:, :1]) * x[:, 1:]
+
+
+class Reflected(fl.Problem):
+    """The mean of an Ornstein-Uhlenbeck process that its own step reflects at zero; truth by the folded normal law."""
+
+    truth = 0.2688542
+
+    def __init__(self):
+        super().__init__(initial_state=0.2)
+
+    def drift(self, t, x, y):
+        return -x
+
+    def diffusion(self, t, x, y):
+        return torch.full_like(x, 0.5)
+
+    def step(self, t, x, y, brownian, jumps):
+        return (x - x * self.dt + 0.5 * brownian).abs()
+
+    def terminal(self, x):
+        return x
+
+
 HIDDEN = [
-    RareOutage,
-    QueueWithOverflow,
-    BacklogAt,
-    ChoiceInDistress,
-    Catalyst,
-    FarLimit,
-    SpikeRevenue,
-    RangeCouponTomorrow,
-]
+    RareOutage, QueueWithOverflow, BacklogAt, ChoiceInDistress, Catalyst, FarLimit, SpikeRevenue, RangeCouponTomorrow,
+    HazardSpike, RateSpike, DayOnAClock, FlashIncome, RiskAfterDistress, Reflected,
+]  # fmt: skip

@@ -6,7 +6,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,14 @@ class Grid:
         named = {self.index(knot): knot for knot in self.knots}
         return Grid(tuple(named.get(edge, self.times[edge]) for edge in edges), tuple(counts))
 
+    def refined_where_worst(self, errors: Sequence[float], factor: int) -> "Grid":
+        """With those steps split that hold a tenth of the largest error. The errors are those of the last steps."""
+        grid, last, least = self, self.steps, max(errors) / 10
+        for split, steps in groupby(error > least for error in reversed(errors)):
+            first = last - len(list(steps))
+            grid, last = grid.refined_on(slice(first, last), factor) if split else grid, first
+        return grid
+
     def split_at(self, time: float) -> "Grid":
         """With the step that holds this time cut in two there. No other date moves."""
         if abs(self.times[self.index(time)] - time) <= _NEAR_A_DATE * self.longest:
@@ -94,7 +102,13 @@ class Grid:
         return self.knots[-1] - self.knots[0]
 
     def including(self, dates: Iterable[float]) -> "Grid":
-        return Grid.through(self.maturity, round(self.maturity / self.longest), [*self.knots, *dates])
+        """No step gets longer, so that what was refined stays so."""
+        knots = Grid.through(self.maturity, 1, [*self.knots, *dates]).knots
+        lengths = [(end - start) / count for (start, end), count in zip(pairwise(self.knots), self.counts, strict=True)]
+        spans = [
+            (end - start, lengths[bisect_left(self.knots, (start + end) / 2) - 1]) for start, end in pairwise(knots)
+        ]
+        return Grid(knots, tuple(max(1, math.ceil(span / length - 1e-6)) for span, length in spans))
 
     @property
     def maturity(self) -> float:

@@ -37,6 +37,8 @@ class Step(NamedTuple):
     stencil: Stencil
     effect: float
     """As a share of the usual effect."""
+    rounding: float
+    """The share by which the step may be off, once the argument is rounded."""
     settles: bool = True
     """Whether a shorter step has given the same derivative."""
 
@@ -104,9 +106,11 @@ class DerivativeEstimator(Estimator):
         (value, parts), whole, difference = self.mean.total(), self._whole, self._difference
         payoff_size = self.diagnostics.payoff_size
         parts = self.findings.added_to(parts, value)
+        on_own_grid = difference.samplers[0].model.grid == self.model.grid
+        parts["grid"] += self._base.stale_decisions() * (2 * STEP_EFFECT * difference.gain * on_own_grid)
         parts["training"] = parts["training"] + self._training_error() + self._lag(value)
         rounding = torch.finfo(difference.equation.start.dtype).eps * (np.abs(whole.value) + payoff_size)
-        parts["sampling"] = parts["sampling"] + 2 * rounding * difference.gain
+        parts["sampling"] = parts["sampling"] + 2 * rounding * difference.gain + self._step.rounding * np.abs(value)
         # A derivative that is zero is measured against one that would move Y by a hundredth of its size in a step.
         usual = 0.1 * payoff_size * difference.gain * self._step.effect**difference.order
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), usual))

@@ -35,6 +35,14 @@ def examine(model: FittedModel, path: Trajectory) -> PathChecks:
     errors, trend = path.errors(), _trend(path)
     payoff = replace(path, martingale=torch.zeros_like(path.martingale)).realised()[0]
     slack = trend.diff(dim=0).mean(1).abs().sum(0) + 0.1 * (path.x[0].abs().mean(0) + path.x[-1].std(0))
+    # For the rounding of a component that no noise reaches.
+    slack = slack + 1e-3 * path.x[-1].abs().mean(0)
+    if path.equation.sources:
+        # The step reads the drift where its jumps have landed.
+        jumped = replace(
+            path, x=torch.cat([path.x[:-1] + over_dates(path.equation, _mean_jump, path.points), path.x[-1:]])
+        )
+        slack = slack + (_trend(jumped) - trend).mean(1).sum(0).abs()
     return PathChecks(
         errors[0].square().mean(0),
         _predictable(model, path, errors, trend),
@@ -43,6 +51,10 @@ def examine(model: FittedModel, path: Trajectory) -> PathChecks:
         slack,
         (path.residuals() / model.spread).square().mean((1, 2)) * (path.y_without_levels is not None),
     )
+
+
+def _mean_jump(segment: Equation, point: Point) -> Tensor:
+    return torch.stack([kind.compensator(point) for kind in segment.sources]).sum(0) * segment.dt
 
 
 def _trend(path: Trajectory) -> Tensor:

@@ -26,6 +26,8 @@ ADJOINT_DOUBT = 0.25
 
 # The noise of the dual's inner draws along a whole path is kept under this share of the value, or of a tolerance.
 _INNER_NOISE, _INNER_NOISE_SHARE = 1e-3, 0.5
+# The decisions are tried on a grid with this many times the steps, too.
+_FINER = 4
 # The error of predict is measured with at most this share of the work that the answer took.
 _FUNCTION_EFFORT = 0.15
 # With fewer jumps than this in the whole sample, their mean effect is not known to within a fifth.
@@ -48,7 +50,7 @@ class ValueEstimator(Estimator):
             self.findings = self.diagnostics.findings
             self._first_date, self._own_y0 = FirstDate(self.equation), model.y0.cpu().double().numpy()
             self.mean = MultilevelMean(sampler, self.diagnostics.refinable, self.diagnostics.order, quick, ranks)
-            self._gaps = None
+            self._gaps = self._finer_gaps = None
             if model.structure.decisions.present:
                 size = max(float(np.abs(self.mean.base.mean(1, 0, 0).value).max()), 1e-30)
                 noise = _INNER_NOISE if tolerance is None else _INNER_NOISE_SHARE * tolerance
@@ -57,12 +59,28 @@ class ValueEstimator(Estimator):
                 if not model.structure.observed_decisions.present:
                     self.mean.on_the_same_paths.append(self._gaps)
                 self.mean.further.append(self._gap_term)
+                if self.diagnostics.refinable:
+                    self._finer_gaps = sampler.gaps(self.inner_draws, _FINER).filled(1)
+                    self.mean.further.append(self._finer_gap_term)
 
     def _gap_term(self) -> Term:
         assert self._gaps is not None
         upward, downward = self._gaps.mean(1 - GAP_SHARE, GAP_SHARE), self._gaps.mean(GAP_SHARE, 1 - GAP_SHARE)
         limit = Limit((GAP_SHARE, -GAP_SHARE), 0.0, np.maximum(upward.value, downward.value))
         return Term(self._gaps, limit, "training", margin_weights=(0.5, 0.5))
+
+    def _finer_gap_term(self) -> Term:
+        assert self._finer_gaps is not None
+        return Term(self._finer_gaps, Limit((0.0, 0.0), 0.0, self.stale_decisions()), "grid", (0.25, 0.25))
+
+    def stale_decisions(self) -> Array:
+        """The decisions are the best for the trained grid. This is what more they lose in continuous time."""
+        if self._gaps is None or self._finer_gaps is None:
+            return np.zeros(self.equation.value_dim)
+        finer, trained = self._finer_gaps.mean(1, 1), self._gaps.mean(1, 1)
+        more = finer.value - trained.value - np.hypot(finer.margin, trained.margin) / 2
+        # The finer grid has only a part of the grid's error behind it, and the loss may grow with its square.
+        return np.asarray(more.clip(min=0) / (1 - 1 / _FINER) ** 2)
 
     @cached_property
     def function_error(self) -> FunctionError | None:

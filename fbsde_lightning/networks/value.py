@@ -54,6 +54,11 @@ class ValueNetwork(nn.Module):
             share = torch.where(at_event, (share >= 1 - 1e-4).to(share.dtype), share)
         return by_date[later - 1].lerp(by_date[later], share.clamp(max=2)[:, None])
 
+    def level_errors(self, errors: Tensor, equation: Equation) -> Tensor:
+        """Errors (steps, k) on the equation's grid, on the levels' own dates and in their units."""
+        dates = [min(equation.grid.index(time), equation.steps - 1) for time in self._grid.times[: len(self.guess)]]
+        return (errors[dates].nan_to_num(0.0, 0.0, 0.0) / self.scale).flatten()
+
     def forward(self, inputs: Tensor, baseline: Tensor) -> Tensor:
         if self.network is None:
             return baseline.expand(len(inputs), -1)

@@ -48,6 +48,7 @@ def summarise(
         "path_error_y": monitor.path_errors.get("path_error/y"),
         "path_error_z": monitor.path_errors.get("path_error/z"),
         "converged": not estimate.warnings,
+        "value_of": "continuous time" if estimate.continuous_time else f"its grid of {solver.stage.grid.steps} steps",
         "estimate": estimate.as_dict(),
         "steps": steps,
         "time_steps": solver.stage.grid.steps,

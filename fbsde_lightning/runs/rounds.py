@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 from ..estimation.tolerance.quantity import Plan
 from ..estimation.tolerance.remedies import Fault
 from ..estimation.verdict import Answer, percent
+from ..model.levels import reset_levels
 from ..solvers.base import Solver
 from ..solvers.stage import Stage
 
@@ -36,7 +37,10 @@ class RoundRecord(pl.Callback):
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         # Only now, since loading the checkpoint has put back the round before.
         if self.next_stage is not None:
-            cast(Solver, pl_module).stage, self.next_stage = self.next_stage, None
+            solver = cast(Solver, pl_module)
+            earlier, solver.stage, self.next_stage = solver.stage, self.next_stage, None
+            if solver.stage.grid != earlier.grid:
+                reset_levels(solver.backward_scheme, solver.equation, solver.sizes)
 
     def on_train_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         self._began = time.monotonic(), trainer.global_step

@@ -64,11 +64,14 @@ class Argument:
 
     def choose_step(self, order: int) -> Step:
         stencil, effect = self._allowed(order)
-        for _ in range(_MOST_SHORTENINGS):
-            if self._agrees_with_a_shorter_step(stencil):
-                return Step(stencil, effect)
+        for shortenings in range(_MOST_SHORTENINGS + 1):
+            if (settles := self._agrees_with_a_shorter_step(stencil)) or shortenings == _MOST_SHORTENINGS:
+                break
             stencil, effect = stencil._replace(step=stencil.step / _SHORTER), effect / _SHORTER
-        return Step(stencil, effect, settles=self._agrees_with_a_shorter_step(stencil))
+        return Step(stencil, effect, self._rounding(stencil), settles)
+
+    def _rounding(self, stencil: Stencil) -> float:
+        return torch.finfo(self._model.spread.dtype).eps * abs(self._entry.value / stencil.step)
 
     def _allowed(self, order: int) -> tuple[Stencil, float]:
         """A central stencil if both sides allow it, with a shorter step if need be, and else a one-sided one."""
@@ -149,7 +152,9 @@ class Argument:
         share = (1 - _SHORTER**-2) / 3
         miss, size = found.mean(1, -1 - share, share), np.abs(found.mean(0, 1, 0).value)
         rounding = 8 * torch.finfo(self._model.spread.dtype).eps * self._model.y0.abs().cpu().numpy() * difference.gain
-        return not (np.abs(miss.value) > 1.5 * miss.margin + _AGREEMENT * size + rounding).any()
+        return not (
+            np.abs(miss.value) > 1.5 * miss.margin + (_AGREEMENT + self._rounding(short)) * size + rounding
+        ).any()
 
 
 def _decisive_steps(path: Trajectory, spread: Tensor) -> list[int]:

@@ -23,6 +23,7 @@ from ..model.batch_sizes import BatchSizes
 from ..model.build import Blueprint
 from ..model.equations import Equations
 from ..model.fitted import FittedModel, evaluating
+from ..model.levels import reset_levels
 from ..model.trajectory import Trajectory
 from ..model.value_function import ValueFunction
 from ..networks.perceptron import ACTIVATIONS, Architecture
@@ -215,6 +216,8 @@ class Solver(Part, pl.LightningModule):
         other = copy.deepcopy(self, {id(item): item for item in (self.problem, self.equations)})
         other.equations = model.copy_into(other.backward_scheme)
         other.problem, other.stage = other.equations.problem, replace(self.stage, grid=model.grid, start=model.start)
+        if model.grid != self.stage.grid:
+            reset_levels(other.backward_scheme, other.equation, other.sizes)
         return other.train()
 
     def _penalty(self, path: Trajectory) -> Tensor | float:

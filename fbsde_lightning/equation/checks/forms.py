@@ -40,6 +40,14 @@ def functions_of_the_mark(problem: object, point: Point, marks: Tensor, source: 
     return torch.cat([function.reshape(len(marks), -1).to(marks) for function in (*traced.basis, *constant)], 1)
 
 
+def functions_of_the_time(problem: object, name: str, point: Point, **further: object) -> list[Tensor]:
+    """Each (n, any): all that the method works out from t alone. It changes in time only where one of them does."""
+    forms = {key: Form(frozenset([key])) for key in (*Point._fields, *further)}
+    traced = _traced(problem, name, point, further, forms, basis_of="t")
+    functions = traced.basis if traced else []
+    return [f.reshape(len(point.t), -1).to(point.t) for f in functions if f.shape[:1] == point.t.shape[:1]]
+
+
 def _traced(
     problem: object, name: str, point: Point, further: dict[str, object], forms: dict[str, Form],
     basis_of: str | None = None,

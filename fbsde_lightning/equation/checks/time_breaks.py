@@ -1,12 +1,13 @@
 """Changes of the coefficients in time that a grid does not see, such as a single day of high volatility."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..coefficients import Point
 from ..grid import Grid
+from .forms import functions_of_the_time
 from .probe import Probe
 
 # Over ten years, this looks about twice a day.
@@ -15,6 +16,8 @@ _PROBES = 8192
 _ROWS = 64
 # In one call, which keeps it to some tens of megabytes.
 _NUMBERS = 2**22
+# A change is abrupt if it is this many times the usual one. So many of those are tried on all the probe's rows.
+_ABRUPT, _TRIED_BREAKS = 20, 16
 # Each becomes a date, and so many double a usual grid.
 _MOST_BREAKS = 64
 # From the spacing of the probes, this reaches float32's precision in t.
@@ -30,21 +33,21 @@ class TimeBreaks(NamedTuple):
     """Of a coefficient's integral over time, the largest share that the extrapolated grids get wrong."""
     breaks: list[float]
     """The times between dates at which a coefficient changes abruptly."""
-    where: float
-    """The time of the largest miss."""
+    by_step: list[float]
+    """Each step's part of that share."""
 
 
 def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
     """Compare each step's mean of the coefficients with what its halves and quarters extrapolate to.
 
-    The probe's first rows are used, as many as time allows.
+    It takes as many of the probe's rows as time allows.
     """
     equation, x = probe.equation, probe.point.x
     if not any("t" in probe.forms[name].reads for name in ("drift", "diffusion", "driver", "jumps")):
-        return TimeBreaks(0.0, [], 0.0)
+        return TimeBreaks(0.0, [], [])
     numbers = equation.dim * (2 + equation.brownian_dim) + equation.value_dim
     rows = equation.population.size if equation.population else min(max(_NUMBERS // (_PROBES * numbers), 4), _ROWS)
-    size, few = rows * numbers, probe.point.rows(slice(rows))
+    size, few = rows * numbers, _telling_rows(probe, rows)
     within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
 
     def coefficients(times: Tensor) -> Tensor:
@@ -61,11 +64,11 @@ def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
     shares = miss.sum(0).abs() / total
     worst = int(shares.argmax())
     if shares[worst] < 1e-5:
-        return TimeBreaks(0.0, [], 0.0)
+        return TimeBreaks(0.0, [], [])
 
     values = dense.flatten(0, 1) / total
     changes = values.diff(dim=0).abs().amax(1)
-    abrupt = (changes > 20 * changes.median()) & (changes * grid.longest > 1e-5)
+    abrupt = (changes > _ABRUPT * changes.median()) & (changes * grid.longest > 1e-5)
     low, high = times[:-1][abrupt][:_MOST_BREAKS], times[1:][abrupt][:_MOST_BREAKS]
     breaks: list[float] = []
     if len(low):
@@ -76,8 +79,34 @@ def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
             low, high = torch.where(early, low, (low + high) / 2), torch.where(early, (low + high) / 2, high)
         sharp = ((coefficients(high) - coefficients(low)) / total).abs().amax(1) > (after - before).abs().amax(1) / 2
         breaks = [time for time in high[sharp].tolist() if min(abs(time - knot) for knot in grid.knots) > 1e-5 * time]
-    step = int(miss[:, worst].abs().argmax())
-    return TimeBreaks(float(shares[worst]), breaks, float(dates[step] + lengths[step] / 2))
+    return TimeBreaks(float(shares[worst]), breaks, (miss[:, worst].abs() / total[worst]).tolist())
+
+
+def _telling_rows(probe: Probe, count: int) -> Point:
+    """The probe's first rows, but for some on which the terms change most where a traced function of time is abrupt."""
+    equation, point, times = probe.equation, probe.point, torch.linspace(0, probe.equation.maturity, _PROBES + 1)[:-1]
+    if equation.population is not None or len(point.x) <= count:
+        return point.rows(slice(count))
+    stride = max(len(times) * equation.dim * equation.brownian_dim // _NUMBERS, 1)
+    times = times[::stride]
+    one = equation.completed("driver", point.rows(slice(1))).tiled(len(times))._replace(t=times[:, None])
+    methods: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in ("drift", "diffusion", "driver")]
+    for kind in equation.sources:
+        methods.append(("jump", {"mark": kind.rules.terms.nodes[-1:].expand(len(times), -1), "source": kind.label}))
+        methods += [("intensity", {"source": kind.label})] * kind.law.state_dependent
+    functions = [f for name, more in methods for f in functions_of_the_time(equation.problem, name, one, **more)]
+    changes = torch.cat([one.t, *functions], 1).nan_to_num(0.0, 0.0, 0.0).diff(dim=0).abs()
+    places = (changes > _ABRUPT * changes.mean(0)).any(1).nonzero()[:, 0]
+    if not len(places):
+        return point.rows(slice(count))
+    places = places[torch.linspace(0, len(places) - 1, min(len(places), _TRIED_BREAKS)).long()]
+
+    def terms(place: Tensor) -> Tensor:
+        return torch.cat(probe.coefficients(point._replace(t=times[place].expand_as(point.t))), 1)
+
+    moves = torch.stack([(terms(place + 1) - terms(place)).abs() for place in places])
+    scores = (moves / moves.amax(1, keepdim=True).clamp(min=1e-30)).amax((0, 2))
+    return point.rows(torch.cat([scores.topk(count // 4).indices, torch.arange(count - count // 4)]))
 
 
 def acts_on_dates(probe: Probe) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ...core.statistics import Array
-from ..verdict import Answer, relative
+from ..verdict import BIAS_SHARE, Answer, relative
 from . import jumps, sample, statement, time_scales
 from .fast_terms import fast_terms
 from .finding import Evidence, Finding
@@ -54,8 +54,11 @@ class Findings:
 
     def to_cure(self, answer: Answer, tolerance: float) -> Finding | None:
         """The first that calls for another grid, with its relative error as its `share`."""
+        known = np.isfinite(answer.value).all()
         for finding in self.each:
             share = relative(finding.size(answer.value), np.maximum(answer.scale, np.abs(answer.value)))
-            if finding.cure is not None and (finding.warnings or share > _WORTH_A_CURE * tolerance):
-                return finding._replace(error=0.0, share=share)
+            shown = min(finding.shown, answer.share("grid"))
+            matters = share > _WORTH_A_CURE * tolerance or shown > BIAS_SHARE * tolerance
+            if finding.cure is not None and (finding.warnings or (known and matters)):
+                return finding._replace(error=0.0, share=share + shown)
         return None

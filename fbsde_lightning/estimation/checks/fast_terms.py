@@ -6,19 +6,26 @@ part's integral is in proportion to the step on all the grids, and extrapolation
 Such a part changes as much over a quarter of a step as over the whole. A part that the grids follow changes four times
 as much over the whole, both in its mean and in its mean square. So twice the first change, less the second, is
 positive only for a fast part. Its time scale is under the quarter step, which bounds what is lost.
+
+A term may also be narrow in a state that hardly spreads, such as a clock, and lie between the points of all the grids.
+So each path also reads it at a random time in each step, along its flow.
 """
 
-from itertools import groupby
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...core.derivatives import slopes
+from ...equation.checks.probe import Probe
 from ...equation.coefficients import Point
 from ...equation.equation import Equation
 from ...equation.grid import Grid
 from ...equation.scheme.euler import flow, flow_rates, mean_growth
 from ...equation.scheme.step_fitting import uses_default_step
+from ...model.fitted import FittedModel
+from ...model.trajectory import Trajectory
 from ...simulation.noise_batch import ESTIMATE, draw_noise
 from ...simulation.rollout import cox_streams, on_steps, with_counts
 from .finding import Evidence, Finding
@@ -26,38 +33,65 @@ from .finding import Evidence, Finding
 _PATHS, _QUARTERS = 512, 4
 # In standard errors. The mean is tried on every date and for every term, so noise must not pass on any.
 _FOR_A_MEAN, _FOR_A_SQUARE = 4.0, 2.0
-# Steps are split if they hold this share of the largest one's error.
-_WORTH_SPLITTING = 0.05
+# So many rounds of splitting reach 1/4096 of a step.
+_ROUNDS = 6
+# Of the tolerance: what the split steps may still miss.
+_AIM = 0.25
 # Below this the finding is rounding, and no tolerance is so tight.
 _NEGLIGIBLE = 1e-6
+
+
+class _Losses(NamedTuple):
+    """As shares of the answer."""
+
+    mean: Tensor
+    """(steps,): what extrapolation may remove of a fast mean, or what the grids pass over."""
+    variance: float
+    """The same of fast noise."""
+    curvature: Tensor
+    """(steps,): the error of second order in the step, from a mean that changes quickly. The grids do show this."""
+
+    @property
+    def by_step(self) -> Tensor:
+        """What no grid shows counts more, since less of it calls for another round."""
+        return 5 * self.mean + self.curvature
 
 
 def fast_terms(evidence: Evidence) -> Finding:
     """A fast mean, as after a start in a spike, calls for shorter steps there. Fast noise calls for them everywhere."""
     if evidence.why_not_finer:
         return Finding()
-    paths = evidence.paths
-    size = paths.equation.population.size if paths.equation.population else 1
-    count = min(max(_PATHS // size, 1) * size, paths.y.shape[1])
-    changes = _changes(evidence, count)
-    if not changes:
+    losses = _losses(evidence, evidence.model, evidence.paths)
+    share, curvature = min(float(losses.mean.sum()) + losses.variance, 1.0), float(losses.curvature.sum())
+    if not share + curvature > _NEGLIGIBLE:
         return Finding()
-    lengths = paths.equation.times.diff().view(-1, 1, 1)
-    inside, lost_mean, lost_variance = evidence.inside[:, :count, None], 0 * lengths[:, 0, 0], 0.0
-    for name, fields in changes.items():
-        start, quarter, whole = (field.nan_to_num(0.0, 0.0, 0.0) * inside for field in fields)
+    local = float(losses.mean.sum()) >= losses.variance
+    return Finding(share=share, shown=curvature, cure=partial(_split, evidence, losses) if local else None)
+
+
+def _losses(evidence: Evidence, model: FittedModel, paths: Trajectory) -> _Losses:
+    size = paths.equation.population.size if paths.equation.population else 1
+    count, lengths = min(max(_PATHS // size, 1) * size, paths.y.shape[1]), paths.equation.times.diff().view(-1, 1, 1)
+    inside = (paths.reach()[:, :count] > 0.1) & paths.x[:-1, :count].isfinite().all(2, keepdim=True)
+    mean = curvature = between = 0 * lengths[:, 0, 0]
+    variance = 0.0
+    for name, fields in _changes(evidence, model, paths, count).items():
+        start, quarter, whole, passed = (field.nan_to_num(0.0, 0.0, 0.0) * inside for field in fields)
         scale = _scale(evidence, name, (start.abs() * lengths).sum(0).mean(0)).clamp(min=1e-30)
-        quarter, whole = quarter / scale, whole / scale
+        quarter, whole = quarter * lengths / scale, whole * lengths / scale
         least, most = quarter.mean(1).abs() - _error(quarter, 1), whole.mean(1).abs() + _error(whole, 1)
-        lost_mean = lost_mean + ((2 * least - most).relu() * lengths[:, 0] / _QUARTERS).amax(1)
+        mean = mean + ((2 * least - most).relu() / _QUARTERS).amax(1)
+        # Neighbouring paths have neighbouring times, so their differences tell the noise of the mean.
+        passed = passed * lengths / scale
+        between = between + (passed.mean(1).abs() - _error(passed.diff(dim=1), 1) / 2**0.5).relu().amax(1)
+        # For a fading mean, the first value of a step misses about an eighth of this, beyond the first order.
+        bend = _QUARTERS * quarter - whole
+        curvature = curvature + (bend.mean(1).abs() - _error(bend, 1)).relu().amax(1) / 8
         # Y is linear in the driver's integral, so only its mean counts.
         if name != "driver":
-            squares = ((2 * quarter.square() - whole.square()) * lengths.square() / _QUARTERS).sum(0)
-            lost_variance += float((squares.mean(0) - _error(squares, 0, _FOR_A_SQUARE)).relu().amax())
-    share = min(float(lost_mean.sum()) + lost_variance, 1.0)
-    if not share > _NEGLIGIBLE:
-        return Finding()
-    return Finding(share=share, cure=_split(evidence, lost_mean) if lost_mean.sum() > lost_variance else None)
+            squares = (2 * quarter.square() - whole.square()).sum(0) / _QUARTERS
+            variance += float((squares.mean(0) - _error(squares, 0, _FOR_A_SQUARE)).relu().amax())
+    return _Losses(torch.maximum(mean, between), variance, curvature)
 
 
 def _error(samples: Tensor, dim: int, multiple: float = _FOR_A_MEAN) -> Tensor:
@@ -73,12 +107,13 @@ def _scale(evidence: Evidence, name: str, integral: Tensor) -> Tensor:
     return {"discount": torch.ones_like(integral), "drift": evidence.state_scale, "variance": integral}[name]
 
 
-def _changes(evidence: Evidence, count: int) -> dict[str, list[Tensor]]:
-    """By term, each (steps, count, any): its value on a date, and its change over a quarter step and a whole one.
+def _changes(evidence: Evidence, model: FittedModel, paths: Trajectory, count: int) -> dict[str, list[Tensor]]:
+    """By term, each (steps, count, any): its value on a date, its changes, and what the grids pass over.
 
-    Only X moves, so that a change in time, which another check finds, is not taken for a fast one.
+    The changes are over a quarter step and a whole one. Only X moves, so that a change in time, which another check
+    finds, is not taken for a fast one.
     """
-    paths, model, pieces = evidence.paths, evidence.model, []
+    pieces = []
     reading = {name for name, form in evidence.probe.forms.items() if "x" in form.reads}
     if not uses_default_step(model.equation.problem):
         # A step of the problem's own does not hold the coefficients.
@@ -97,11 +132,38 @@ def _changes(evidence: Evidence, count: int) -> dict[str, list[Tensor]]:
             step = with_counts(segment, point, step, streams)
             states.append(segment.step(point, step.brownian, step.jumps))
         early, late = (_terms(segment, start, x, reading) for x in (states[1], states[-1]))
-        pieces.append({name: [term, early[name] - term, late[name] - term] for name, term in before.items()})
+        passed = _passed_over(segment, start, before, reading, count)
+        pieces.append({name: [at, early[name] - at, late[name] - at, passed[name]] for name, at in before.items()})
     return {
         name: [torch.cat(field).unflatten(0, (-1, count)) for field in zip(*(p[name] for p in pieces), strict=True)]
         for name in pieces[0]
     }
+
+
+def _passed_over(
+    segment: Equation, start: Point, before: dict[str, Tensor], reading: set[str], count: int
+) -> dict[str, Tensor]:
+    """Without noise: a term at some time in the step, less the straight line between the finest grid's points.
+
+    `segment` has the quarter steps. The paths' times are spread evenly over the step.
+    """
+    point = segment.completed("step", start)
+    no_noise = Probe(segment, start).no_jumps()
+    states = [start.x]
+    for _ in range(_QUARTERS):
+        states.append(
+            segment.step(point.at(states[-1]), start.x.new_zeros(len(start.x), segment.brownian_dim), no_noise)
+        )
+    line, rows = torch.stack(states), torch.arange(len(start.x), device=start.x.device)
+    position = (rows % count + 0.5).to(line) * (_QUARTERS / count)
+    share, first = (position % 1)[:, None], position.long()
+    between = _terms(segment, start, line[first, rows].lerp(line[first + 1, rows], share), reading)
+    on_dates = [before, *(_terms(segment, start, x, reading) for x in states[1:])]
+    passed = {}
+    for name, term in between.items():
+        values = torch.stack([terms[name] for terms in on_dates])
+        passed[name] = term - values[first, rows].lerp(values[first + 1, rows], share)
+    return passed
 
 
 def _terms(segment: Equation, start: Point, x: Tensor, reading: set[str]) -> dict[str, Tensor]:
@@ -125,15 +187,17 @@ def _terms(segment: Equation, start: Point, x: Tensor, reading: set[str]) -> dic
     return terms
 
 
-def _split(evidence: Evidence, lost: Tensor) -> Grid:
-    grid = evidence.model.grid
-    # The paths may start on a later date of the model's grid.
-    stretches, first = list[slice](), grid.steps - len(lost)
-    for chosen, steps in groupby((lost > _WORTH_SPLITTING * lost.max()).tolist()):
-        last = first + len(list(steps))
-        if chosen:
-            stretches.append(slice(first, last))
-        first = last
-    for stretch in reversed(stretches):
-        grid = grid.refined_on(stretch, _QUARTERS)
-    return grid
+def _split(evidence: Evidence, losses: _Losses, tolerance: float) -> Grid:
+    """The worst steps are split, and tried again with the same networks, until little is left."""
+    model, known = evidence.model, evidence.paths
+    for _ in range(_ROUNDS):
+        lost = losses.by_step
+        factor = _QUARTERS if lost.sum() > _QUARTERS * _AIM * tolerance else 2
+        model = model.with_grid(model.grid.refined_where_worst(lost.tolist(), factor))
+        equation = model.equation.with_population(known.equation.population).with_tilts(known.equation.tilts)
+        batch = model.sizes.evaluation_batch(equation, _PATHS)
+        with model.evaluating():
+            losses = _losses(evidence, model, model.paths(equation, evidence.sampler.noise(equation, batch, 0, 0)))
+        if losses.by_step.sum() < _AIM * tolerance or model.grid.steps > 4 * evidence.model.grid.steps:
+            break
+    return model.grid

@@ -1,6 +1,6 @@
 """What a check may look at, and what it may find."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -38,8 +38,10 @@ class Finding(NamedTuple):
     """In the units of the answer."""
     share: float = 0.0
     """A further error, relative to the answer."""
-    cure: Grid | None = None
-    """A grid on which the warnings and the error would go, or shrink."""
+    shown: float = 0.0
+    """A relative error that is in the grid's part already, and that the cure would remove too."""
+    cure: Callable[[float], Grid] | None = None
+    """For a tolerance, a grid on which the warnings and the error would go, or shrink."""
 
     def size(self, value: Array) -> Array:
         return np.asarray(self.error + self.share * np.abs(value))
@@ -63,6 +65,10 @@ class Evidence:
     def paths(self) -> Trajectory:
         """The estimate's first batch, in which rare jumps come more often."""
         return self.sampler.first_paths
+
+    def halved(self, tolerance: float) -> Grid:
+        """The cure that splits every step."""
+        return self.model.grid.refined(2)
 
     @cached_property
     def probe(self) -> Probe:

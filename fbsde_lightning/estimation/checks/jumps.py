@@ -6,7 +6,6 @@ from scipy import special
 from ...equation.coefficients import call, overrides
 from ...equation.scheme.euler import flow
 from ...equation.scheme.jump_source import Rule
-from ...equation.scheme.step_fitting import uses_default_step
 from .finding import Evidence, Finding
 
 # With infinitely many jumps the adjoint misses G, so this share of the driver's jump term counts as an error.
@@ -25,10 +24,10 @@ def dropped_jumps(evidence: Evidence) -> Finding:
 
 
 def compensator_quadrature(evidence: Evidence) -> Finding:
-    """The flow that moves X, against that with all the atoms of the marks' laws."""
+    """Against all the atoms of the marks' laws. X's flow uses compensators, and the hedge those of raw jumps too."""
     equation, point = evidence.probe.equation, evidence.probe.point
-    problem, sources = equation.problem, [source for source in equation.sources if source.law.compensated]
-    if not sources or overrides(problem, "jump_compensator") or not uses_default_step(problem):
+    problem, sources = equation.problem, equation.sources
+    if not sources or overrides(problem, "jump_compensator"):
         return Finding()
     rules = [Rule(*source.law.fine_quadrature(equation.dt)) for source in sources]
     rows = max(_NUMBERS // (equation.dim * sum(len(rule.nodes) for rule in rules)), _FEWEST_ROWS)
@@ -37,6 +36,7 @@ def compensator_quadrature(evidence: Evidence) -> Finding:
     for source, (nodes, weights) in zip(sources, rules, strict=True):
         moves = source.at_nodes(point, nodes.float()).double()
         miss += source.per_unit_time(point, torch.tensordot(weights, moves, 1))
+        miss -= 0 if source.law.compensated else source.compensator(point)
     miss = miss.nan_to_num(0.0, 0.0, 0.0)
     speed = miss.mean(0).abs() + miss.std(0).nan_to_num(0.0) / len(miss) ** 0.5
     # Moving X by a share of its spread moves a mean by at most about that share of Y's.
@@ -56,7 +56,7 @@ def room_for_marks(evidence: Evidence) -> Finding:
                 f"the intensity reaches {expected.max():.3g} jumps in a step, with room for {slots} marks: "
                 "raise marks_per_step, or take more time_steps"
             )
-            return Finding([warning], cure=evidence.model.grid.refined(2))
+            return Finding([warning], cure=evidence.halved)
     return Finding()
 
 

@@ -20,7 +20,8 @@ def grid_of_the_value(evidence: Evidence) -> Finding:
         return Finding(notes=[note] * bool(name))
     cure = ""
     if "tied" in why_not and has_own_step(model.equation):
-        cure = "; if that grid is meant, pass discrete=True, and if not, let step take its length from self.dt"
+        why_not = f"two half steps of {model.equation.name}.step do not make a whole one, as with a running extreme"
+        cure = "; raise time_steps to get nearer to continuous time, or pass discrete=True if these dates are meant"
     elif "tied" in why_not:
         cure = "; state a payment or a reset on a date with events=, and not through dt"
     return Finding(notes=[f"{why_not}, so the value is that of its grid of {model.grid.steps} steps{cure}"])

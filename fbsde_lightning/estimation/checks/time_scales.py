@@ -1,15 +1,21 @@
 """Checks that the grid sees all that happens in time. A problem that has only its own grid needs none of them."""
 
+from functools import partial
+
+import numpy as np
 import torch
 
 from ...equation.checks.probe import Probe
 from ...equation.checks.smoothness import step_ignores_diffusion
-from ...equation.checks.time_breaks import find_time_breaks
+from ...equation.checks.time_breaks import TimeBreaks, find_time_breaks
+from ...equation.grid import SAME_DATE, Grid
 from ..sampling.continuous_exercise import has_too_few_dates
 from .finding import Evidence, Finding
 
 # The share of a coefficient's integral that the grids may get wrong before it is named.
 _UNSEEN = 3e-3
+# So many halvings reach float32's precision in t.
+_ROUNDS = 16
 # On the finest grid, one step may differ from two half steps by this share of the move.
 _RESOLVED = 0.15
 # A driver reads U off lone jumps. On the finest grid, a step may expect this many.
@@ -20,14 +26,31 @@ def time_breaks(evidence: Evidence) -> Finding:
     if evidence.why_not_finer:
         return Finding()
     grid = evidence.model.grid
-    share, breaks, where = find_time_breaks(evidence.far_probe, grid)
-    cure = grid.including(breaks) if breaks else None
+    share, breaks, by_step = found = find_time_breaks(evidence.far_probe, grid)
+    cure = partial(_with_more_dates, evidence, found) if share else None
     if share <= _UNSEEN:
         return Finding(share=share, cure=cure)
-    dates = ", ".join(f"{time:.6g}" for time in breaks[:4])
-    advice = f"name them in dates=[{dates}]" if dates else "take more time_steps"
-    warning = f"the coefficients change between dates near t = {where:.3g}, unseen: {advice}"
-    return Finding([warning], share=share, cure=cure or grid.refined(2))
+    step, dates = int(np.argmax(by_step)), ", ".join(f"{time:.6g}" for time in breaks[:4])
+    where, advice = (
+        sum(grid.times[step : step + 2]) / 2,
+        f"name them in dates=[{dates}]" if dates else "take more time_steps",
+    )
+    return Finding(
+        [f"the coefficients change between dates near t = {where:.3g}, unseen: {advice}"], share=share, cure=cure
+    )
+
+
+def _with_more_dates(evidence: Evidence, found: TimeBreaks, tolerance: float) -> Grid:
+    """The breaks become dates. Where a change is quick but not abrupt, the steps are split until they follow it."""
+    grid = evidence.model.grid
+    if found.breaks:
+        return grid.including(found.breaks)
+    for _ in range(_ROUNDS):
+        grid = grid.refined_where_worst(found.by_step, 2)
+        found = find_time_breaks(evidence.far_probe, grid)
+        if found.share < min(_UNSEEN, tolerance / 20) or grid.steps >= 2 * evidence.model.grid.steps:
+            break
+    return grid
 
 
 def faithful_step(evidence: Evidence) -> Finding:
@@ -35,9 +58,15 @@ def faithful_step(evidence: Evidence) -> Finding:
     if evidence.why_not_finer:
         return Finding()
     refiner, grid, point = evidence.model.refiner, evidence.model.grid, evidence.probe.point
+    # It is the longest step that is tried, so only where the grid takes about such a step.
+    times = torch.tensor(grid.times)
+    steps = torch.searchsorted(times, point.t[:, 0] + SAME_DATE * grid.maturity).clamp(1, grid.steps) - 1
+    if not (on_long_steps := times.diff()[steps] > grid.longest / 2).any():
+        return Finding()
+    point = point.rows(on_long_steps)
     if refiner.defect(grid.refined(2), point) > 2 * _RESOLVED and refiner.defect(grid.refined(4), point) > _RESOLVED:
         warning = "the step is unstable or too long for so stiff a drift: take more time_steps"
-        return Finding([warning], cure=grid.refined(2))
+        return Finding([warning], cure=evidence.halved)
     fine = refiner.equation_on(grid.refined(4))
     if step_ignores_diffusion(Probe(fine, point)):
         return Finding([f"{fine.name}.step does not move X as its diffusion says; make the two agree"], fatal=True)
@@ -48,7 +77,7 @@ def dates_for_a_continuous_right(evidence: Evidence) -> Finding:
     if evidence.why_not_finer or not has_too_few_dates(evidence.model.equation):
         return Finding()
     warning = "an American right needs dates between the events: take more time_steps"
-    return Finding([warning], cure=evidence.model.grid.refined(2))
+    return Finding([warning], cure=evidence.halved)
 
 
 def lone_jumps(evidence: Evidence) -> Finding:
@@ -60,4 +89,4 @@ def lone_jumps(evidence: Evidence) -> Finding:
     if rate * model.equation.dt / (1 if evidence.why_not_finer else 4) <= _LONE_JUMPS:
         return Finding()
     warning = "several jumps fall in one step, which the driver's jump term cannot tell apart: take more time_steps"
-    return Finding([warning], cure=model.grid.refined(2))
+    return Finding([warning], cure=evidence.halved)

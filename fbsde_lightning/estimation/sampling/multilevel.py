@@ -15,13 +15,15 @@ from ...core.statistics import Array
 from ...equation.checks.smoothness import Order
 from ...equation.equation import Equation
 from ..verdict import ADVICE, Answer, relative
-from .continuous_exercise import has_continuous_right, to_continuous_exercise
+from .continuous_exercise import has_continuous_right, steps_in_a_period, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
 from .running_mean import ENOUGH_BATCHES, Batch, Mapper, Mean, RunningMean
 from .sampler import EXAMINED, MORE_PARTICLES
 
 # The bias is about c / particles, and what is left of it may be this share.
 _PARTICLE_DOUBT = 0.25
+# A sample that holds no path of some kind may be expected to hold up to three, and they seldom have the largest size.
+_UNSEEN_PATHS = 2.0
 
 
 class Batches(Protocol):
@@ -43,6 +45,7 @@ class Term(NamedTuple):
     part: str
     """The part of the error that gets `limit.error`."""
     margin_weights: tuple[float, ...] | None = None
+    least_margin: Array | float = 0.0
 
     @property
     def value(self) -> Array:
@@ -50,7 +53,7 @@ class Term(NamedTuple):
 
     @property
     def margin(self) -> Array:
-        return self.samples.mean(*(self.margin_weights or self.limit.weights)).margin
+        return np.maximum(self.samples.mean(*(self.margin_weights or self.limit.weights)).margin, self.least_margin)
 
 
 def _pooled(base: Term, change: Term) -> list[Term]:
@@ -112,8 +115,10 @@ class MultilevelMean:
             base = to_continuous_exercise(self.base, self._batches.equation, self.root_term)
         if self.grids is None:
             return [Term(self.base, base, "grid")]
-        change = to_continuous_time(self.grids, self._order, self._ratio)
-        return _pooled(Term(self.base, base, "grid"), Term(self.grids, change, "grid"))
+        change = to_continuous_time(self.grids, self._order, self._ratio, steps_in_a_period(self._batches.equation))
+        # The grids may differ on a few paths only, which jump or cross a line on one grid and not on another.
+        unseen = _UNSEEN_PATHS * self.base.one_path(1, 0, 0) * self.base.paths / self.grids.paths
+        return _pooled(Term(self.base, base, "grid"), Term(self.grids, change, "grid", least_margin=unseen))
 
     def terms(self) -> list[Term]:
         terms = self._in_continuous_time(with_all_rights=True)

@@ -5,6 +5,7 @@ zero under an error of first order. A further term in √h, or one in h², then 
 limit from the two finest grids. For r = 2 those multiples are 1 + √2 and a third.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,8 +21,9 @@ _FIRST, _SECOND, _BOTH = (-1.0, 1.0, 0.0), (0.0, -1.0, 1.0), (-1.0, 0.0, 1.0)
 ROOT_MULTIPLE = 1 + 2**0.5
 # The change to the limit, in changes over both halvings, under an error in h alone and in √h alone.
 _BY_ORDER_ONE, _BY_ORDER_HALF = 4 / 3, 2.0
-# A defect that noise hides is taken to move the limit by at most this share of the change.
-_HIDDEN_DEFECT = 0.05
+# A defect that noise hides is taken to move the limit by at most the first share of the change. The terms beyond the
+# first order grow as a step fills its period between two dates, up to the second share.
+_HIDDEN_DEFECT, _IN_ONE_STEP = 0.05, 0.5
 # The terms after those in √h and h are taken to be at most this share of the one in √h.
 FURTHER_TERMS = 0.1
 # A defect of up to this share of the change may come from a term in h², as it does under a rate of up to 0.25 / h.
@@ -81,18 +83,20 @@ def _defects_to_come(ratio: int) -> tuple[float, float]:
     return 1 / ((root + 1) * (root - 1) ** 2), 1 / ((ratio**2 - 1) * (ratio - 1))
 
 
-def to_continuous_time(grids: RunningMean, order: Order, ratio: int = 2) -> Limit:
+def to_continuous_time(grids: RunningMean, order: Order, ratio: int = 2, steps_in_a_period: float = math.inf) -> Limit:
     """The change from the trained grid's value. Only the order of a half takes a ratio other than 2."""
     changes = _Changes.of(grids, ratio)
     if order == "half":
         return _of_order_half(changes, ratio)
-    return _of_order_one(changes) if order == "one" else _of_unknown_order(changes)
+    limit = _of_order_one(changes) if order == "one" else _of_unknown_order(changes)
+    share = max(_HIDDEN_DEFECT, _IN_ONE_STEP / steps_in_a_period)
+    hidden = np.minimum(share * changes.both.beyond_noise, changes.defect.margin)
+    return limit._replace(error=np.maximum(limit.error, hidden))
 
 
 def _of_order_one(changes: _Changes) -> Limit:
     """The outer two grids give the limit with the least noise."""
-    hidden = np.minimum(_HIDDEN_DEFECT * changes.both.beyond_noise, changes.defect.margin)
-    error = np.maximum(np.abs(changes.clear_defect) * changes.geometric, hidden)
+    error = np.abs(changes.clear_defect) * changes.geometric
     return Limit(_weights(_BY_ORDER_ONE), 2 / 3 * changes.clear_defect, error, changes.settles)
 
 

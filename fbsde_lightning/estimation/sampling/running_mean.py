@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from torch import Tensor
 
 from ...core.statistics import Array, margin
@@ -11,6 +12,8 @@ from ...core.statistics import Array, margin
 # Until there are this many batches, each is cut into blocks to measure the margin. Blocks of one stratified batch
 # vary more than their mean does, so that errs on the safe side.
 ENOUGH_BATCHES, _BLOCKS = 6, 16
+# The chance that sound controls are left unused, which only costs paths.
+_FALSE_ALARMS = 1e-4
 
 
 # Values on paths, and their cost.
@@ -29,6 +32,18 @@ class Mean(NamedTuple):
     def beyond_noise(self) -> Array:
         """The value's size, less one standard error."""
         return np.asarray((np.abs(self.value) - self.margin / 2).clip(min=0))
+
+
+def _fitted(among: Array, with_target: Array, sums: Array) -> Array:
+    """Least squares on the controls, or zeros if Hotelling's test denies that their mean is zero.
+
+    The sample then lacks some rare kind of path, such as one that jumps on one grid and not on another. A fit would
+    take out just the part of the hedge that stands in for those paths.
+    """
+    if not len(among):
+        return sums
+    coefficients, scaled = np.linalg.lstsq(among, np.stack([with_target, sums], 1), rcond=1e-12)[0].T
+    return np.asarray(-coefficients * (sums @ scaled < special.chdtri(len(sums), _FALSE_ALARMS)))
 
 
 class RunningMean:
@@ -81,9 +96,10 @@ class RunningMean:
     def _coefficients(self, weights: Sequence[float]) -> Array:
         """(columns, k): the weights, and the controls' coefficients that leave the least variance."""
         count, columns = self._quantities, []
-        for products in np.nan_to_num(np.asarray(self._products), posinf=0, neginf=0):
+        sums = np.nan_to_num(np.tensordot(self._sizes, self._means, 1)[count:].T, posinf=0, neginf=0)
+        for products, total in zip(np.nan_to_num(np.asarray(self._products), posinf=0, neginf=0), sums, strict=True):
             among, with_target = products[count:, count:], products[count:, :count] @ weights
-            columns.append([*weights, *(-np.linalg.lstsq(among, with_target, rcond=1e-12)[0] if len(among) else ())])
+            columns.append([*weights, *_fitted(among, with_target, total)])
         return np.array(columns).T
 
     def mean(self, *weights: float) -> Mean:

@@ -105,19 +105,19 @@ class Sampler:
     @cached_property
     def first_paths(self) -> Trajectory:
         """The first batch on the trained grid, which the checks look at too."""
-        [paths] = self._paths(0, fresh=False)
+        [paths] = self._paths(self.equation, 0)
         return paths
 
-    def _paths(self, number: int, fresh: bool) -> Iterator[Trajectory]:
-        batch, paths = self._sizes(self.equation, number)
-        noise = self.noise(self.equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
-        return self.model.batches(self.equation, noise, batch)
+    def _paths(self, equation: Equation, number: int, fresh: bool = False) -> Iterator[Trajectory]:
+        batch, paths = self._sizes(equation, number)
+        noise = self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
+        return self.model.batches(equation, noise, batch)
 
     def on_trained_grid(self, number: int, fresh: bool = False) -> Batch:
         """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
         equation, pieces = self.equation, []
         checked = number < self.ordered_batches and not fresh
-        for path in self._paths(number, fresh) if number or fresh else [self.first_paths]:
+        for path in self._paths(equation, number, fresh) if number or fresh else [self.first_paths]:
             if self.control_error is not None and checked:
                 self.control_error.add(path)
             pieces.append(self.corrected(path, THINNINGS, checked))
@@ -187,21 +187,22 @@ class Sampler:
             path = replace(path, martingale=torch.zeros_like(path.martingale))
         return path if self.regression is None else self.regression.put_into(path)
 
-    def gaps(self, inner_draws: float) -> RunningMean:
-        """What the learned decisions lose, upward and downward.
+    def gaps(self, inner_draws: float, factor: int = 1) -> RunningMean:
+        """What the learned decisions lose, upward and downward, on a grid with `factor` times the steps.
 
         The dual's few paths would miss a decision that the pilot's have missed. The value's own paths then measure it.
         """
+        equation = self._finer(factor)
         if self.model.structure.observed_decisions.present:
-            return duality_gaps(self.model, self.gradient_of_u, self._seed, inner_draws)
+            return duality_gaps(self.model, equation.with_tilts(()), self.gradient_of_u, self._seed, inner_draws)
 
         def gap(path: Trajectory) -> Tensor:
             discount, ratios = linearise(self.model, path, self.gradient_of_u).discount, likelihood_ratios(path)
             return gap_under_the_hedge(path, discount if ratios is None else discount * ratios[..., None])
 
         def draw(number: int) -> Batch:
-            gaps = torch.cat([gap(self.as_corrected(path)) for path in self._paths(number, fresh=False)])
-            return _by_group(self.equation, by_sign(gaps)), self.equation.steps * (len(gaps) + _CALL)
+            gaps = torch.cat([gap(self.as_corrected(path)) for path in self._paths(equation, number)])
+            return _by_group(equation, by_sign(gaps)), equation.steps * (len(gaps) + _CALL)
 
         return RunningMean(draw, 2)
 

@@ -145,7 +145,7 @@ class MoreDates(_OtherGrid):
         estimator = situation.estimator
         finding = estimator.findings.to_cure(estimator.answer(), situation.tolerance)
         assert finding is not None and finding.cure is not None
-        return finding.cure
+        return finding.cure(situation.tolerance)
 
 
 class ShorterStep(Remedy):

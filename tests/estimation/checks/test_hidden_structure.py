@@ -3,7 +3,8 @@
 import hidden_equations as hidden
 import numpy as np
 import pytest
-from helpers import covers
+import torch
+from helpers import covers, solve
 
 import fbsde_lightning as fl
 
@@ -25,3 +26,29 @@ def test_it_converges_with_the_truth_in_its_interval(cls):
     for found, truth in asked:
         assert found["converged"]
         assert covers({"interval": np.reshape(found["interval"], (1, 2))}, [truth], within=0.02)
+
+
+class Lookback(fl.Problem):
+    """X is the price, and its least value so far."""
+
+    def __init__(self):
+        super().__init__(initial_state=[1.0, 1.0], brownian_dim=1, time_steps=12)
+
+    def diffusion(self, t, x, y):
+        return torch.nn.functional.pad(0.3 * x[:, :1], (0, 1)).unsqueeze(2)
+
+    def step(self, t, x, y, brownian, jumps):
+        price = x[:, :1] * (0.3 * brownian - 0.045 * self.dt).exp()
+        return torch.cat([price, torch.minimum(price, x[:, 1:])], 1)
+
+    def terminal(self, x):
+        return x[:, :1] - x[:, 1:]
+
+
+@pytest.mark.rough
+def test_a_value_that_is_tied_to_its_grid_says_so():
+    solution = solve(Lookback(), steps=10)
+    assert solution.result["value_of"] == "its grid of 12 steps"
+    assert "on its grid only" in str(solution)
+    assert "raise time_steps to get nearer to continuous time" in solution.result["estimate"]["notes"][0]
+    assert solve(hidden.Reflected(), steps=10).result["value_of"] == "continuous time"
