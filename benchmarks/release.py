@@ -1,6 +1,6 @@
 """Times and errors beside a checkout of an earlier release, one run after the other, without Python's start-up.
 
-Usage: release.py CHECKOUT [loose] [tight] [collocation] [digits] [names of equations]
+Usage: release.py CHECKOUT [loose] [middle] [tight] [collocation] [digits] [names of equations]
 """
 
 import json
@@ -30,6 +30,7 @@ SMOOTH = {
 }
 PARTS = {
     "loose": (chosen(*CASES), {"tolerance": 1e-2, "max_time": {"minutes": 3}}),
+    "middle": (chosen(*CASES), {"tolerance": 5e-3, "max_time": {"minutes": 3}}),
     "tight": (chosen(*CASES), {"tolerance": 2e-3, "max_time": {"minutes": 3}}),
     "collocation": (list(SMOOTH), {"solver": "Collocation"}),
     # An absolute 1e-5, on a price of 0.27.
@@ -78,5 +79,5 @@ if sys.argv[1] == "serve":
     serve()
 else:
     both = [worker(Path(sys.argv[1]).resolve()), worker(HERE.parent)]
-    for name in chosen("loose", "digits", "tight", "collocation"):
+    for name in chosen("loose", "middle", "digits", "tight", "collocation"):
         compare(name, both)

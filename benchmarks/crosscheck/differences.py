@@ -14,24 +14,32 @@ from scipy import linalg, optimize, sparse, special
 
 # Points in a cell, over which a term with a kink or a step is averaged.
 CELL = (np.arange(8) - 3.5) / 8
+# A truth that is less sure than this cannot judge an interval of half a percent.
+USABLE = 1e-3
 
 
 class Truth(NamedTuple):
     value: np.ndarray
-    error: float
+    error: float = 0.0
     """The last change of the extrapolated value, as a share of its largest component."""
 
+    @property
+    def converged(self):
+        return self.error <= USABLE
 
-def true_value(problem, centre, width, reach=40.0, tolerance=3e-4, at=None):
+
+def true_value(problem, centre, width, reach=40.0, tolerance=3e-4, at=None, levels=5):
     """u at `at` = (t, x), by default at the start. The nodes are densest within `width` of `centre`."""
     values, limits = [], []
-    for level in range(4):
+    for level in range(levels):
         values.append(Scheme(problem, centre, width, reach, 300 * 2**level).solve(80 * 2**level, at))
         if level:
             limits.append(2 * values[-1] - values[-2])
-        if level > 1 and (error := np.abs(limits[-1] - limits[-2]).max() / np.abs(limits[-1]).max()) < tolerance:
-            break
-    return Truth(limits[-1], float(error))
+        if level > 1:
+            error = np.abs(limits[-1] - limits[-2]).max() / np.abs(limits[-1]).max()
+            if error < (tolerance if level < 3 else USABLE):
+                break
+    return Truth(limits[-1], float(np.nan_to_num(error, nan=np.inf)))
 
 
 def column(values):
@@ -106,7 +114,7 @@ class Scheme:
             "starts": starts,
             "marks": every_mark,
             "mean": mean,
-            "mean_move": mean @ (landed - starts),
+            "mean_move": mean @ (landed - starts) * getattr(law, "compensated", True),
             "after": sparse.diags_array(stays * 1.0) @ self.interpolation(landed),
             "paid": paid,
         }

@@ -25,13 +25,17 @@ FEATURES = {
 }
 
 
+def drawn_from(features, seed):
+    random = np.random.default_rng([seed, 0])
+    return {
+        name: str(random.choice(list(odds), p=np.array(list(odds.values())) / sum(odds.values())))
+        for name, odds in features.items()
+    }
+
+
 def draw_kinds(seed):
     """A kind for each feature, without the combinations that have no finite or no defined answer."""
-    random = np.random.default_rng([seed, 0])
-    kinds = {
-        name: str(random.choice(list(odds), p=np.array(list(odds.values())) / sum(odds.values())))
-        for name, odds in FEATURES.items()
-    }
+    kinds = drawn_from(FEATURES, seed)
     if kinds["jumps"] in ("none", "rare", "heavy"):
         kinds["jump_driver"] = "none"
     if kinds["jumps"] in ("rare", "heavy"):
