@@ -8,7 +8,7 @@ from fbsde_lightning import CompoundPoisson, Problem
 
 class PowerCap(Problem):
     def __init__(self, strike: float = 55.0, reversion: float = 4.0, rate: float = 0.05):
-        spikes = CompoundPoisson(intensity=6.0, marks=Exponential(5.0))
+        spikes = CompoundPoisson(intensity=6.0, marks=Exponential(5.0), compensated=True)
         super().__init__(initial_state=50.0, maturity=0.5, time_steps=50, jumps=spikes)
         self.strike, self.reversion, self.rate = strike, reversion, rate
 
