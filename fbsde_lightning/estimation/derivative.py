@@ -30,7 +30,7 @@ _STEP_DOUBT = 0.25
 _LAG_SHARE = 0.25
 # Errors of sizes 2, 1, 1, 2 lie half a unit off their line, and may put two units into the difference.
 _KINK = 4.0
-_WORST_FIRST: tuple[Order, ...] = ("half", "unknown", "one")
+_WORST_FIRST: tuple[Order, ...] = ("unsettled", "half", "unknown", "one")
 
 
 class Step(NamedTuple):

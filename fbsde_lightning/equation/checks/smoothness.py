@@ -1,7 +1,7 @@
 """What is known of the order of the grid's error, and whether an own step agrees with the coefficients."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from ..dates.barrier import Barrier
 from ..equation import Equation
 from ..scheme.euler import diffuse
 from .forms import UNKNOWNS
-from .probe import OBJECTIONS, Probe
+from .probe import OBJECTIONS, Coefficients, Probe
 
 # Halving an interval this often shrinks a continuous change some hundredfold, and leaves a step as it is.
 _HALVINGS = 9
@@ -27,7 +27,8 @@ _AGREEMENT = 0.2
 
 _COEFFICIENTS = ("drift", "diffusion", "driver", "jumps")
 
-Order = Literal["one", "half", "unknown"]
+# "unsettled" is a half, but with a further error that no grid shows until it tells two near steps apart.
+Order = Literal["one", "half", "unsettled", "unknown"]
 
 
 def has_own_step(equation: Equation) -> bool:
@@ -38,8 +39,8 @@ def has_own_step(equation: Equation) -> bool:
 def order_of_error(probe: Probe) -> Order:
     """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
     equation = probe.equation
-    if _switches(probe, "diffusion") and _shows_a_step(probe, only_diffusion=True):
-        return "half"
+    if _switches(probe, "diffusion") and (in_diffusion := _steps(probe, _pairs(probe), only_diffusion=True)):
+        return "unsettled" if _has_a_step_beside(probe, in_diffusion) else "half"
     uncounted = not all(source.law.counted for source in equation.sources)
     # A term in √dt needs noise of that size.
     noisy = equation.brownian_dim > 0 or uncounted
@@ -80,40 +81,73 @@ def reflected_by_step(probe: Probe) -> Tensor:
 
 def has_steps(probe: Probe) -> bool:
     """Whether a coefficient is discontinuous in X, Y or Z, between some two of the probe's points."""
-    return _switches(probe, *_COEFFICIENTS) and _shows_a_step(probe, only_diffusion=False)
+    return _switches(probe, *_COEFFICIENTS) and _steps(probe, _pairs(probe), only_diffusion=False) is not None
 
 
-def _shows_a_step(probe: Probe, only_diffusion: bool) -> bool:
+class _Pairs(NamedTuple):
+    """Of points, each (n, d + k + k m): X, Y and Z in a row."""
+
+    first: Tensor
+    second: Tensor
+
+
+def _pairs(probe: Probe) -> _Pairs:
     equation, x, y = probe.equation, probe.point.x, probe.point.value
     size = root_mean_square(y - y.mean(0))[:, None] / equation.maturity**0.5
     z = probe.source.normal(*equation.zero_z(x).shape) * size
-    points, widths = torch.cat([x, y, z.flatten(1)], 1), [x.shape[1], y.shape[1], z[0].numel()]
+    points = torch.cat([x, y, z.flatten(1)], 1)
+    return _Pairs(points, points.roll(1, 0))
+
+
+def _coefficients_at(probe: Probe, rows: Tensor) -> Coefficients:
+    zero_z = probe.equation.zero_z(probe.point.x)
+    x, y, z = rows.split([probe.equation.dim, probe.equation.value_dim, zero_z[0].numel()], 1)
+    return probe.coefficients(probe.point._replace(x=x, y=y, z=z.reshape(zero_z.shape)))
+
+
+def _steps(probe: Probe, pairs: _Pairs, only_diffusion: bool) -> _Pairs | None:
+    """The pairs, narrowed down to a step between their points, or else to one point. None if none holds a step."""
 
     def coefficients(rows: Tensor) -> Tensor:
-        state, value, slope = rows.split(widths, 1)
-        terms = probe.coefficients(probe.point._replace(x=state, y=value, z=slope.reshape(z.shape)))
+        terms = _coefficients_at(probe, rows)
         return terms.variance if only_diffusion else torch.cat(terms, 1)
 
     try:
-        return _is_discontinuous(coefficients, points, points.roll(1, 0))
+        return _bisected(coefficients, *pairs)
     except OBJECTIONS:
         # It objects to states between those that paths visit, so these form a lattice.
-        return False
+        return None
 
 
-def _is_discontinuous(function: Callable[[Tensor], Tensor], first: Tensor, second: Tensor) -> bool:
-    """By bisection toward the half over which the function changes most."""
+def _bisected(function: Callable[[Tensor], Tensor], first: Tensor, second: Tensor) -> _Pairs | None:
+    """Toward the half over which the function changes most."""
     low, high = function(first), function(second)
     scale = (high - low).abs().amax(0) + 1e-3 * low.abs().amax(0) + 1e-30
     for _ in range(_HALVINGS):
         middle = (first + second) / 2
         value = function(middle)
-        lower = ((value - low).abs() / scale).amax(1, keepdim=True) > ((high - value).abs() / scale).amax(
-            1, keepdim=True
-        )
+        below, above = (((value - end).abs() / scale).amax(1, keepdim=True) for end in (low, high))
+        lower = below > above
         first, low = torch.where(lower, first, middle), torch.where(lower, low, value)
         second, high = torch.where(lower, middle, second), torch.where(lower, value, high)
-    return bool(((high - low).abs() > _LEFT_AT_A_STEP * scale).any())
+    found = ((high - low).abs() > _LEFT_AT_A_STEP * scale).any(1, keepdim=True)
+    return _Pairs(first, torch.where(found, second, first)) if found.any() else None
+
+
+def _has_a_step_beside(probe: Probe, in_diffusion: _Pairs) -> bool:
+    """Whether a coefficient has a further step, within one time step's noise of the diffusion's.
+
+    The density of X jumps at the diffusion's step, and the scheme smears that jump over such a distance. So it gives
+    the strip between the two steps a wrong weight, on all grids alike.
+    """
+    first, second = in_diffusion
+    noise = (_coefficients_at(probe, first).variance * probe.equation.dt).sqrt()
+    gap = second - first
+    width = (gap[:, : probe.equation.dim].abs() / noise).nan_to_num(0.0, 0.0).amax(1, keepdim=True)
+    reach = (gap / width).nan_to_num(0.0, 0.0, 0.0)
+    # One gap is left out, since a point may lie exactly on the diffusion's step.
+    sides = _Pairs(first - gap - reach, first - gap), _Pairs(second + gap, second + gap + reach)
+    return any(_steps(probe, side, only_diffusion=False) for side in sides)
 
 
 def is_smooth(equation: Equation, x: Tensor, move_scale: Tensor, value_scale: Tensor) -> bool:

@@ -28,6 +28,8 @@ _HIDDEN_DEFECT, _IN_ONE_STEP = 0.05, 0.5
 FURTHER_TERMS = 0.1
 # A defect of up to this share of the change may come from a term in h², as it does under a rate of up to 0.25 / h.
 _SMOOTH_DEFECT = 0.1
+# Between two near steps the error is at most the finest grid's term in √h from both, which others may partly cancel.
+_UNSETTLED = 1.5
 # Changes that shrink more slowly than this, each time that the step is halved, do not settle.
 _SLOWEST = 0.85
 
@@ -43,7 +45,7 @@ class Limit(NamedTuple):
 
 def grid_ratio(order: Order, steps: int) -> int:
     """Telling a term in √h from one in h multiplies the noise, and far less so on grids that lie wide apart."""
-    return 4 if order == "half" and 16 * steps <= MAX_TIME_STEPS else 2
+    return 4 if order in ("half", "unsettled") and 16 * steps <= MAX_TIME_STEPS else 2
 
 
 class _Changes(NamedTuple):
@@ -86,8 +88,10 @@ def _defects_to_come(ratio: int) -> tuple[float, float]:
 def to_continuous_time(grids: RunningMean, order: Order, ratio: int = 2, steps_in_a_period: float = math.inf) -> Limit:
     """The change from the trained grid's value. Only the order of a half takes a ratio other than 2."""
     changes = _Changes.of(grids, ratio)
-    if order == "half":
-        return _of_order_half(changes, ratio)
+    if order in ("half", "unsettled"):
+        limit = _of_order_half(changes, ratio)
+        beyond_the_finest = grids.mean(*np.subtract(limit.weights, _BOTH)).value
+        return limit._replace(error=limit.error + (order == "unsettled") * _UNSETTLED * np.abs(beyond_the_finest))
     limit = _of_order_one(changes) if order == "one" else _of_unknown_order(changes)
     share = max(_HIDDEN_DEFECT, _IN_ONE_STEP / steps_in_a_period)
     hidden = np.minimum(share * changes.both.beyond_noise, changes.defect.margin)

@@ -7,6 +7,7 @@ import torch
 from helpers import covers, solve
 
 import fbsde_lightning as fl
+from fbsde_lightning.estimation.value import ValueEstimator
 
 QUICK = (hidden.RareOutage, hidden.BacklogAt, hidden.ChoiceInDistress, hidden.SpikeRevenue)
 
@@ -52,3 +53,23 @@ def test_a_value_that_is_tied_to_its_grid_says_so():
     assert "on its grid only" in str(solution)
     assert "raise time_steps to get nearer to continuous time" in solution.result["estimate"]["notes"][0]
     assert solve(hidden.Reflected(), steps=10).result["value_of"] == "continuous time"
+
+
+class TwoSteps(fl.Problem):
+    def __init__(self, apart):
+        super().__init__(initial_state=0.0, time_steps=24)
+        self.apart = apart
+
+    def drift(self, t, x, y):
+        return -0.6 * (x - self.apart).sign()
+
+    def diffusion(self, t, x, y):
+        return 0.4 + 0.4 * (x < 0).to(x.dtype)
+
+    def terminal(self, x):
+        return (-0.3 - x).relu()
+
+
+@pytest.mark.parametrize(("apart", "order"), [(0.0, "half"), (0.005, "unsettled"), (-0.05, "unsettled"), (0.6, "half")])
+def test_a_step_just_beside_the_diffusions_leaves_the_grids_error_unsettled(apart, order):
+    assert ValueEstimator(fl.Global(TwoSteps(apart)).fitted(), 0, tolerance=0.1).diagnostics.order == order
