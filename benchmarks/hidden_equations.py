@@ -285,7 +285,53 @@ class Reflected(fl.Problem):
         return x
 
 
+class SpikeOnFewPaths(fl.Problem):
+    """An income of 50, and a spike that an event starts on one path in 44, and that fades in half a day."""
+
+    truth = 50 + 50000 / 730 * math.erfc(2**0.5) / 2
+
+    def __init__(self):
+        super().__init__(initial_state=[0.0, 0.0], brownian_dim=1, events=[0.5])
+
+    def drift(self, t, x, y):
+        return torch.nn.functional.pad(-730 * x[:, 1:], (1, 0))
+
+    def diffusion(self, t, x, y):
+        return x.new_tensor([[2**0.5], [0.0]]).expand(len(x), 2, 1)
+
+    def event_state(self, t, x):
+        return torch.cat([x[:, :1], 50000 * (x[:, :1] > 2).to(x.dtype)], 1)
+
+    def driver(self, t, x, y, z, jump_term):
+        return 50 + x[:, 1:]
+
+    def terminal(self, x):
+        return 0 * x[:, :1]
+
+
+class Ticks(fl.Problem):
+    """A price that moves by many ticks, with a drift that is small beside them."""
+
+    truth = 0.207
+
+    def __init__(self):
+        ticks = fl.CompoundPoisson(400.0, torch.distributions.Normal(0.0, 1.0))
+        super().__init__(initial_state=0.2, time_steps=24, jumps=ticks)
+
+    def drift(self, t, x, y):
+        return torch.full_like(x, 0.007)
+
+    def jump(self, t, x, mark):
+        return 0.01 * mark.sign()
+
+    def jump_compensator(self, t, x):
+        return torch.zeros_like(x)
+
+    def terminal(self, x):
+        return x
+
+
 HIDDEN = [
     RareOutage, QueueWithOverflow, BacklogAt, ChoiceInDistress, Catalyst, FarLimit, SpikeRevenue, RangeCouponTomorrow,
-    HazardSpike, RateSpike, DayOnAClock, FlashIncome, RiskAfterDistress, Reflected,
+    HazardSpike, RateSpike, DayOnAClock, FlashIncome, RiskAfterDistress, Reflected, SpikeOnFewPaths, Ticks,
 ]  # fmt: skip

@@ -109,3 +109,4 @@ if __name__ == "__main__":
             print_row(
                 kind, len(asked), len(offs), sum(off <= 1 for off in offs), f"{max(offs, default=0):.1f}", seconds
             )
+    print(f"\n{sum(item is None for run in runs for item in run.values())} further questions had no known truth.")

@@ -80,7 +80,7 @@ class HJB(_Heat):
         start = self.initial_state[None]
         values = [float(self._by_quadrature(0 * start[:, :1], start, level)) for level in (0, 1)]
         # It is the coarser of the two that is given.
-        return converged(values.__getitem__, 1e-9, ACCURACY / 4) and super().reference()
+        return None if converged(values.__getitem__, 1e-9, ACCURACY / 4) is None else super().reference()
 
     def _by_quadrature(self, t: Tensor, x: Tensor, level: int) -> Tensor:
         """-log E exp(-strength g) / strength, as one integral by a^-s = ∫ w^(s-1) exp(-a w) dw / Γ(s).

@@ -41,8 +41,9 @@ class Induction:
             )
         self._decay = decay = 1 - model.mean_reversion * dt
         variance = model.common_volatility**2 * dt * np.sum(decay ** (2 * np.arange(model.time_steps)))
-        self._grid = grid = np.linspace(-7, 7, _GRID_POINTS // (1 + rough) + rough) * max(math.sqrt(variance), 1e-4)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES // (1 + rough))
+        points = _GRID_POINTS // 2 + 1 if rough else _GRID_POINTS
+        self._grid = grid = np.linspace(-7, 7, points) * max(math.sqrt(variance), 1e-4)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES // 2 if rough else _HERMITE_NODES)
         reached = (decay * grid[:, None] + model.common_volatility * math.sqrt(dt) * nodes).clip(grid[0], grid[-1])
         interpolation = CubicSpline(grid, np.eye(len(grid)))(reached)
         # E[h(next grid point) shock^p], where the shock is the common noise's push on Q̂st.

@@ -422,7 +422,7 @@ class SmartGrid(Economy):
             return None
         solution = self.exact_solution()
         values = type(solution)(self, rough=True).y0[0], solution.y0[0]
-        return converged(lambda level: values[level], 1e-8 * abs(solution.cost)) and exact
+        return None if converged(lambda level: values[level], 1e-8 * abs(solution.cost)) is None else exact
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         return None if self.why_not_exact() else self.exact_solution().value(t, x)

@@ -149,6 +149,7 @@ class Argument:
             samplers = {node: Sampler(self.side(short, node), self._seed, quick=True) for node in nodes}
             difference = FiniteDifference(samplers, short)
             found = RunningMean(lambda number: difference.over_steps(lengths, number), 3).filled(1)
+        # If D(h) = D + c h², then D(h) - D(h / 4) is this share of D(2h) - D(h).
         share = (1 - _SHORTER**-2) / 3
         miss, size = found.mean(1, -1 - share, share), np.abs(found.mean(0, 1, 0).value)
         rounding = 8 * torch.finfo(self._model.spread.dtype).eps * self._model.y0.abs().cpu().numpy() * difference.gain

@@ -34,27 +34,33 @@ def right_or_absent(problem, truth):
     return reference is not None
 
 
-def with_a_barrier(distance, rate, volatility, days, kind, up, knock_in=False):
+def with_a_barrier(distance, rate, volatility, days, kind, up, knock_in=False, rebate=0.0):
     barrier = 100 * math.exp(distance if up else -distance)
     side = getattr(ql.Barrier, ("Up" if up else "Down") + ("In" if knock_in else "Out"))
     payoff, end = ql.PlainVanillaPayoff(getattr(ql.Option, kind), 100.0), ql.EuropeanExercise(TODAY + days)
-    option = ql.BarrierOption(side, barrier, 0.0, payoff, end)
+    option = ql.BarrierOption(side, barrier, rebate, payoff, end)
     option.setPricingEngine(ql.AnalyticBarrierEngine(black_scholes(100, rate, volatility)))
-    terms = {"barrier_high" if up else "barrier_low": barrier, "knock_in": knock_in}
+    terms = {"barrier_high" if up else "barrier_low": barrier, "knock_in": knock_in, "rebate": rebate}
     return fl.BlackScholes(100, rate, volatility, days / 365, payoff=getattr(fl, kind)(100), **terms), option.NPV()
 
 
+@settings(max_examples=12)
+@example(math.log(90.1 / 90), 0.05, 0.25, 365, "Call", False, False, 0.0)
+@example(math.log(90.5 / 90), 0.05, 0.25, 365, "Call", False, False, 0.0)
+@given(
+    st.floats(0.002, 0.3), RATES, VOLATILITIES, DAYS, st.sampled_from(["Call", "Put"]), st.booleans(), st.booleans(),
+    st.sampled_from([0.0, 3.0]),
+)  # fmt: skip
+def test_barriers_near_and_far(distance, rate, volatility, days, kind, up, knock_in, rebate):
+    assert right_or_absent(*with_a_barrier(distance, rate, volatility, days, kind, up, knock_in, rebate))
+
+
 @pytest.mark.slow
-@settings(max_examples=6)
-@example(math.log(90.1 / 90), 0.05, 0.25, 365, "Call", False, False)
-@example(math.log(90.5 / 90), 0.05, 0.25, 365, "Call", False, False)
-@given(st.floats(0.002, 0.3), RATES, VOLATILITIES, DAYS, st.sampled_from(["Call", "Put"]), st.booleans(), st.booleans())
-def test_barriers_near_and_far(distance, rate, volatility, days, kind, up, knock_in):
-    right_or_absent(*with_a_barrier(distance, rate, volatility, days, kind, up, knock_in))
-
-
-def test_an_ordinary_barrier_has_a_reference():
-    assert right_or_absent(*with_a_barrier(0.1, 0.05, 0.25, 365, "Call", up=False))
+@pytest.mark.parametrize(("spot", "present"), [(90.1, False), (100, True)])
+def test_the_lattice_knows_when_a_barrier_is_too_near(spot, present):
+    one, two = ({"barrier_low": 90} | further for further in ({}, {"barrier_high": 2000}))
+    [truth] = fl.BlackScholes(spot, 0.05, 0.25, payoff=fl.Put(120), **one).reference()
+    assert right_or_absent(fl.BlackScholes(spot, 0.05, 0.25, payoff=fl.Put(120), **two), truth) == present
 
 
 def black_put(spot, strike, rate, volatility, years):

@@ -23,7 +23,7 @@ def form_of(problem: object, name: str, point: Point, **further: object) -> Form
     if (traced := _traced(problem, name, point, further, forms)) is not None:
         return traced.form
     named = _named_in_the_code(problem, name)
-    return Form.joined(form for key, form in forms.items() if key in named).general()
+    return Form.joined(form for key, form in forms.items() if key in named).general()._replace(opaque=True)
 
 
 def functions_of_the_mark(problem: object, point: Point, marks: Tensor, source: int | None) -> Tensor | None:

@@ -39,7 +39,7 @@ def has_own_step(equation: Equation) -> bool:
 def order_of_error(probe: Probe) -> Order:
     """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
     equation = probe.equation
-    if _switches(probe, "diffusion") and (in_diffusion := _steps(probe, _pairs(probe), only_diffusion=True)):
+    if in_diffusion := _steps(probe, _pairs(probe), only_diffusion=True):
         return "unsettled" if _has_a_step_beside(probe, in_diffusion) else "half"
     uncounted = not all(source.law.counted for source in equation.sources)
     # A term in √dt needs noise of that size.
@@ -48,11 +48,8 @@ def order_of_error(probe: Probe) -> Order:
     if (noisy and own_scheme) or (uncounted and equation.calendar.acts_continuously(Barrier)):
         return "unknown"
     # A step may lie where the probe has no points, so one that cannot be ruled out leaves the order open.
-    return "unknown" if _switches(probe, *_COEFFICIENTS) else "one"
-
-
-def _switches(probe: Probe, *names: str) -> bool:
-    return any(probe.forms[name].switches & {"x", *UNKNOWNS} for name in names)
+    compares = any(probe.forms[name].switches & {"x", *UNKNOWNS} for name in _COEFFICIENTS)
+    return "unknown" if compares or has_steps(probe) else "one"
 
 
 def moved_by_step_alone(probe: Probe) -> Tensor:
@@ -81,7 +78,7 @@ def reflected_by_step(probe: Probe) -> Tensor:
 
 def has_steps(probe: Probe) -> bool:
     """Whether a coefficient is discontinuous in X, Y or Z, between some two of the probe's points."""
-    return _switches(probe, *_COEFFICIENTS) and _steps(probe, _pairs(probe), only_diffusion=False) is not None
+    return _steps(probe, _pairs(probe), only_diffusion=False) is not None
 
 
 class _Pairs(NamedTuple):

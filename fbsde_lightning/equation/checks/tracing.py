@@ -35,11 +35,16 @@ _LINEAR = _names(
 )
 _PRODUCTS, _SUMS_WITH_A_PRODUCT = _names("mul mm bmm mv dot"), _names("addmm addmv baddbmm addcmul")
 # Beside all those that turn floats into booleans or integers.
-_DISCONTINUOUS = _names("sign sgn copysign heaviside floor ceil round trunc frac floor_divide remainder fmod")
+_DISCONTINUOUS = _names(
+    "sign sgn copysign heaviside floor ceil round trunc frac floor_divide remainder fmod threshold hardshrink atan2 "
+    "gt ge lt le eq ne"
+)
+# They copy the numbers of a list of tensors one by one, or hand each number to a Python function.
+_FROM_LISTS, _THROUGH_PYTHON = _names("tensor as_tensor asarray new_tensor"), _names("apply_ map_ map2_")
 # What Python may learn of a tensor without seeing its values.
 _METADATA = _names(
     "__get__ __len__ __hash__ size dim ndimension numel nelement stride storage_offset element_size get_device "
-    "is_contiguous is_floating_point is_complex is_inference result_type __setitem__ __set__"
+    "is_contiguous is_floating_point is_complex is_inference result_type __set__"
 )
 
 
@@ -50,18 +55,20 @@ class Form(NamedTuple):
     degree: int = CONSTANT
     """In the inputs that count as unknowns."""
     switches: frozenset[str] = frozenset()
-    """The inputs that reach it through a comparison or a rounding. It is continuous in all others."""
+    """The inputs that reach it through a comparison or a rounding. A quotient, as x / |x|, may hide another step."""
     ragged: bool = False
     """Whether its shape depends on values, as that of x[x > 0] does."""
+    opaque: bool = False
+    """Whether it could not be traced, so that the rest is the worst case."""
 
     @classmethod
     def joined(cls, forms: Iterable["Form"]) -> "Form":
-        reads, degrees, switches, ragged = zip(cls(), *forms, strict=True)
-        return cls(frozenset().union(*reads), max(degrees), frozenset().union(*switches), any(ragged))
+        reads, degrees, switches, ragged, opaque = zip(cls(), *forms, strict=True)
+        return cls(frozenset().union(*reads), max(degrees), frozenset().union(*switches), any(ragged), any(opaque))
 
     def general(self) -> "Form":
         """Of any function of this tensor."""
-        return Form(self.reads, NONLINEAR if self.degree else CONSTANT, self.reads, self.ragged)
+        return self._replace(degree=NONLINEAR if self.degree else CONSTANT, switches=self.reads)
 
 
 class Trace(NamedTuple):
@@ -96,7 +103,7 @@ class _Tracer(TorchDispatchMode):
     def __init__(self, basis_of: str | None) -> None:
         super().__init__()
         self._basis_reads = frozenset([basis_of]) if basis_of else None
-        # The tensors are kept, or a later one could get the address of one that was freed.
+        # Each storage's first tensor is kept, or a later one could get the address of one that was freed.
         self._forms: dict[int, tuple[Tensor, Form]] = {}
         self.basis: list[Tensor] = []
         self.opaque, self.steered_by = False, Form()
@@ -112,7 +119,18 @@ class _Tracer(TorchDispatchMode):
 
     def assign(self, tensor: Tensor, form: Form) -> None:
         """What else shares its storage may have been written before, so that form stays too."""
-        self._forms[_address(tensor)] = tensor, Form.joined([form, self.form_of(tensor)])
+        whole, earlier = self._forms.get(_address(tensor), (tensor, Form()))
+        self._forms[_address(tensor)] = whole, Form.joined([form, earlier])
+
+    def values_were_read(self, form: Form) -> None:
+        if form.degree or not _called_by_a_library():
+            self.opaque = True
+        self.steered_by = Form.joined([self.steered_by, Form(form.reads)])
+
+    def _add_to_the_basis(self, given: list[Tensor], written: list[Tensor]) -> None:
+        """Before an operation mixes them with other inputs. A write into a view mixes all that shares its storage."""
+        wholes = [self._forms[_address(tensor)][0] for tensor in written if _address(tensor) in self._forms]
+        self.basis += [item.clone() for item in (*given, *wholes) if self.form_of(item).reads == self._basis_reads]
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         # Torch's own look at a tensor's storage must not pass for the function's.
@@ -120,8 +138,11 @@ class _Tracer(TorchDispatchMode):
             given, kwargs = list(_tensors([args, kwargs])), kwargs or {}
             name = operation.overloadpacket.__name__.removesuffix("_")
             form = self._form_of_result(name, operation, args, kwargs)
+            if name == "_local_scalar_dense" and form.reads:
+                self.values_were_read(form)
             if self._basis_reads and form.reads > self._basis_reads:
-                self.basis += [tensor.clone() for tensor in given if self.form_of(tensor).reads == self._basis_reads]
+                in_place = operation.overloadpacket.__name__ != name
+                self._add_to_the_basis(given, given[:1] if in_place else list(_tensors(kwargs.get("out"))))
             result = operation(*args, **kwargs)
             of_floats = any(tensor.is_floating_point() for tensor in given)
             for tensor in _tensors(result):
@@ -137,7 +158,7 @@ class _Tracer(TorchDispatchMode):
         if torch.Tag.dynamic_output_shape in operation.tags:
             by_values = name != "index" or any(index.dtype == torch.bool for index in _tensors(args[1]))
             whole = whole._replace(ragged=whole.ragged or (by_values and bool(whole.reads)))
-        if name in _LINEAR or operation.is_view:
+        if (name in _LINEAR and "reduce" not in kwargs) or operation.is_view:
             # A mask or an index selects, which is a product.
             selectors = [tensor for tensor in _tensors(args) if not tensor.is_floating_point()]
             degree = NONLINEAR if self.form_of(selectors).degree else whole.degree
@@ -162,13 +183,11 @@ class _ValueReads(TorchFunctionMode):
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, tracer = function(*args, **(kwargs or {})), self._tracer
         name, form = getattr(function, "__name__", ""), tracer.form_of([args, kwargs])
-        if name in ("tensor", "as_tensor", "new_tensor"):
-            # They copy the numbers of a list of tensors one by one.
-            tracer.assign(result, tracer.form_of(args[name == "new_tensor" :]))
-        elif not any(True for _ in _tensors(result)) and (form.ragged or (form.reads and name not in _METADATA)):
-            if name != "__setitem__" and (form.degree or not _called_by_a_library()):
-                tracer.opaque = True
-            tracer.steered_by = Form.joined([tracer.steered_by, Form(form.reads)])
+        gives_no_tensor = name in _THROUGH_PYTHON or not any(True for _ in _tensors(result))
+        if name in _FROM_LISTS:
+            tracer.assign(result, tracer.form_of([args[name == "new_tensor" :], kwargs]))
+        elif gives_no_tensor and name != "__setitem__" and (form.ragged or (form.reads and name not in _METADATA)):
+            tracer.values_were_read(form)
         return result
 
 

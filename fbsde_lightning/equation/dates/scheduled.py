@@ -20,7 +20,7 @@ from .operator import Settlement, ValueMap, times_vector
 if TYPE_CHECKING:
     from ..problem import Problem
 
-# A decision that shows on none of so many paths of a date gets no bounds, and no networks of its own.
+# A decision that shows on none of so many paths of a date gets no networks of its own.
 _ROWS_ON_A_DATE = 512
 # As a share of the sizes involved, well above float32's rounding.
 _ROUNDING = 1e-5

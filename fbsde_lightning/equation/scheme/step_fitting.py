@@ -146,6 +146,7 @@ def _resolution(problem: Problem, point: Point) -> Tensor | None:
         return None
     stepping = [source.law for source in compensated if "mark" in _form_of_jump(source, point).switches]
     share = max((_BETWEEN_ATOMS + 4 * law.fine_error for law in stepping), default=_ROUNDING)
+    share = _ROUNDING if overrides(problem, "jump_compensator") else share
     cancels = flow(problem, point).abs() <= share * sum(source.activity(point) for source in compensated)
     still = lattice & cancels.all(0)
     return share * still if still.any() else None

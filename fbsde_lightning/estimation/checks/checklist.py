@@ -27,6 +27,7 @@ CHECKS: tuple[Callable[[Evidence], Finding], ...] = (
     jumps.uncounted_jump_term,
     values_after_rare_jumps,
     statement.grid_of_the_value,
+    statement.untraced_methods,
 )
 # A check's error is known only roughly, so its cure is taken long before it fills the tolerance.
 _WORTH_A_CURE = 0.1

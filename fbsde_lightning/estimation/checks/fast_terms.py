@@ -7,6 +7,9 @@ Such a part changes as much over a quarter of a step as over the whole. A part t
 as much over the whole, both in its mean and in its mean square. So twice the first change, less the second, is
 positive only for a fast part. Its time scale is under the quarter step, which bounds what is lost.
 
+An event may start such a part on too few paths to stand out from the noise. So what it starts is measured path by
+path, without noise.
+
 A term may also be narrow in a state that hardly spreads, such as a clock, and lie between the points of all the grids.
 So each path also reads it at a random time in each step, along its flow.
 """
@@ -28,7 +31,7 @@ from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
 from ...simulation.noise_batch import ESTIMATE, draw_noise
 from ...simulation.rollout import cox_streams, on_steps, with_counts
-from .finding import Evidence, Finding
+from .finding import Evidence, Finding, still_inside
 
 _PATHS, _QUARTERS = 512, 4
 # In standard errors. The mean is tried on every date and for every term, so noise must not pass on any.
@@ -37,6 +40,8 @@ _FOR_A_MEAN, _FOR_A_SQUARE = 4.0, 2.0
 _ROUNDS = 6
 # Of the tolerance: what the split steps may still miss.
 _AIM = 0.25
+# What no grid shows calls for another round at about a fifth of the size at which the rest does.
+_UNSHOWN_WEIGHT = 5.0
 # Below this the finding is rounding, and no tolerance is so tight.
 _NEGLIGIBLE = 1e-6
 
@@ -53,8 +58,7 @@ class _Losses(NamedTuple):
 
     @property
     def by_step(self) -> Tensor:
-        """What no grid shows counts more, since less of it calls for another round."""
-        return 5 * self.mean + self.curvature
+        return _UNSHOWN_WEIGHT * self.mean + self.curvature
 
 
 def fast_terms(evidence: Evidence) -> Finding:
@@ -72,21 +76,22 @@ def fast_terms(evidence: Evidence) -> Finding:
 def _losses(evidence: Evidence, model: FittedModel, paths: Trajectory) -> _Losses:
     size = paths.equation.population.size if paths.equation.population else 1
     count, lengths = min(max(_PATHS // size, 1) * size, paths.y.shape[1]), paths.equation.times.diff().view(-1, 1, 1)
-    inside = (paths.reach()[:, :count] > 0.1) & paths.x[:-1, :count].isfinite().all(2, keepdim=True)
+    inside = still_inside(paths)[:, :count, None]
     mean = curvature = between = 0 * lengths[:, 0, 0]
-    variance = 0.0
+    variance, started = 0.0, _started_by_events(evidence, model, paths)
     for name, fields in _changes(evidence, model, paths, count).items():
         start, quarter, whole, passed = (field.nan_to_num(0.0, 0.0, 0.0) * inside for field in fields)
         scale = _scale(evidence, name, (start.abs() * lengths).sum(0).mean(0)).clamp(min=1e-30)
         quarter, whole = quarter * lengths / scale, whole * lengths / scale
-        least, most = quarter.mean(1).abs() - _error(quarter, 1), whole.mean(1).abs() + _error(whole, 1)
-        mean = mean + ((2 * least - most).relu() / _QUARTERS).amax(1)
+        fast = 2 * quarter.mean(1).abs() - whole.mean(1).abs() - _error(2 * quarter - whole, 1)
+        of_events = (started[name] * lengths[:, 0] / scale).abs() if started else torch.zeros_like(fast)
+        mean = mean + (torch.maximum(fast, of_events) / _QUARTERS).amax(1)
         # Neighbouring paths have neighbouring times, so their differences tell the noise of the mean.
         passed = passed * lengths / scale
         between = between + (passed.mean(1).abs() - _error(passed.diff(dim=1), 1) / 2**0.5).relu().amax(1)
         # For a fading mean, the first value of a step misses about an eighth of this, beyond the first order.
-        bend = _QUARTERS * quarter - whole
-        curvature = curvature + (bend.mean(1).abs() - _error(bend, 1)).relu().amax(1) / 8
+        nonlinear = _QUARTERS * quarter - whole
+        curvature = curvature + (nonlinear.mean(1).abs() - _error(nonlinear, 1)).relu().amax(1) / 8
         # Y is linear in the driver's integral, so only its mean counts.
         if name != "driver":
             squares = (2 * quarter.square() - whole.square()).sum(0) / _QUARTERS
@@ -107,17 +112,61 @@ def _scale(evidence: Evidence, name: str, integral: Tensor) -> Tensor:
     return {"discount": torch.ones_like(integral), "drift": evidence.state_scale, "variance": integral}[name]
 
 
+def _reading_the_state(evidence: Evidence) -> set[str]:
+    reading = {name for name, form in evidence.probe.forms.items() if "x" in form.reads}
+    # A step of the problem's own does not hold the coefficients.
+    return reading if uses_default_step(evidence.model.equation.problem) else reading - {"drift", "diffusion"}
+
+
+def _started_by_events(evidence: Evidence, model: FittedModel, paths: Trajectory) -> dict[str, Tensor]:
+    """By term, (steps, any): the mean fast part after each date, less what it would be if no event had moved X."""
+    arrived, inside = torch.cat([paths.x[:1], paths.arrived[:-1]]), still_inside(paths)
+    moved, reading = ((arrived != paths.x[:-1]).any(2) & inside).any(1), _reading_the_state(evidence)
+    found: dict[str, Tensor] = {}
+    fine = model.on(model.grid.refined(_QUARTERS)).with_population(paths.equation.population)
+    for steps, segment in fine.segments:
+        first = steps.start // _QUARTERS
+        if not len(dates := first + moved[first : steps.stop // _QUARTERS].nonzero()[:, 0]):
+            continue
+        start = paths.points.mapped(partial(_on_dates, dates))
+        after, before = (_fast_parts(segment, start.at(x), reading) for x in (start.x, _on_dates(dates, arrived)))
+        for name in after:
+            change = (after[name] - before[name]).nan_to_num(0.0, 0.0, 0.0).unflatten(0, (len(dates), -1))
+            by_step = found.setdefault(name, change.new_zeros(len(moved), change.shape[2]))
+            by_step[dates] = (change * inside[dates, :, None]).mean(1)
+    return found
+
+
+def _on_dates(dates: Tensor, field: Tensor) -> Tensor:
+    return field[dates].flatten(0, 1)
+
+
+def _fast_parts(segment: Equation, start: Point, reading: set[str]) -> dict[str, Tensor]:
+    """On each row, along its flow."""
+    states, parts = _flow_line(segment, start), {}
+    first, early, late = (_terms(segment, start, states[index], reading) for index in (0, 1, -1))
+    for name, term in first.items():
+        quarter, whole = early[name] - term, late[name] - term
+        parts[name] = quarter.sign() * (2 * quarter.abs() - whole.abs()).relu()
+    return parts
+
+
+def _flow_line(segment: Equation, start: Point) -> list[Tensor]:
+    """The states after none to four of the segment's quarter steps, without noise."""
+    point, states = segment.completed("step", start), [start.x]
+    brownian, jumps = start.x.new_zeros(len(start.x), segment.brownian_dim), Probe(segment, start).no_jumps()
+    for _ in range(_QUARTERS):
+        states.append(segment.step(point.at(states[-1]), brownian, jumps))
+    return states
+
+
 def _changes(evidence: Evidence, model: FittedModel, paths: Trajectory, count: int) -> dict[str, list[Tensor]]:
     """By term, each (steps, count, any): its value on a date, its changes, and what the grids pass over.
 
     The changes are over a quarter step and a whole one. Only X moves, so that a change in time, which another check
     finds, is not taken for a fast one.
     """
-    pieces = []
-    reading = {name for name, form in evidence.probe.forms.items() if "x" in form.reads}
-    if not uses_default_step(model.equation.problem):
-        # A step of the problem's own does not hold the coefficients.
-        reading -= {"drift", "diffusion"}
+    pieces, reading = [], _reading_the_state(evidence)
     fine = model.on(model.grid.refined(_QUARTERS)).with_population(paths.equation.population)
     noise, points = draw_noise(fine, count, 0, ESTIMATE), paths.points.mapped(lambda field: field[:, :count])
     streams = cox_streams(fine, noise.seed)
@@ -147,13 +196,7 @@ def _passed_over(
 
     `segment` has the quarter steps. The paths' times are spread evenly over the step.
     """
-    point = segment.completed("step", start)
-    no_noise = Probe(segment, start).no_jumps()
-    states = [start.x]
-    for _ in range(_QUARTERS):
-        states.append(
-            segment.step(point.at(states[-1]), start.x.new_zeros(len(start.x), segment.brownian_dim), no_noise)
-        )
+    states = _flow_line(segment, start)
     line, rows = torch.stack(states), torch.arange(len(start.x), device=start.x.device)
     position = (rows % count + 0.5).to(line) * (_QUARTERS / count)
     share, first = (position % 1)[:, None], position.long()

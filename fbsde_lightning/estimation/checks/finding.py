@@ -22,6 +22,8 @@ from ..sampling.sampler import Sampler
 _ROWS = 1024
 # So many components each add their two farthest states.
 _FAR_COMPONENTS = 16
+# Of having stayed in the domain. Beyond it a coefficient may be wild, and hardly counts.
+_FAIR_CHANCE = 0.1
 
 
 class Finding(NamedTuple):
@@ -45,6 +47,11 @@ class Finding(NamedTuple):
 
     def size(self, value: Array) -> Array:
         return np.asarray(self.error + self.share * np.abs(value))
+
+
+def still_inside(paths: Trajectory) -> Tensor:
+    """(steps, batch), bool: the points that are finite, and that a path has a fair chance to reach."""
+    return (paths.reach()[..., 0] > _FAIR_CHANCE) & paths.x[:-1].isfinite().all(2)
 
 
 @dataclass
@@ -102,8 +109,7 @@ class Evidence:
 
     @cached_property
     def inside(self) -> Tensor:
-        """(steps, batch), bool: the points that count."""
-        return (self.paths.reach()[..., 0] > 0.1) & self.paths.x[:-1].isfinite().all(2)
+        return still_inside(self.paths)
 
     @cached_property
     def state_scale(self) -> Tensor:

@@ -1,5 +1,6 @@
 """Checks of how the problem's class states its equation."""
 
+from ...equation.checks.forms import UNKNOWNS
 from ...equation.checks.lint import find_idle_events, lint
 from ...equation.checks.smoothness import has_own_step
 from .finding import Evidence, Finding
@@ -9,6 +10,13 @@ def likely_mistakes(evidence: Evidence) -> Finding:
     problem = evidence.model.equation.problem
     mistakes = lint(problem)
     return Finding(mistakes, fatal=bool(mistakes), notes=find_idle_events(problem))
+
+
+def untraced_methods(evidence: Evidence) -> Finding:
+    forms = evidence.probe.forms
+    names = [name for name in ("drift", "diffusion", "driver") if forms[name].opaque and forms[name].reads & UNKNOWNS]
+    note = "reads a tensor's values or leaves torch, so it counts as nonlinear; torch.where would be quicker"
+    return Finding(notes=[f"{name} {note}" for name in names])
 
 
 def grid_of_the_value(evidence: Evidence) -> Finding:

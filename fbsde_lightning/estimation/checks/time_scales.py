@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from ...equation.checks.dependence import observed_dependence
 from ...equation.checks.probe import Probe
 from ...equation.checks.smoothness import step_ignores_diffusion
 from ...equation.checks.time_breaks import TimeBreaks, find_time_breaks
@@ -83,6 +84,9 @@ def dates_for_a_continuous_right(evidence: Evidence) -> Finding:
 def lone_jumps(evidence: Evidence) -> Finding:
     model, probe = evidence.model, evidence.probe
     if not model.structure.dependence.driver_uses_jump_term:
+        return Finding()
+    # A driver that cannot be traced may only hand the jump term on. This warning would then be false.
+    if not observed_dependence(evidence.far_probe, model.spread.cpu().float()).driver_uses_jump_term:
         return Finding()
     counted, ones = [kind for kind in probe.equation.sources if kind.law.counted], torch.ones_like(probe.point.t)
     rate = sum(float(kind.per_unit_time(probe.point, ones * kind.rules.terms.weights.sum()).mean()) for kind in counted)

@@ -144,7 +144,9 @@ class MoreDates(_OtherGrid):
     def grid(self, situation: Situation) -> Grid:
         estimator = situation.estimator
         finding = estimator.findings.to_cure(estimator.answer(), situation.tolerance)
-        assert finding is not None and finding.cure is not None
+        if finding is None or finding.cure is None:
+            # Only on a later rank, whose rounding differs. The first rank's plan is the one that counts.
+            return situation.plan.grid
         return finding.cure(situation.tolerance)
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
-from scipy import fft
+from scipy import fft, integrate, stats
 
 from ...core.statistics import Array
 from ...equation.declarations import Occasions
@@ -16,6 +16,8 @@ from .terms import Terms
 
 # At the coarsest level. Each further level doubles them.
 _POINTS, _DATES = 2**13, (128, 256, 512, 1024)
+# So many cells place even a step in the payoff to a few millionths.
+_REFLECTED_POINTS = 2**20
 # The grid reaches so far that the log-price gets beyond it with less than exp(-this) chance.
 _TAIL = 15.0
 # Under this share of the spot, where a cash dividend may take it, a value is linear in the price.
@@ -44,6 +46,8 @@ class Lattice:
     changes: list[float]
     """The times at which those change."""
     cash_dividends: dict[float, float]
+    constant_volatility: float
+    """Of a price that has neither jumps nor curves. Zero for any other."""
 
     def reference(self) -> list[float] | None:
         watched, exercised = (bool(kind and kind.continuous) for kind in (self.watch, self.exercise))
@@ -59,6 +63,9 @@ class Lattice:
             untouched = replace(self, terms=out, payoff=lambda prices: self.payoff(prices) - self.terms.rebate)
             return replace(self, terms=Terms(), watch=None).price(level) - untouched.price(level)
         watched, exercised = (bool(kind and kind.continuous) for kind in (self.watch, self.exercise))
+        barriers = [barrier for barrier in (self.terms.barrier_low, self.terms.barrier_high) if barrier is not None]
+        if watched and len(barriers) == 1 and self.constant_volatility and not (self.exercise or self.cash_dividends):
+            return self._by_reflection(math.log(barriers[0] / self.spot), level)
         counts = [count * 2**level for count in _DATES]
         if not (watched or exercised):
             return self._on_dates(0, level)
@@ -71,6 +78,27 @@ class Lattice:
         first, second, third = (self._on_dates(count, level) for count in counts[1:])
         ratio = np.clip((third - second) / (second - first), 0, 0.75) if second != first else 0
         return float(third + (third - second) * ratio / (1 - ratio))
+
+    def _by_reflection(self, barrier: float, level: int) -> float:
+        """A Brownian bridge to x stays clear of a log-distance b with the chance 1 - exp(-2 b (b - x) / σ²T)."""
+        variance, rate, side = self.constant_volatility**2, self.market(0.0)[0], -np.sign(barrier)
+        drift, spread = self.carry - variance / 2, math.sqrt(variance * self.maturity)
+        ends = drift * self.maturity + np.array([-1, 1]) * (10 + spread) * spread
+        ends = ends.clip(min=barrier) if side > 0 else ends.clip(max=barrier)
+        edges = np.linspace(ends[0], ends[1], _REFLECTED_POINTS * 2**level + 1)
+        logs = (edges[1:] + edges[:-1]) / 2
+        masses = np.diff(edges) * stats.norm.pdf(logs, drift * self.maturity, spread)
+        clear = -np.expm1(-2 * barrier * (barrier - logs) / spread**2)
+
+        def discounted_hit(log_time: float) -> float:
+            time = math.exp(log_time)
+            return float(
+                abs(barrier) * stats.norm.pdf(barrier, drift * time, (variance * time) ** 0.5) / math.exp(rate * time)
+            )
+
+        log_times = math.log(min(barrier**2 / variance, self.maturity)) - 6, math.log(self.maturity)
+        rebate = self.terms.rebate and self.terms.rebate * integrate.quad(discounted_hit, *log_times, limit=200)[0]
+        return math.exp(-rate * self.maturity) * float(masses * clear @ self.payoff(self.spot * np.exp(logs))) + rebate
 
     def _limit(self, counts: list[int], orders: tuple[float, ...], level: int) -> float:
         design = np.array(counts, float)[:, None] ** -np.array([0, *orders])

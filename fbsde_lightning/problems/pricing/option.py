@@ -1,6 +1,5 @@
 """An option's exact price, where there is one, and the paper's coupling, which is built on that price."""
 
-import copy
 import math
 from typing import Any
 
@@ -102,15 +101,18 @@ class Option(OptionEquation):
 
     def reference(self) -> list[float] | None:
         if (price := self._by_formula()) is not None:
-            prices = copy.copy(self).rough_price(), price
+            prices = self._rough_price(), price
             return converged(lambda level: prices[level], NEGLIGIBLE * float(self.initial_state[0]))
         on_a_lattice = self._assets == 1 and self.dim == 1 + self._terms.knock_in and not self._terms.plain
         return self._lattice().reference() if on_a_lattice else None
 
-    def rough_price(self) -> float:
-        """For a copy, whose transforms are coarser from then on."""
-        self._fourier, self._rough = {}, True
-        return self._by_formula() or 0.0
+    def _rough_price(self) -> float:
+        """With coarser transforms."""
+        kept, self._fourier, self._rough = self._fourier, {}, True
+        try:
+            return self._by_formula() or 0.0
+        finally:
+            self._fourier, self._rough = kept, False
 
     def _by_formula(self) -> float | None:
         t, x = self.initial_state.new_zeros(1, 1), self.initial_state[None]
@@ -168,6 +170,7 @@ class Option(OptionEquation):
         return Lattice(
             self.exponent, self.spot, self._mean_growth(), self.maturity, paid, self._terms,
             self.declarations.exercise, watch, self._volatility > 0, market, changes, cash,
+            self._volatility if self.jumps is None and not self._curves else 0.0,
         )  # fmt: skip
 
     def _tabulate(self) -> None:

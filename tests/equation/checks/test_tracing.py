@@ -38,6 +38,7 @@ def through_numpy(self, when, state, value, slope, term):
     return torch.from_numpy(special.erf(state.numpy()[:, :1])) * value
 
 
+@pytest.mark.filterwarnings("ignore:The reduce argument")
 @pytest.mark.parametrize(
     ("driver", "reads", "degree"),
     [
@@ -55,6 +56,11 @@ def through_numpy(self, when, state, value, slope, term):
         (lambda self, t, x, y, z, g: torch.tensor([[row[0]] for row in y]).abs(), "y", NONLINEAR),
         (lambda self, t, x, y, z, g: torch.tensor(np.abs(y.tolist())), "y", NONLINEAR),
         (lambda self, t, x, y, z, g: torch.distributions.Normal(x[:, :1], 1.0).cdf(t) * y, "t x y", AFFINE),
+        (lambda self, t, x, y, z, g: torch.asarray([[a * a] for a in y[:, 0]]), "y", NONLINEAR),
+        (lambda self, t, x, y, z, g: torch.stack([torch.full((1,), a * a) for a in y[:, 0]]), "y", NONLINEAR),
+        (lambda self, t, x, y, z, g: torch.stack([torch.ones(5, 1)[i] for i in y[:, 0].long()]), "y", NONLINEAR),
+        (lambda self, t, x, y, z, g: y.clone().apply_(abs), "y", NONLINEAR),
+        (lambda self, t, x, y, z, g: y.scatter(1, torch.zeros(4, 1).long(), y, reduce="multiply"), "y", NONLINEAR),
         (written_in_place, "x y", NONLINEAR),
         (behind_an_if, "x y", NONLINEAR),
         (behind_a_length, "x z", NONLINEAR),
@@ -120,3 +126,22 @@ def test_a_dependence_that_no_path_shows_counts_but_leaves_the_networks_as_they_
     pilot = fl.SumLocalReg(FarControl(initial_state=0.0, time_steps=2)).pilot
     assert pilot.dependence.forward_uses_z
     assert not pilot.observed.forward_uses_z and pilot.shares is None
+
+
+class ColumnByColumn(fl.Problem):
+    def jump(self, t, x, mark):
+        move = torch.zeros_like(x)
+        move[:, 0] = mark[:, 0] ** 2
+        move[:, 1] = 0.1 * x[:, 1] * mark[:, 0]
+        return move
+
+    def terminal(self, x):
+        return x[:, :1]
+
+
+def test_a_jump_that_is_written_column_by_column_has_its_whole_compensator():
+    problem = ColumnByColumn(
+        initial_state=[1.0, 1.0], jumps=fl.CompoundPoisson(2.0, torch.distributions.Normal(0, 0.5))
+    )
+    [source] = fl.Global(problem).equation.sources
+    assert source.compensator(POINT)[0].tolist() == pytest.approx([0.5, 0], abs=1e-4)

@@ -73,3 +73,30 @@ class TwoSteps(fl.Problem):
 @pytest.mark.parametrize(("apart", "order"), [(0.0, "half"), (0.005, "unsettled"), (-0.05, "unsettled"), (0.6, "half")])
 def test_a_step_just_beside_the_diffusions_leaves_the_grids_error_unsettled(apart, order):
     assert ValueEstimator(fl.Global(TwoSteps(apart)).fitted(), 0, tolerance=0.1).diagnostics.order == order
+
+
+class SignByAQuotient(TwoSteps):
+    def diffusion(self, t, x, y):
+        return 0.6 - 0.2 * x / x.abs().clamp(min=1e-20)
+
+
+def test_a_step_that_no_comparison_shows_is_found():
+    assert ValueEstimator(fl.Global(SignByAQuotient(0.0)).fitted(), 0, tolerance=0.1).diagnostics.order == "half"
+
+
+class RateCurve(fl.Problem):
+    def _discounted(self, y, jump_term):
+        return -0.05 * y
+
+    def driver(self, t, x, y, z, jump_term):
+        return self._discounted(y, jump_term) * t.new_tensor(np.interp(t.numpy(), [0, 1], [1.2, 0.8]))
+
+    def terminal(self, x):
+        return 1 + x
+
+
+def test_an_untraced_driver_gets_a_note_and_no_false_warning():
+    jumps = fl.CompoundPoisson(100.0, 0.01)
+    model = fl.Global(RateCurve(initial_state=0.0, time_steps=10, jumps=jumps)).fitted()
+    findings = ValueEstimator(model, 0, tolerance=0.1).findings
+    assert not findings.warnings and findings.notes[0].startswith("driver reads a tensor's values or leaves torch")
