@@ -22,6 +22,8 @@ SAME_DATE = 2e-6
 _NEAR_A_DATE = 1e-4
 # A named date is moved up by this share, three roundings of float32, so that `t >= date` holds on the date.
 _NUDGE = 3.6e-7
+# Times this share before and after a date are on either side of anything that changes on it.
+JUST_BESIDE = 1e-6
 
 # Every time (the word is the caller's), a number of equal dates, or a list of times.
 Schedule = str | int | Sequence[float]

@@ -51,7 +51,7 @@ class DerivativeEstimator(Estimator):
         with_less_training: The answer before the sides were trained further.
     """
 
-    sampled_parts = ("grid", "step", "training")
+    sampled_parts = ("grid", "particles", "step", "training")
 
     def __init__(
         self, base: ValueEstimator, sides: dict[int, FittedModel], step: Step, seed: int,
@@ -66,7 +66,9 @@ class DerivativeEstimator(Estimator):
             of_sides = {node: Diagnostics(sampler) for node, sampler in samplers.items()}
             orders = {diagnostics.order, *(side.order for side in of_sides.values())}
             order = next(order for order in _WORST_FIRST if order in orders)
-            self.mean = MultilevelMean(difference, diagnostics.refinable, order, quick, self.ranks)
+            self.mean = MultilevelMean(
+                difference, diagnostics.refinable, order, quick, self.ranks, diagnostics.particle_order
+            )
             if has_continuous_right(difference.equation):
                 self.mean.root_term = shows_root_term(base.mean.base)
             self._two_steps, self._gaps = RunningMean(partial(difference.over_steps, (1, 2)), 2).filled(1), None

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from ..core.statistics import Array, margin
-from ..equation.checks.smoothness import Order, order_of_error
+from ..equation.checks.smoothness import Order, is_nonlinear_in_the_mean, order_of_error
 from ..equation.grid import MAX_TIME_STEPS
 from .checks.checklist import Findings
 from .checks.finding import Evidence
@@ -33,6 +33,7 @@ class Diagnostics:
         payoff_size: (k,): the mean size of what a path pays.
         refinable: Whether there are finer grids, and so a value in continuous time.
         order: Of the grid's error.
+        particle_order: Of a mean field's bias, in one over the size of a group.
     """
 
     def __init__(self, sampler: Sampler) -> None:
@@ -51,6 +52,7 @@ class Diagnostics:
         evidence = Evidence(sampler, blocks, self.payoff_size, why_not_finer)
         self.refinable, self.findings = why_not_finer is None, Findings.of(evidence)
         self.order: Order = order_of_error(evidence.far_probe) if self.refinable else "one"
+        self.particle_order: Order = "half" if is_nonlinear_in_the_mean(evidence.probe) else "unknown"
 
     def rough_stretch(self) -> slice | None:
         """The steps of a short stretch that holds nearly all that the scheme misses, such as a boundary layer."""

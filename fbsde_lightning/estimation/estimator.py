@@ -26,7 +26,7 @@ class Estimator(ABC):
     mean: MultilevelMean
     diagnostics: Diagnostics
     findings: Findings
-    sampled_parts: ClassVar[tuple[str, ...]] = ("grid",)
+    sampled_parts: ClassVar[tuple[str, ...]] = ("grid", "particles")
 
     @abstractmethod
     def answer(self) -> Answer: ...

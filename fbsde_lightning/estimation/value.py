@@ -49,7 +49,9 @@ class ValueEstimator(Estimator):
             self.diagnostics = Diagnostics(sampler)
             self.findings = self.diagnostics.findings
             self._first_date, self._own_y0 = FirstDate(self.equation), model.y0.cpu().double().numpy()
-            self.mean = MultilevelMean(sampler, self.diagnostics.refinable, self.diagnostics.order, quick, ranks)
+            found = self.diagnostics
+            self.mean = MultilevelMean(sampler, found.refinable, found.order, quick, ranks, found.particle_order)
+            self.mean.tails = self.findings.tails
             self._gaps = self._finer_gaps = None
             if model.structure.decisions.present:
                 size = max(float(np.abs(self.mean.base.mean(1, 0, 0).value).max()), 1e-30)
@@ -174,9 +176,10 @@ class ValueEstimator(Estimator):
             largest, terms = answer.largest, self.mean.terms()
             warnings.append(f"its error may be {percent(share)}, mostly from {largest}: {ADVICE[largest]}")
             one_path = np.max([term.samples.one_path(*term.limit.weights) for term in terms[:2]], 0)
-            if largest == "sampling" and (one_path > answer.parts["sampling"] / 4).any():
+            rare = one_path + sum(tail.margin(self.mean.base.paths) for tail in self.findings.tails)
+            if largest == "sampling" and (rare > answer.parts["sampling"] / 4).any():
                 warnings.append("the value rests on a few rare paths")
-            if not all(term.limit.settles for term in terms):
+            if not all(term.limit.settles for term in terms if term.part == "grid"):
                 warnings.append("finer grids do not settle on a value, so the step is too long or unstable")
         low = np.maximum(answer.value - answer.half_width, self._first_date.least)
         return Estimate(

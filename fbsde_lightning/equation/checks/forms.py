@@ -26,6 +26,12 @@ def form_of(problem: object, name: str, point: Point, **further: object) -> Form
     return Form.joined(form for key, form in forms.items() if key in named).general()._replace(opaque=True)
 
 
+def degree_in_the_mean(problem: object, name: str, point: Point) -> int:
+    forms = {key: Form(frozenset([key]), AFFINE if key == "mean" else CONSTANT) for key in Point._fields}
+    traced = _traced(problem, name, point, {}, forms)
+    return NONLINEAR if traced is None else traced.form.degree
+
+
 def functions_of_the_mark(problem: object, point: Point, marks: Tensor, source: int | None) -> Tensor | None:
     """(marks, any): functions of the mark, of which `jump` is a linear combination at every time and state.
 

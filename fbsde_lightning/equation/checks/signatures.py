@@ -190,6 +190,11 @@ def _check_compensator(equation: Equation, jumps: JumpSource, point: Point, sour
     wrong = ((moves.mean(0) - claimed).abs() > slack) & ((moves != 0).sum(0) > 100)
     if wrong.any():
         worst = int(wrong.int().argmax())
+        if not overrides(equation.problem, "jump_compensator"):
+            raise InputError(
+                f"the jumps of a step do not add up in {equation.name}.after_jumps, so define jump_compensator as the "
+                "mean of (after_jumps - x) / dt; the hedge needs it for raw jumps too"
+            )
         raise InputError(
             f"{equation.name}.jump_compensator gives {claimed[worst]:.4g} near the initial state, but the "
             f"jumps move component {worst} of X by {moves.mean(0)[worst]:.4g} in a unit of time on average"

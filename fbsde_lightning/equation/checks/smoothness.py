@@ -10,12 +10,13 @@ from ...core.parts import is_shipped
 from ...core.statistics import root_mean_square
 from ...noise.source import Source
 from ..closed_forms import owner
-from ..coefficients import Point, overrides
+from ..coefficients import Point, overrides, takes
 from ..dates.barrier import Barrier
 from ..equation import Equation
 from ..scheme.euler import diffuse
-from .forms import UNKNOWNS
+from .forms import UNKNOWNS, degree_in_the_mean
 from .probe import OBJECTIONS, Coefficients, Probe
+from .tracing import NONLINEAR
 
 # Halving an interval this often shrinks a continuous change some hundredfold, and leaves a step as it is.
 _HALVINGS = 9
@@ -50,6 +51,21 @@ def order_of_error(probe: Probe) -> Order:
     # A step may lie where the probe has no points, so one that cannot be ruled out leaves the order open.
     compares = any(probe.forms[name].switches & {"x", *UNKNOWNS} for name in _COEFFICIENTS)
     return "unknown" if compares or has_steps(probe) else "one"
+
+
+def is_nonlinear_in_the_mean(probe: Probe) -> bool:
+    """A kink in a mean field's mean leaves a bias of the order of the mean's noise, and not of its variance."""
+    equation = probe.equation
+    if equation.population is None:
+        return False
+    point = equation.completed("driver", probe.point.rows(slice(equation.population.size)))
+    point = point._replace(mean=equation.mean(point))
+    reading = [
+        name
+        for name in ("drift", "diffusion", "driver", "terminal", "statistics")
+        if "mean" in takes(equation.problem, name)
+    ]
+    return any(degree_in_the_mean(equation.problem, name, point) == NONLINEAR for name in reading)
 
 
 def moved_by_step_alone(probe: Probe) -> Tensor:

@@ -1,13 +1,18 @@
-"""Changes of the coefficients in time that a grid does not see, such as a single day of high volatility."""
+"""Changes of the terms in time that a grid does not see, such as a single day of high volatility."""
 
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..coefficients import Point
+from ...core.columns import matrix_times_vector
+from ...core.deterministic import median, running_sums
+from ...noise.source import Source
+from ..coefficients import Point, call
 from ..grid import Grid
-from .forms import functions_of_the_time
+from .forms import form_of, functions_of_the_time
 from .probe import Probe
 
 # Over ten years, this looks about twice a day.
@@ -30,56 +35,127 @@ _ROUNDING = 1e-5
 
 class TimeBreaks(NamedTuple):
     share: float
-    """Of a coefficient's integral over time, the largest share that the extrapolated grids get wrong."""
+    """The largest share of a term that the grids get wrong."""
     breaks: list[float]
     """The times between dates at which a coefficient changes abruptly."""
     by_step: list[float]
     """Each step's part of that share."""
 
 
-def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
-    """Compare each step's mean of the coefficients with what its halves and quarters extrapolate to.
+class _Scan(NamedTuple):
+    """Terms, summed over some states, at many times in each step of a grid."""
 
-    It takes as many of the probe's rows as time allows.
-    """
+    at: Callable[[Tensor], Tensor]
+    """From times (n,) to terms (n, any)."""
+    times: Tensor
+    """(steps, within)"""
+    values: Tensor
+    """(steps, within, any)"""
+
+    @classmethod
+    def of(cls, terms: Callable[[Point], Tensor], few: Point, numbers: int, grid: Grid) -> "_Scan":
+        """`numbers` is about how many a call holds for each row."""
+        size = numbers * len(few.x)
+
+        def at(times: Tensor) -> Tensor:
+            parts = times.float().split(max(1, _NUMBERS // size))
+            return torch.cat([_summed(terms, part, few) for part in parts]).double()
+
+        within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
+        dates = torch.tensor(grid.times, dtype=torch.float64)
+        times = dates[:-1, None] + dates.diff()[:, None] * (torch.arange(within) + 0.5) / within
+        return cls(at, times, at(times.flatten()).unflatten(0, times.shape))
+
+    def breaks(self, scale: Tensor, least: float) -> list[float]:
+        """The times at which a term jumps by more than the share `least` of its `scale`."""
+        times, changes = self.times.flatten(), (self.values.flatten(0, 1) / scale).diff(dim=0).abs()
+        changes = torch.where(changes > _ABRUPT * median(changes), changes, 0).amax(1)
+        largest = changes.topk(min(_MOST_BREAKS, int((changes > least).sum()))).indices.sort().values
+        if not len(largest):
+            return []
+        low, high = times[largest], times[largest + 1]
+        before, after = self.at(low) / scale, self.at(high) / scale
+        for _ in range(_BISECTIONS):
+            middle = self.at((low + high) / 2) / scale
+            early = (middle - before).abs().amax(1) > (middle - after).abs().amax(1)
+            low, high = torch.where(early, low, (low + high) / 2), torch.where(early, (low + high) / 2, high)
+        sharp = ((self.at(high) - self.at(low)) / scale).abs().amax(1) > (after - before).abs().amax(1) / 2
+        return high[sharp].tolist()
+
+
+def _apart_from(dates: Sequence[float], times: list[float]) -> list[float]:
+    return [time for time in times if min(abs(time - date) for date in dates) > 1e-5 * time]
+
+
+def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
+    """Of the coefficients' integrals. Each step's mean is compared with what its halves and quarters extrapolate to."""
     equation, x = probe.equation, probe.point.x
-    if not any("t" in probe.forms[name].reads for name in ("drift", "diffusion", "driver", "jumps")):
+    if not any("t" in form.reads for name, form in probe.forms.items() if name != "step"):
         return TimeBreaks(0.0, [], [])
     numbers = equation.dim * (2 + equation.brownian_dim) + equation.value_dim
     rows = equation.population.size if equation.population else min(max(_NUMBERS // (_PROBES * numbers), 4), _ROWS)
-    size, few = rows * numbers, _telling_rows(probe, rows)
-    within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
-
-    def coefficients(times: Tensor) -> Tensor:
-        pieces = [_coefficients(probe, part.float(), few) for part in times.split(max(1, _NUMBERS // size))]
-        return torch.cat(pieces).double()
-
-    dates = torch.tensor(grid.times, dtype=torch.float64)
-    lengths = dates.diff()
-    times = (dates[:-1, None] + lengths[:, None] * (torch.arange(within) + 0.5) / within).flatten()
-    dense = coefficients(times).unflatten(0, (grid.steps, within))
-    quarters = coefficients(grid.refined(4).tensor(x.device, x.dtype)[:-1]).unflatten(0, (grid.steps, 4))
-    miss = (dense.mean(1) - 2 * quarters.mean(1) + quarters[:, ::2].mean(1)) * lengths[:, None]
-    total = (dense.abs().mean(1) * lengths[:, None]).sum(0).clamp(min=1e-30)
-    shares = miss.sum(0).abs() / total
+    scan = _Scan.of(partial(_all_coefficients, probe), _telling_rows(probe, rows), numbers, grid)
+    lengths = torch.tensor(grid.times, dtype=torch.float64).diff()[:, None]
+    points = scan.at(grid.refined(4).tensor(x.device, x.dtype)[:-1]).unflatten(0, (grid.steps, 4))
+    whole, halves, quarters = (points[:, ::stride].mean(1) for stride in (4, 2, 1))
+    miss = (scan.values.mean(1) - 2 * quarters + halves) * lengths
+    total = (scan.values.abs().mean(1) * lengths).sum(0).clamp(min=1e-30)
+    # What is missed on one day may be made up on another, and still count in between. Smooth terms are left out here.
+    meanwhile = running_sums(miss - (2 * quarters - 3 * halves + whole) / 3 * lengths).abs().amax(0)
+    shares = torch.maximum(miss.sum(0).abs(), meanwhile) / total
     worst = int(shares.argmax())
-    if shares[worst] < 1e-5:
+    if shares[worst] < _ROUNDING:
+        return TimeBreaks(0.0, [], [])
+    breaks = _apart_from(grid.knots, scan.breaks(total, _ROUNDING / grid.longest))
+    return TimeBreaks(float(shares[worst]), breaks, (miss[:, worst].abs() / total[worst]).tolist())
+
+
+def find_boundary_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
+    """Of what acts at all times, as a barrier or an American right does.
+
+    One moment may decide the value there. So the share is the farthest that such a term strays from the line between
+    two dates, beside its spread over the states.
+    """
+    problem, few = probe.equation.problem, probe.point.rows(slice(_ROWS))
+    methods = [name for event in probe.equation.calendar.events if event.continuous for name in event.methods]
+    if not (methods := [name for name in methods if "t" in form_of(problem, name, few.rows(slice(4))).reads]):
         return TimeBreaks(0.0, [], [])
 
-    values = dense.flatten(0, 1) / total
-    changes = values.diff(dim=0).abs().amax(1)
-    abrupt = (changes > _ABRUPT * changes.median()) & (changes * grid.longest > 1e-5)
-    low, high = times[:-1][abrupt][:_MOST_BREAKS], times[1:][abrupt][:_MOST_BREAKS]
-    breaks: list[float] = []
-    if len(low):
-        before, after = coefficients(low) / total, coefficients(high) / total
-        for _ in range(_BISECTIONS):
-            middle = coefficients((low + high) / 2) / total
-            early = (middle - before).abs().amax(1) > (middle - after).abs().amax(1)
-            low, high = torch.where(early, low, (low + high) / 2), torch.where(early, (low + high) / 2, high)
-        sharp = ((coefficients(high) - coefficients(low)) / total).abs().amax(1) > (after - before).abs().amax(1) / 2
-        breaks = [time for time in high[sharp].tolist() if min(abs(time - knot) for knot in grid.knots) > 1e-5 * time]
-    return TimeBreaks(float(shares[worst]), breaks, (miss[:, worst].abs() / total[worst]).tolist())
+    def terms(point: Point) -> Tensor:
+        return torch.cat([call(problem, name, point) for name in methods], 1).nan_to_num(0.0, 0.0, 0.0)
+
+    scan = _Scan.of(terms, few, probe.equation.dim, grid)
+    spread = len(few.x) * terms(probe.point).double().std(0)
+    scale = (spread + scan.values.flatten(0, 1).std(0) + 1e-3 * scan.values.abs().mean((0, 1))).clamp(min=1e-30)
+    line = scan.values[:, :1].lerp(scan.values[:, -1:], torch.linspace(0, 1, scan.times.shape[1]).double()[:, None])
+    strays = ((scan.values - line).abs() / scale).amax((1, 2))
+    return TimeBreaks(float(strays.max()), _apart_from(grid.times, scan.breaks(scale, _ON_DATES)), strays.tolist())
+
+
+def _all_coefficients(probe: Probe, point: Point) -> Tensor:
+    """With a Z and a G of Y's size, and with what the variances do not show: correlations, and the jumps' signs."""
+    equation, forms, y = probe.equation, probe.forms, probe.point.value
+    size = float(y.std(0).nan_to_num(0.0).mean() + 0.01 * y.abs().mean()) or 1.0
+    point = point._replace(
+        z=equation.zero_z(point.x) + size / (equation.maturity * max(equation.brownian_dim, 1)) ** 0.5,
+        jump_term=equation.zero_jump_term(point.x) + size / equation.maturity,
+    )
+    terms = list(probe.coefficients(point))
+    if "t" in forms["diffusion"].reads and equation.dim > 1:
+        diffusion, mix = equation.diffusion(point), 1 + Source(0, y.device, y.dtype).uniform(equation.dim)
+        if diffusion.ndim == 3:
+            directions = torch.nn.functional.normalize(diffusion, dim=2)
+            terms.append(matrix_times_vector(directions, mix @ directions))
+        elif equation.mixing is not None:
+            terms.append(diffusion.sign())
+    for kind in equation.sources:
+        nodes = kind.rules.terms.nodes
+        mark = nodes[3 * len(nodes) // 4].expand(len(point.x), -1)
+        if "t" in forms["jumps"].reads:
+            terms.append(kind.jump(point, mark))
+        if "t" in forms["jump_integrand"].reads:
+            terms.append(kind.integrand(point, mark, torch.full_like(point.value, size)))
+    return torch.cat(terms, 1).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _telling_rows(probe: Probe, count: int) -> Point:
@@ -102,7 +178,7 @@ def _telling_rows(probe: Probe, count: int) -> Point:
     places = places[torch.linspace(0, len(places) - 1, min(len(places), _TRIED_BREAKS)).long()]
 
     def terms(place: Tensor) -> Tensor:
-        return torch.cat(probe.coefficients(point._replace(t=times[place].expand_as(point.t))), 1)
+        return _all_coefficients(probe, point._replace(t=times[place].expand_as(point.t)))
 
     moves = torch.stack([(terms(place + 1) - terms(place)).abs() for place in places])
     scores = (moves / moves.amax(1, keepdim=True).clamp(min=1e-30)).amax((0, 2))
@@ -112,17 +188,18 @@ def _telling_rows(probe: Probe, count: int) -> Point:
 def acts_on_dates(probe: Probe) -> bool:
     """Whether a coefficient's value on a date is not its value just after, as for a dividend paid over one step."""
     dates, lengths = probe.equation.times[:-1], probe.equation.times.diff()
-    on, after, later, last = (
-        _coefficients(probe, dates + lengths * share, probe.point.rows(slice(_ROWS)))
-        for share in (0, 1 / 16, 1 / 8, 3 / 16)
-    )
+
+    def terms(point: Point) -> Tensor:
+        return torch.cat(probe.coefficients(point._replace(z=probe.equation.zero_z(point.x) + 0.1)), 1)
+
+    few = probe.point.rows(slice(_ROWS))
+    on, after, later, last = (_summed(terms, dates + lengths * share, few) for share in (0, 1 / 16, 1 / 8, 3 / 16))
     size, at_dates, beside = (lengths @ part.abs() for part in (on, on - 2 * after + later, after - 2 * later + last))
     # A smooth coefficient curves as much just beside a date as on it, so a small payment stands out too.
     return bool((at_dates > torch.minimum(_ON_DATES * size, 2 * beside + _ROUNDING * size)).any())
 
 
-def _coefficients(probe: Probe, times: Tensor, few: Point) -> Tensor:
-    """(times, terms): each coefficient, summed over the states."""
-    point = few.tiled(len(times))
-    point = point._replace(t=times.repeat_interleave(len(few.x))[:, None], z=probe.equation.zero_z(point.x) + 0.1)
-    return torch.cat(probe.coefficients(point), 1).unflatten(0, (len(times), -1)).sum(1)
+def _summed(terms: Callable[[Point], Tensor], times: Tensor, few: Point) -> Tensor:
+    """(times, any): each term, summed over the states."""
+    point = few.tiled(len(times))._replace(t=times.repeat_interleave(len(few.x))[:, None])
+    return terms(point).unflatten(0, (len(times), -1)).sum(1)

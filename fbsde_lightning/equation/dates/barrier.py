@@ -55,8 +55,8 @@ class Barrier(Event):
         if self.continuous:
             place_matters = overrides(self.problem, "exit_value") or self.standing_right is not None
             crossings = [crossing(passage, place_matters) for passage in arrivals.passages()]
-            inside, left_at, by_jump = (torch.cat(field) for field in zip(*crossings, strict=True))
-            point = point.at(left_at)
+            inside, time, left_at, by_jump = (torch.cat(field) for field in zip(*crossings, strict=True))
+            point = Point(time, left_at)
             knock_out = KnockOut(inside, call(self.problem, "exit_value", point), between_dates=True)
         else:
             knock_out, by_jump = self.value_map(point, self.falls_on(date)), torch.zeros_like(point.t, dtype=torch.bool)

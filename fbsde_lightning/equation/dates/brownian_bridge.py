@@ -8,6 +8,7 @@ from torch import Tensor
 from ...core.derivatives import slopes
 from ...noise.jumps import JumpStep
 from ..coefficients import Point, call
+from ..grid import JUST_BESIDE
 from ..scheme.euler import z_from_gradient
 
 if TYPE_CHECKING:
@@ -34,8 +35,9 @@ class Passage(NamedTuple):
 class Crossing(NamedTuple):
     inside: Tensor
     """(n, 1): the chance of having stayed inside."""
+    time: Tensor
     state: Tensor
-    """(n, d): where the path has left, if it has."""
+    """(n, 1) and (n, d): when and where the path counts as having left, if it has."""
     by_jump: Tensor
     """(n, 1), bool"""
 
@@ -43,14 +45,15 @@ class Crossing(NamedTuple):
 def crossing(passage: Passage, place_matters: bool) -> Crossing:
     """A path diffuses out on a face, and jumps out to wherever it lands. The face is found if `place_matters`."""
     segment, point, jumps, end_time, landed = passage
-    t, x = point.t, point.x
+    # The domain may change on a date, so the step is judged by the domain between its two dates.
+    t, last, x = point.t * (1 + JUST_BESIDE), end_time * (1 - JUST_BESIDE), point.x
     problem, jumped = segment.problem, x
     for source, step in zip(segment.sources, jumps, strict=True):
         jumped = source.after(point.at(jumped), step)
     # Jumps that can be counted come first, as in the default step, and the bridge starts where they land.
     counted = all(source.law.counted for source in segment.sources)
     start = jumped if counted else x
-    before, after = _domain(problem, t, start), _domain(problem, end_time, landed)
+    before, after = _domain(problem, t, start), _domain(problem, last, landed)
     by_jump = (_domain(problem, t, jumped) <= 0).any(1, keepdim=True)
     if not counted:
         by_jump &= (after <= 0).any(1, keepdim=True)
@@ -61,9 +64,11 @@ def crossing(passage: Passage, place_matters: bool) -> Crossing:
         rows = diffused.nonzero()[:, 0] if x.is_cpu else torch.arange(len(x), device=x.device)
         if len(rows):
             face = chances[rows].argmin(1, keepdim=True)
-            on_face = _on_face(problem, end_time[rows], start[rows], landed[rows], face)
+            on_face = _on_face(problem, last[rows], start[rows], landed[rows], face)
             state = state.index_copy(0, rows, torch.where(diffused[rows, None], on_face, state[rows]))
-    return Crossing(inside, state, by_jump)
+    shut_out = (_domain(problem, end_time, landed) <= 0).any(1, keepdim=True) & (inside > 0)
+    state = torch.where(shut_out, landed, state)
+    return Crossing(inside * ~shut_out, torch.where(shut_out, end_time, last), state, by_jump)
 
 
 def _domain(problem: object, t: Tensor, x: Tensor) -> Tensor:

@@ -1,13 +1,17 @@
 """Early exercise: the holder may exchange Y for the obstacle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from ..coefficients import Point, call
-from .event import Decisions, Event
+from ..grid import JUST_BESIDE
+from .event import Arrivals, Decisions, Event
 from .operator import Settlement, ValueMap
+
+# Of the obstacle's mean size. One that is continuous in time moves far less in a moment.
+_DROP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,8 @@ class Stopping(ValueMap):
 
     obstacle: Tensor
     """(..., 1): minus infinity where there is no right."""
+    last_chance: Tensor | None = None
+    """(..., 1), bool: where the obstacle drops on the date, so that it was higher a moment before."""
 
     def exercises(self, held: Tensor, floor: float = -torch.inf) -> Tensor:
         """(..., 1), bool: whether the obstacle beats the value of holding on."""
@@ -29,7 +35,7 @@ class Stopping(ValueMap):
         return Settlement((~exercised).to(after.dtype).unsqueeze(-1), torch.where(exercised, self.obstacle, 0))
 
     def only_where(self, offered: Tensor) -> "Stopping":
-        return Stopping(torch.where(offered, self.obstacle, -torch.inf))
+        return replace(self, obstacle=torch.where(offered, self.obstacle, -torch.inf))
 
 
 class Exercise(Event):
@@ -41,6 +47,18 @@ class Exercise(Event):
 
     def value_map(self, point: Point, acts: Tensor) -> Stopping:
         return self.stopping(point).only_where(acts)
+
+    def after_steps(self, arrivals: Arrivals) -> ValueMap | None:
+        """A right at all times can also be used a moment before a date."""
+        if not self.continuous:
+            return super().after_steps(arrivals)
+        date, x = self.date_of_each_row(arrivals), arrivals.x.flatten(0, 1)
+        on_it, before = (
+            self.stopping(Point(self.times[date, None] * share, x)).obstacle for share in (1, 1 - JUST_BESIDE)
+        )
+        drops = before > on_it + _DROP * before.abs().nan_to_num(0.0, 0.0, 0.0).mean()
+        stopping = Stopping(torch.where(drops, before, on_it), drops).only_where(self.falls_on(date))
+        return stopping.mapped(lambda field: field.unflatten(0, arrivals.x.shape[:2]))
 
     def cash_flows(self, point: Point) -> list[Tensor]:
         return []

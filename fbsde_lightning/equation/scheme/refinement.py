@@ -120,7 +120,8 @@ class Refiner:
         point, jumps = self.sample._replace(z=z, jump_term=jump_term), probe.one_jump()
         terms = [equation.terminal(x), equation.drift(point), equation.diffusion(point)]
         terms += [equation.driver(point), equation.features(point)]
-        terms += [kind.compensator(point) for kind in equation.sources]
+        # Where a step's jumps act as one, their mean effect rightly depends on its length.
+        terms += [kind.compensator(point) for kind in equation.sources if not overrides(problem, "after_jumps")]
         terms.append(equation.step(point, probe.brownian(), jumps))
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
 

@@ -7,6 +7,8 @@ import numpy as np
 from ...core.statistics import Array
 from ..verdict import BIAS_SHARE, Answer, relative
 from . import jumps, sample, statement, time_scales
+from .far_paths import far_paths
+from .fast_boundaries import fast_boundaries
 from .fast_terms import fast_terms
 from .finding import Evidence, Finding
 from .rare_jumps import values_after_rare_jumps
@@ -16,9 +18,12 @@ CHECKS: tuple[Callable[[Evidence], Finding], ...] = (
     statement.likely_mistakes,
     sample.mean_of_the_state,
     sample.some_payoff,
+    far_paths,
     time_scales.time_breaks,
+    time_scales.boundary_breaks,
     time_scales.faithful_step,
     fast_terms,
+    fast_boundaries,
     time_scales.dates_for_a_continuous_right,
     time_scales.lone_jumps,
     jumps.room_for_marks,
@@ -40,6 +45,7 @@ class Findings:
         self.each = list(findings)
         self.warnings = [warning for finding in self.each for warning in finding.warnings]
         self.notes = [note for finding in self.each for note in finding.notes]
+        self.tails = [finding.tail for finding in self.each if finding.tail is not None]
         self.fatal = any(finding.fatal for finding in self.each)
 
     @classmethod

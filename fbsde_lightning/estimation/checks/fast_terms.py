@@ -143,7 +143,7 @@ def _on_dates(dates: Tensor, field: Tensor) -> Tensor:
 
 def _fast_parts(segment: Equation, start: Point, reading: set[str]) -> dict[str, Tensor]:
     """On each row, along its flow."""
-    states, parts = _flow_line(segment, start), {}
+    states, parts = flow_line(segment, start), {}
     first, early, late = (_terms(segment, start, states[index], reading) for index in (0, 1, -1))
     for name, term in first.items():
         quarter, whole = early[name] - term, late[name] - term
@@ -151,8 +151,8 @@ def _fast_parts(segment: Equation, start: Point, reading: set[str]) -> dict[str,
     return parts
 
 
-def _flow_line(segment: Equation, start: Point) -> list[Tensor]:
-    """The states after none to four of the segment's quarter steps, without noise."""
+def flow_line(segment: Equation, start: Point) -> list[Tensor]:
+    """The states after none to four of the segment's steps, without noise."""
     point, states = segment.completed("step", start), [start.x]
     brownian, jumps = start.x.new_zeros(len(start.x), segment.brownian_dim), Probe(segment, start).no_jumps()
     for _ in range(_QUARTERS):
@@ -196,7 +196,7 @@ def _passed_over(
 
     `segment` has the quarter steps. The paths' times are spread evenly over the step.
     """
-    states = _flow_line(segment, start)
+    states = flow_line(segment, start)
     line, rows = torch.stack(states), torch.arange(len(start.x), device=start.x.device)
     position = (rows % count + 0.5).to(line) * (_QUARTERS / count)
     share, first = (position % 1)[:, None], position.long()

@@ -16,6 +16,7 @@ from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
 from ...simulation.rollout import on_steps
 from ..path_checks import PathChecks
+from ..sampling.running_mean import Tail
 from ..sampling.sampler import Sampler
 
 # Each of a check's calls of a coefficient then takes well under a millisecond.
@@ -44,6 +45,8 @@ class Finding(NamedTuple):
     """A relative error that is in the grid's part already, and that the cure would remove too."""
     cure: Callable[[float], Grid] | None = None
     """For a tolerance, a grid on which the warnings and the error would go, or shrink."""
+    tail: Tail | None = None
+    """Paths that are too rare for a first sample."""
 
     def size(self, value: Array) -> Array:
         return np.asarray(self.error + self.share * np.abs(value))

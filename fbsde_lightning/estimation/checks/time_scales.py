@@ -1,6 +1,6 @@
 """Checks that the grid sees all that happens in time. A problem that has only its own grid needs none of them."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -8,13 +8,15 @@ import torch
 from ...equation.checks.dependence import observed_dependence
 from ...equation.checks.probe import Probe
 from ...equation.checks.smoothness import step_ignores_diffusion
-from ...equation.checks.time_breaks import TimeBreaks, find_time_breaks
+from ...equation.checks.time_breaks import TimeBreaks, find_boundary_breaks, find_time_breaks
 from ...equation.grid import SAME_DATE, Grid
 from ..sampling.continuous_exercise import has_too_few_dates
 from .finding import Evidence, Finding
 
 # The share of a coefficient's integral that the grids may get wrong before it is named.
 _UNSEEN = 3e-3
+# Of its spread: how far a barrier or an obstacle may stray between two dates. One that is smooth stays far under it.
+_STRAYING = 0.05
 # So many halvings reach float32's precision in t.
 _ROUNDS = 16
 # On the finest grid, one step may differ from two half steps by this share of the move.
@@ -26,30 +28,43 @@ _LONE_JUMPS = 0.5
 def time_breaks(evidence: Evidence) -> Finding:
     if evidence.why_not_finer:
         return Finding()
-    grid = evidence.model.grid
-    share, breaks, by_step = found = find_time_breaks(evidence.far_probe, grid)
-    cure = partial(_with_more_dates, evidence, found) if share else None
-    if share <= _UNSEEN:
-        return Finding(share=share, cure=cure)
-    step, dates = int(np.argmax(by_step)), ", ".join(f"{time:.6g}" for time in breaks[:4])
-    where, advice = (
-        sum(grid.times[step : step + 2]) / 2,
-        f"name them in dates=[{dates}]" if dates else "take more time_steps",
-    )
-    return Finding(
-        [f"the coefficients change between dates near t = {where:.3g}, unseen: {advice}"], share=share, cure=cure
-    )
+    found = find_time_breaks(evidence.far_probe, evidence.model.grid)
+
+    def cure(tolerance: float) -> Grid:
+        return _with_more_dates(evidence, find_time_breaks, found, min(_UNSEEN, tolerance / 20))
+
+    warnings = [_unseen("the coefficients change", evidence.model.grid, found)] if found.share > _UNSEEN else []
+    return Finding(warnings, share=found.share, cure=cure if found.share else None)
 
 
-def _with_more_dates(evidence: Evidence, found: TimeBreaks, tolerance: float) -> Grid:
+def boundary_breaks(evidence: Evidence) -> Finding:
+    """Nothing bounds what such a change does to the value, so it is always a warning."""
+    if evidence.why_not_finer:
+        return Finding()
+    found = find_boundary_breaks(evidence.far_probe, evidence.model.grid)
+    if not found.breaks and found.share <= _STRAYING:
+        return Finding()
+    warning = _unseen("the boundary or the obstacle changes", evidence.model.grid, found)
+    return Finding([warning], cure=lambda _: _with_more_dates(evidence, find_boundary_breaks, found, _STRAYING / 2))
+
+
+def _unseen(what: str, grid: Grid, found: TimeBreaks) -> str:
+    step, dates = int(np.argmax(found.by_step)), ", ".join(f"{time:.6g}" for time in found.breaks[:4])
+    advice = f"name them in dates=[{dates}]" if dates else "take more time_steps"
+    return f"{what} between dates near t = {sum(grid.times[step : step + 2]) / 2:.3g}, unseen: {advice}"
+
+
+def _with_more_dates(
+    evidence: Evidence, find: Callable[[Probe, Grid], TimeBreaks], found: TimeBreaks, goal: float
+) -> Grid:
     """The breaks become dates. Where a change is quick but not abrupt, the steps are split until they follow it."""
     grid = evidence.model.grid
     if found.breaks:
         return grid.including(found.breaks)
     for _ in range(_ROUNDS):
         grid = grid.refined_where_worst(found.by_step, 2)
-        found = find_time_breaks(evidence.far_probe, grid)
-        if found.share < min(_UNSEEN, tolerance / 20) or grid.steps >= 2 * evidence.model.grid.steps:
+        found = find(evidence.far_probe, grid)
+        if found.share < goal or grid.steps >= 2 * evidence.model.grid.steps:
             break
     return grid
 

@@ -59,7 +59,12 @@ def with_fewer_rights(path: Trajectory, count: int) -> DateOperator:
     """The paths' operator, with the right on every nth date only."""
     assert path.operator is not None
     offered = every_nth_date(path.equation, count, path.y.shape[1]).unsqueeze(2)
-    return path.operator.changed(Stopping, lambda stopping: stopping.only_where(offered))
+
+    def thinned(stopping: Stopping) -> Stopping:
+        # To lose a last chance would be no loss of the order of the step.
+        return stopping.only_where(offered if stopping.last_chance is None else offered | stopping.last_chance)
+
+    return path.operator.changed(Stopping, thinned)
 
 
 def shows_root_term(rights: RunningMean) -> bool:

@@ -65,8 +65,8 @@ class FiniteDifference:
     def on_three_grids(self, number: int, ratio: int) -> Batch:
         return self._draw(lambda sampler: sampler.on_three_grids(number, ratio), 3)
 
-    def with_more_particles(self, number: int) -> Batch:
-        return self._draw(lambda sampler: sampler.with_more_particles(number), 2)
+    def with_more_particles(self, number: int, ratio: int) -> Batch:
+        return self._draw(lambda sampler: sampler.with_more_particles(number, ratio), 3)
 
     def over_steps(self, lengths: tuple[int, ...], number: int) -> Batch:
         """The quantities are the differences over so many steps each."""

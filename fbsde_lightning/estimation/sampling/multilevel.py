@@ -17,11 +17,9 @@ from ...equation.equation import Equation
 from ..verdict import ADVICE, Answer, relative
 from .continuous_exercise import has_continuous_right, steps_in_a_period, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
-from .running_mean import ENOUGH_BATCHES, Batch, Mapper, Mean, RunningMean
-from .sampler import EXAMINED, MORE_PARTICLES
+from .running_mean import ENOUGH_BATCHES, Batch, Mapper, Mean, RunningMean, Tail
+from .sampler import EXAMINED
 
-# The bias is about c / particles, and what is left of it may be this share.
-_PARTICLE_DOUBT = 0.25
 # A sample that holds no path of some kind may be expected to hold up to three, and they seldom have the largest size.
 _UNSEEN_PATHS = 2.0
 
@@ -34,7 +32,7 @@ class Batches(Protocol):
 
     def on_trained_grid(self, number: int) -> Batch: ...
     def on_three_grids(self, number: int, ratio: int) -> Batch: ...
-    def with_more_particles(self, number: int) -> Batch: ...
+    def with_more_particles(self, number: int, ratio: int) -> Batch: ...
 
 
 class Term(NamedTuple):
@@ -90,11 +88,20 @@ class MultilevelMean:
     Attributes:
         further: Functions that give more terms. They are called anew each time, as the samples grow.
         on_the_same_paths: Running means that get a batch whenever the trained grid's does.
+        tails: Kinds of path that the trained grid's sample may lack.
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
-    def __init__(self, batches: Batches, refinable: bool, order: Order, quick: bool, ranks: Ranks) -> None:
-        self._batches, self._order, self._ranks = batches, order, ranks
+    def __init__(
+        self,
+        batches: Batches,
+        refinable: bool,
+        order: Order,
+        quick: bool,
+        ranks: Ranks,
+        particle_order: Order = "unknown",
+    ) -> None:
+        self._batches, self._order, self._particle_order, self._ranks = batches, order, particle_order, ranks
         self._american = has_continuous_right(batches.equation) and refinable
         self.base = RunningMean(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
         first = 1 if quick else ENOUGH_BATCHES
@@ -103,7 +110,10 @@ class MultilevelMean:
             RunningMean(partial(batches.on_three_grids, ratio=self._ratio), 3).filled(first) if refinable else None
         )
         crowd = batches.equation.mean_field is not None
-        self._particles = RunningMean(batches.with_more_particles, 2).filled(first) if crowd else None
+        self._particle_ratio = grid_ratio(particle_order, 1)
+        in_larger_groups = partial(batches.with_more_particles, ratio=self._particle_ratio) if crowd else None
+        self._particles = RunningMean(in_larger_groups, 3).filled(first) if in_larger_groups else None
+        self.tails: list[Tail] = []
         self.root_term: bool | None = None
         self.further: list[Callable[[], Term]] = []
         self.on_the_same_paths: list[RunningMean] = []
@@ -113,19 +123,22 @@ class MultilevelMean:
         base = Limit((1.0, 0.0, 0.0), 0.0, np.zeros(self._batches.equation.value_dim))
         if with_all_rights and self._american:
             base = to_continuous_exercise(self.base, self._batches.equation, self.root_term)
+        on_own_grid = Term(
+            self.base, base, "grid", least_margin=sum(tail.margin(self.base.paths) for tail in self.tails)
+        )
         if self.grids is None:
-            return [Term(self.base, base, "grid")]
+            return [on_own_grid]
         change = to_continuous_time(self.grids, self._order, self._ratio, steps_in_a_period(self._batches.equation))
         # The grids may differ on a few paths only, which jump or cross a line on one grid and not on another.
         unseen = _UNSEEN_PATHS * self.base.one_path(1, 0, 0) * self.base.paths / self.grids.paths
-        return _pooled(Term(self.base, base, "grid"), Term(self.grids, change, "grid", least_margin=unseen))
+        return _pooled(on_own_grid, Term(self.grids, change, "grid", least_margin=unseen))
 
     def terms(self) -> list[Term]:
         terms = self._in_continuous_time(with_all_rights=True)
         if self._particles is not None:
-            weight, bias = MORE_PARTICLES / (MORE_PARTICLES - 1), self._particles.mean(-1, 1)
-            error = _PARTICLE_DOUBT * bias.beyond_noise
-            terms.append(Term(self._particles, Limit((-weight, weight), 0.0, error), "particles"))
+            # One over the size of a group takes the place of the step.
+            limit = to_continuous_time(self._particles, self._particle_order, self._particle_ratio)
+            terms.append(Term(self._particles, limit, "particles"))
         return [*terms, *(term() for term in self.further)]
 
     def total(self) -> tuple[Array, dict[str, Array]]:

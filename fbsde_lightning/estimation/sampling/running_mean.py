@@ -34,6 +34,17 @@ class Mean(NamedTuple):
         return np.asarray((np.abs(self.value) - self.margin / 2).clip(min=0))
 
 
+class Tail(NamedTuple):
+    """What some rare kind of path adds to the mean, and to the mean square. Each is (k,)."""
+
+    mean: Array
+    square: Array
+
+    def margin(self, paths: int) -> Array:
+        """A sample that holds no such path is off by their mean, and a larger one by their sampling error."""
+        return np.asarray(2 * np.minimum(self.mean, np.sqrt(self.square / paths)))
+
+
 def _fitted(among: Array, with_target: Array, sums: Array) -> Array:
     """Least squares on the controls, or zeros if Hotelling's test denies that their mean is zero.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import zip_longest
 
 import numpy as np
@@ -32,8 +32,6 @@ _PATHS = 2048
 EXAMINED = 8
 # The calls on a date cost about as much as this many paths do.
 _CALL = 400
-# The bias of a mean field is measured with this many times the particles.
-MORE_PARTICLES = 4
 # Independent streams of noise.
 _FRESH, _TRAINED_GRID, _THREE_GRIDS, _PARTICLES, _CHECKS = range(5)
 # The measure of predict's error takes those in between.
@@ -149,18 +147,21 @@ class Sampler:
             values.insert(0, self.values(equation, noise, batch, number < self.ordered_batches))
         return _columns(values), (1 + ratio + ratio**2) * self.equation.steps * (paths + _CALL)
 
-    def with_more_particles(self, number: int) -> Batch:
-        """The quantities are the values in groups of the problem's size, and when several such groups are one."""
-        few, many = self.equation, self._prepared(self.model.equation, MORE_PARTICLES)
-        assert few.population is not None
-        players, kinds = few.population.counted, few.population.size // few.population.counted
-        batch, paths = self._sizes(many, number)
-        # Each small group takes its share of the large group's players, and of its followers.
-        order = torch.arange(paths, device=few.start.device).view(-1, kinds, MORE_PARTICLES, players)
-        noise, order = self.noise(many, paths, _PARTICLES, number), order.transpose(1, 2).flatten()
-        split = replace(noise.mapped(lambda field: field[:, order]), initial=noise.initial[order])
-        small = self.values(few, split, batch).unflatten(0, (-1, MORE_PARTICLES)).mean(1)
-        return _columns([small, self.values(many, noise, batch)]), 2 * few.steps * (paths + _CALL)
+    def with_more_particles(self, number: int, ratio: int) -> Batch:
+        """The quantities are the values of the same players, in groups of the problem's size and of two larger ones."""
+        largest = self._prepared(self.model.equation, ratio**2)
+        assert largest.population is not None
+        kinds = largest.population.size // largest.population.counted
+        batch, paths = self._sizes(largest, number)
+        noise, values = self.noise(largest, paths, _PARTICLES, number), []
+        for parts in (ratio**2, ratio, 1):
+            # Each small group takes its share of the large group's players, and of its followers.
+            order = torch.arange(paths, device=largest.start.device)
+            order = order.view(-1, kinds, parts, largest.population.counted // parts).transpose(1, 2).flatten()
+            split = replace(noise.mapped(partial(torch.index_select, dim=1, index=order)), initial=noise.initial[order])
+            found = self.values(self._prepared(self.model.equation, ratio**2 // parts), split, batch)
+            values.append(found.unflatten(0, (-1, parts)).mean(1))
+        return _columns(values), 3 * largest.steps * (paths + _CALL)
 
     def values(self, equation: Equation, noise: Noise, batch: int, checked: bool = False) -> Tensor:
         """(paths, 2, k): the corrected value and its control."""
