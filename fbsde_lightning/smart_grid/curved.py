@@ -44,7 +44,7 @@ class CurvedSolution(Induction):
         reach = model.maturity * max(float(np.abs(model.mean_demand).max()), 1e-3) / 2
         low, high = self._range(self._induct(-reach, reach, _SCOUTING_POINTS)[0])
         margin = 0.1 * (high - low) + 1e-6 * reach
-        _, cost = self._induct(low - margin, high + margin, _POINTS // 2 + 1 if self._rough else _POINTS)
+        _, cost = self._induct(low - margin, high + margin, round((_POINTS - 1) * self._fineness) + 1)
         start, middle = self._position(torch.zeros(1, dtype=torch.float64)), len(self._grid) // 2
         return float(_cubic(self._values[0, middle, -1], start)), float(_cubic(cost[middle, -1], start))
 

@@ -32,18 +32,19 @@ class Induction:
 
     _numbers_per_point = 3
 
-    def __init__(self, model: Economy, rough: bool = False) -> None:
-        """With `rough`, the grids have half the points, to check the solution on the usual ones."""
-        self._model, self._rough, dt = model, rough, model.dt
-        if self._numbers_per_point * _GRID_POINTS * model.time_steps * (model.active_steps + 1) > _MAX_COEFFICIENTS:
+    def __init__(self, model: Economy, fineness: float = 1.0) -> None:
+        """`fineness` scales the points of all the grids, to check the solution on the usual ones."""
+        self._model, self._fineness, dt = model, fineness, model.dt
+        numbers = self._numbers_per_point * _GRID_POINTS * fineness**2
+        if numbers * model.time_steps * (model.active_steps + 1) > _MAX_COEFFICIENTS:
             raise InputError(
                 "the exact solution would need over 2 GB; lower steps_per_day, days or activation_duration"
             )
         self._decay = decay = 1 - model.mean_reversion * dt
         variance = model.common_volatility**2 * dt * np.sum(decay ** (2 * np.arange(model.time_steps)))
-        points = _GRID_POINTS // 2 + 1 if rough else _GRID_POINTS
+        points = round((_GRID_POINTS - 1) * fineness) + 1
         self._grid = grid = np.linspace(-7, 7, points) * max(math.sqrt(variance), 1e-4)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(_HERMITE_NODES // 2 if rough else _HERMITE_NODES)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(round(_HERMITE_NODES * fineness))
         reached = (decay * grid[:, None] + model.common_volatility * math.sqrt(dt) * nodes).clip(grid[0], grid[-1])
         interpolation = CubicSpline(grid, np.eye(len(grid)))(reached)
         # E[h(next grid point) shock^p], where the shock is the common noise's push on Q̂st.

@@ -421,8 +421,16 @@ class SmartGrid(Economy):
         if (exact := super().reference()) is None:
             return None
         solution = self.exact_solution()
-        values = type(solution)(self, rough=True).y0[0], solution.y0[0]
-        return None if converged(lambda level: values[level], 1e-8 * abs(solution.cost)) is None else exact
+
+        def at_level(level: int) -> float:
+            try:
+                return (solution if level == 1 else type(solution)(self, 2.0 ** (level - 1))).y0[0]
+            except InputError:
+                # It would not fit in memory.
+                return math.nan
+
+        best = converged(at_level, 1e-8 * abs(solution.cost), levels=2)
+        return None if best is None else [value + best[0] - solution.y0[0] for value in exact]
 
     def exact_value(self, t: Tensor, x: Tensor) -> Tensor | None:
         return None if self.why_not_exact() else self.exact_solution().value(t, x)

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import LAST, SignalAt, miss, result, rows, same_weights, solve, warnings_of
+from helpers import LAST, SignalAt, covers, miss, result, rows, same_weights, solve, warnings_of
 
 import fbsde_lightning as fl
 from fbsde_lightning.simulation.memory import check_group_memory
@@ -52,7 +52,7 @@ def test_the_bias_from_the_number_of_particles_is_removed(name):
     solution = solve(Variance(), name, 200)
     assert solution.y0[0] == pytest.approx(7 / 8, abs=0.03)
     assert miss(solution, [1.0]) < 0.02
-    assert solution.result["estimate"]["parts"]["particles"][0] > 0
+    assert covers(solution.result["estimate"], [1.0], within=0.04)
 
 
 @pytest.mark.parametrize(("intensity", "truth"), [(2.0, 2.5), (0.0, 2.0)])

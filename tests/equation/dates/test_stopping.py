@@ -94,12 +94,12 @@ def test_a_max_call_agrees_with_the_published_bounds(cli):
         # Watched on its dates alone, the first is over 40% higher. Unbarred, the first two are five times higher.
         (lambda: fl.BlackScholes(100, 0.05, 0.25, 1, 10, payoff=fl.Call(100), barrier_high=130), 2.223539, 0.02),
         (lambda: put(barrier_low=0.7, barrier_dates=12), 0.024556, 0.02),
-        (lambda: put(barrier_low=0.7, rebate=0.3, exercise=5), None, 0.01),
+        (lambda: put(barrier_low=0.7, rebate=0.3, exercise=5), 0.12847, 0.01),
         (lambda: LeavingTheBall(4, 20), 0.25, 0.01),
     ],
 )
 def test_boundaries(make, truth, tolerance):
-    assert miss(solve(make(), None, 120), truth and [truth]) < tolerance
+    assert miss(solve(make(), None, 120), [truth]) < tolerance
 
 
 class Reflected(fl.Problem):
