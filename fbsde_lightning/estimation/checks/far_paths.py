@@ -16,7 +16,7 @@ from ..correction.adjoint import whitened
 from ..sampling.running_mean import Tail
 from .finding import Evidence, Finding
 
-_PATHS = 512
+_PATHS = 256
 # Is added to the mean of |W(T)|² / T. A fifth of the paths then lie from four to six deviations out, if W is scalar.
 _WIDER = 20.0
 # A payoff that grows like a power or an exponential has no weight left where it is this many times the largest so far.

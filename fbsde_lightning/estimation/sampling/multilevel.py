@@ -129,8 +129,10 @@ class MultilevelMean:
         if self.grids is None:
             return [on_own_grid]
         change = to_continuous_time(self.grids, self._order, self._ratio, steps_in_a_period(self._batches.equation))
-        # The grids may differ on a few paths only, which jump or cross a line on one grid and not on another.
-        unseen = _UNSEEN_PATHS * self.base.one_path(1, 0, 0) * self.base.paths / self.grids.paths
+        unseen: Array | float = 0.0
+        if self._order != "one" or any(source.law.state_dependent for source in self._batches.equation.sources):
+            # The grids may differ on a few paths only, which jump or cross a step on one grid and not on another.
+            unseen = _UNSEEN_PATHS * self.base.one_path(1, 0, 0) * self.base.paths / self.grids.paths
         return _pooled(on_own_grid, Term(self.grids, change, "grid", least_margin=unseen))
 
     def terms(self) -> list[Term]:
@@ -176,7 +178,13 @@ class MultilevelMean:
 
     def work_for(self, share: float, size: Array) -> float:
         """About how much work in all would bring the sampling error down to this share of `size`."""
-        return float(sum(relative(term.margin, size) * term.samples.work**0.5 for term in self.terms()) / share) ** 2
+        terms = self.terms()
+        # A sample's own margin falls with the root of the work, and that for unseen paths with the work itself.
+        shown = (term._replace(least_margin=0.0) for term in terms)
+        by_noise = (sum(relative(term.margin, size) * term.samples.work**0.5 for term in shown) / share) ** 2
+        by_unseen = sum(relative(np.asarray(term.least_margin), size) * term.samples.work for term in terms) / share
+        by_tails = (tail.paths_for(share * size) * self.base.work / self.base.paths for tail in self.tails)
+        return float(max(by_noise, by_unseen, *by_tails))
 
     def add_until(self, answer: Callable[[], Answer], done: Callable[[Answer], bool], most_work: float) -> None:
         """Each time, the term whose variance falls most for the work gets more batches."""

@@ -44,6 +44,10 @@ class Tail(NamedTuple):
         """A sample that holds no such path is off by their mean, and a larger one by their sampling error."""
         return np.asarray(2 * np.minimum(self.mean, np.sqrt(self.square / paths)))
 
+    def paths_for(self, wanted: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(np.where(2 * self.mean > wanted, 4 * self.square / wanted**2, 0).max())
+
 
 def _fitted(among: Array, with_target: Array, sums: Array) -> Array:
     """Least squares on the controls, or zeros if Hotelling's test denies that their mean is zero.
