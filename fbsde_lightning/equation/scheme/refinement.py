@@ -20,6 +20,7 @@ from ..dates.calendar import EVENT_KINDS
 from ..equation import Equation
 from ..grid import MAX_TIME_STEPS, Grid
 from ..problem import Problem
+from .jump_source import JumpSource
 from .step_fitting import StepFitter
 
 # Two half steps may differ from one whole step by this share of the move. Stale constants make it about one.
@@ -121,7 +122,7 @@ class Refiner:
         terms = [equation.terminal(x), equation.drift(point), equation.diffusion(point)]
         terms += [equation.driver(point), equation.features(point)]
         # Where a step's jumps act as one, their mean effect rightly depends on its length.
-        terms += [kind.compensator(point) for kind in equation.sources if not overrides(problem, "after_jumps")]
+        terms += [_mean_jump(kind, point) for kind in equation.sources if not overrides(problem, "after_jumps")]
         terms.append(equation.step(point, probe.brownian(), jumps))
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
 
@@ -147,6 +148,13 @@ class Refiner:
         floor = 0.01 * spread(x) / whole.steps / _CONSISTENT + 1e-5 * root_mean_square(x)
         defects = (root_mean_square(once - twice) / torch.maximum(move, floor)).nan_to_num(torch.inf)
         return float((defects * (whole.drift(point) != 0).any(0) if drifting_only else defects).nan_to_num(0).max())
+
+
+def _mean_jump(source: JumpSource, point: Point) -> Tensor:
+    """The compensator, beside a small share of the jumps' spread, so that a zero is not compared by its rounding."""
+    nodes, weights = source.rules.terms
+    variance = source.per_unit_time(point, torch.tensordot(weights.abs(), source.at_nodes(point, nodes).square(), 1))
+    return torch.cat([source.compensator(point), 0.01 * (variance / source.problem.maturity).sqrt()], 1)
 
 
 def _alike(first: Tensor, second: Tensor) -> bool:

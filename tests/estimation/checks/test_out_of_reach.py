@@ -101,3 +101,9 @@ def test_a_compensator_that_depends_on_the_step_leaves_the_grid_free():
     assert fl.Global(WithItsCompensator()).fitted().refiner.why_not is None
     with pytest.raises(fl.InputError, match="so define jump_compensator as the mean"):
         fl.Global(Repaired())
+
+
+def test_a_compensator_of_zero_leaves_the_grid_free():
+    symmetric = fl.TruncatedLevy(lambda e: (-5 * e.abs()).exp() / e.abs() ** 1.5, 0.02)
+    problem = LossOfLoad(initial_state=0.0, time_steps=24, jumps=symmetric)
+    assert fl.Global(problem).fitted().refiner.why_not is None
