@@ -33,7 +33,7 @@ class PathChecks(NamedTuple):
 
 def examine(model: FittedModel, path: Trajectory) -> PathChecks:
     errors, trend = path.errors(), _trend(path)
-    payoff = replace(path, martingale=torch.zeros_like(path.martingale)).realised()[0]
+    payoff = path.unhedged().realised()[0]
     slack = trend.diff(dim=0).mean(1).abs().sum(0) + 0.1 * (path.x[0].abs().mean(0) + path.x[-1].std(0))
     # For the rounding of a component that no noise reaches.
     slack = slack + 1e-3 * path.x[-1].abs().mean(0)

@@ -49,6 +49,10 @@ class Trajectory:
     y_without_levels: Tensor | None = None
     """The same values as y. No gradient leads from them to the levels of the dates. None where Y is carried."""
 
+    def unhedged(self) -> "Trajectory":
+        """The same paths, with a martingale of zero."""
+        return replace(self, martingale=torch.zeros_like(self.martingale))
+
     def realised(self) -> Tensor:
         """(steps, batch, k): what Y on each date should have been, given the rest of the path: g + Σ (f dt - dM)."""
         gains = self.driver - self.martingale

@@ -17,7 +17,7 @@ from ..sampling.running_mean import Tail
 from .finding import Evidence, Finding
 
 _PATHS = 256
-# Is added to the mean of |W(T)|² / T. A fifth of the paths then lie from four to six deviations out, if W is scalar.
+# This is added to the mean of |W(T)|² / T. For a scalar W, a fifth of the paths then lie four to six deviations out.
 _WIDER = 20.0
 # A payoff that grows like a power or an exponential has no weight left where it is this many times the largest so far.
 _SURPRISE = 10.0
@@ -49,5 +49,4 @@ def far_paths(evidence: Evidence) -> Finding:
 
 def _paid(paths: Trajectory) -> Tensor:
     """(batch, k): the size of what each path pays, without the hedge."""
-    unhedged = replace(paths, martingale=torch.zeros_like(paths.martingale))
-    return unhedged.realised()[0].abs().nan_to_num(0.0, 0.0, 0.0).double()
+    return paths.unhedged().realised()[0].abs().nan_to_num(0.0, 0.0, 0.0).double()

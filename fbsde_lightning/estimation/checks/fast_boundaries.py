@@ -23,10 +23,12 @@ def fast_boundaries(evidence: Evidence) -> Finding:
     if evidence.why_not_finer:
         return Finding()
     # A right is offered on the trained grid's dates, and a barrier is watched on the finest grid too.
-    if has_continuous_right(evidence.model.equation) and _is_fast(_on(evidence, 1), "obstacle", by_jumps=True):
+    if has_continuous_right(evidence.model.equation) and _is_fast(
+        _refined_probe(evidence, 1), "obstacle", by_jumps=True
+    ):
         fast = "obstacle"
     # A jump across a barrier is seen, however soon it fades.
-    elif calendar.acts_continuously(Barrier) and _is_fast(_on(evidence, 4), "domain", by_jumps=False):
+    elif calendar.acts_continuously(Barrier) and _is_fast(_refined_probe(evidence, 4), "domain", by_jumps=False):
         fast = "domain"
     else:
         return Finding()
@@ -34,7 +36,7 @@ def fast_boundaries(evidence: Evidence) -> Finding:
     return Finding([warning], cure=lambda _: grid.refined(4))
 
 
-def _on(evidence: Evidence, factor: int) -> Probe:
+def _refined_probe(evidence: Evidence, factor: int) -> Probe:
     return Probe(evidence.model.refiner.equation_on(evidence.model.grid.refined(factor)), evidence.probe.point)
 
 
@@ -49,12 +51,12 @@ def _is_fast(probe: Probe, method: str, by_jumps: bool) -> bool:
 
     unmoved = along_the_flow(point.x)
     for x in moved:
-        first, next_, last = (
+        first, second, last = (
             (new - old).nan_to_num(0.0, 0.0, 0.0) for new, old in zip(along_the_flow(x), unmoved, strict=True)
         )
         # Only a move that raises the obstacle can call for exercise.
         counts = first > 0
-        fast = ((2 * (first - next_) - (first - last)) * counts).sum(0)
+        fast = ((2 * (first - second) - (first - last)) * counts).sum(0)
         if (fast > _FAST_SHARE * (first * counts).sum(0)).any():
             return True
     return False

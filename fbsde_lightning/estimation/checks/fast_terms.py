@@ -11,7 +11,7 @@ An event may start such a part on too few paths to stand out from the noise. So 
 path, without noise.
 
 A term may also be narrow in a state that hardly spreads, such as a clock, and lie between the points of all the grids.
-So each path also reads it at a random time in each step, along its flow.
+So each path also reads it at a time of its own within each step, along its flow.
 """
 
 from functools import partial
