@@ -245,7 +245,7 @@ def _bump(distance, width):
 class RiskAfterDistress(fl.Problem):
     """A rare distress (0.1% a year) brings a large position, and a charge on its Z; truth in closed form."""
 
-    truth = 1.0149883
+    truth = 1.0299767
 
     def __init__(self):
         distress = fl.CompoundPoisson(0.001, 1.0, compensated=False)
@@ -258,10 +258,10 @@ class RiskAfterDistress(fl.Problem):
         return torch.nn.functional.pad(1 - x[:, 1:], (1, 0))
 
     def driver(self, t, x, y, z, jump_term):
-        return -0.1 * z.square().sum(2)
+        return -0.2 * z.square().sum(2)
 
     def terminal(self, x):
-        return 1 + (20 + 10 * x[:, :1]) * x[:, 1:]
+        return 1 + (40 + 10 * x[:, :1]) * x[:, 1:]
 
 
 class Reflected(fl.Problem):
