@@ -60,6 +60,27 @@ def test_a_second_rare_jump_is_weighed_down_under_a_nonlinear_driver():
     assert miss(solve(without(TwoCrashes, "driver")(), "SumMultiStep2", 30), [math.exp(-0.2)]) > 0.1
 
 
+class SteeredBeforeACrash(fl.Problem):
+    """Z is one, so X drifts by a half. The crash adds a hundredth."""
+
+    def __init__(self):
+        super().__init__(initial_state=0.0, time_steps=8, jumps=fl.CompoundPoisson(1e-5, -20.0))
+
+    def drift(self, t, x, y, z):
+        return z[:, 0] / 2
+
+    def diffusion(self, t, x, y):
+        return torch.ones_like(x)
+
+    def terminal(self, x):
+        return x + 1e3 * (x < -10)
+
+
+@pytest.mark.slow
+def test_a_rare_jump_is_not_taken_for_an_error_in_the_steering():
+    assert covers(solve(SteeredBeforeACrash(), "SumMultiStep2", 60).result["estimate"], [0.51], within=0.015)
+
+
 def test_the_likelihood_ratio_restores_the_true_rate():
     source = Equation(hard.JumpsAtAnotherRate()).sources[0]
     tilt, dt, counts = Tilt(source.law, 4.0, np.array([1.5]), horizon=0.01), 0.1, np.arange(40)

@@ -11,7 +11,7 @@ from ...model.trajectory import Trajectory
 from ...simulation.rollout import advance, on_steps, over_dates
 from ..correction.adjoint import linearise
 from ..correction.duality import gap_under_the_hedge
-from ..correction.importance import after_rare_jumps, likelihood_ratios
+from ..correction.importance import after_rare_jumps, likelihood_ratios, weighted_shortfalls
 from ..correction.regression import Regression
 from ..correction.second_order import Errors, second_differences
 from .finding import Evidence, Finding
@@ -30,7 +30,7 @@ def values_after_rare_jumps(evidence: Evidence) -> Finding:
         after_rare_jumps(evidence.paths),
         model.structure.dependence,
     )
-    adjoint, errors = linearise(model, path, None).weighted(ratios), _errors(path, ratios)
+    adjoint, errors = linearise(model, path, None).weighted(ratios), weighted_shortfalls(path, ratios)
     on_steps_after = []
     if dependence.nonlinear:
         time_left = (path.equation.maturity - path.t[:-1]).sqrt()
@@ -47,15 +47,6 @@ def values_after_rare_jumps(evidence: Evidence) -> Finding:
     return Finding(
         part="training", error=error, notes=[note] * bool((error > _WORTH_A_NOTE * evidence.payoff_size).any())
     )
-
-
-def _errors(path: Trajectory, ratios: Tensor) -> Tensor:
-    """(steps, batch, k): what each path goes on to pay, less Y. A further rare jump counts by its true chance."""
-    residuals, later = path.following() - path.y + path.driver - path.martingale, [torch.zeros_like(path.terminal)]
-    for date in reversed(range(len(residuals))):
-        carried = later[-1] if path.settlement is None else times_vector(path.settlement.slope[date], later[-1])
-        later.append(ratios[date] * (residuals[date] + carried))
-    return torch.stack(later[:0:-1])
 
 
 def _beyond_the_tangent(segment: Equation, point: Point, change: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from ...model.trajectory import Trajectory
 from ...noise.source import Source
 from ...simulation.rollout import on_steps
 from .adjoint import whitened
+from .importance import after_rare_jumps, likelihood_ratios, weighted_shortfalls
 
 # The error varies in time and is not linear in the state, but a richer regression would be mostly noise.
 _PERIODS, _RANDOM_UNITS = 8, 12
@@ -41,10 +42,12 @@ class ControlError:
     def add(self, path: Trajectory) -> None:
         lengths = path.equation.times.diff().view(-1, 1, 1, 1)
         noise = whitened(path.equation, path.noise.brownian)
-        targets = (-path.errors().unsqueeze(3) * noise.unsqueeze(2) / lengths).flatten(2)
+        ratios = likelihood_ratios(path)
+        shortfalls = -path.errors() if ratios is None else path.while_inside(weighted_shortfalls(path, ratios))
+        targets = (shortfalls.unsqueeze(3) * noise.unsqueeze(2) / lengths).flatten(2)
         features = self._features(path)
         both = torch.cat([features, targets], 2)
-        pairs = zip(features.chunk(_PERIODS), both.chunk(_PERIODS), strict=True)
+        pairs = zip((features * _weights(path)).chunk(_PERIODS), both.chunk(_PERIODS), strict=True)
         self._sums[self._batches % 2].append(
             torch.stack([a.flatten(0, 1).T @ b.flatten(0, 1) for a, b in pairs]).double()
         )
@@ -73,7 +76,7 @@ class ControlError:
 
     def _second_difference(self, path: Trajectory, change: Tensor) -> Tensor:
         """∫ half the second difference of f + ∇u · drift, dt, where ∇u changes along with Z."""
-        total = torch.zeros_like(path.y[0, 0])
+        total, weights = torch.zeros_like(path.y[0, 0]), _weights(path)
         for steps, segment in path.equation.holding_means().segments:
             point, moved = on_steps(path.points, steps), change[steps].flatten(0, 1)
             z = path.z[steps].flatten(0, 1)
@@ -87,5 +90,14 @@ class ControlError:
             for sign in (1, -1, 0):
                 at = point._replace(z=z + sign * moved)
                 values.append(segment.driver(at) + ((gradient + sign * slope) * segment.drift(at).unsqueeze(1)).sum(2))
-            total += ((values[0] + values[1]) / 2 - values[2]).sum(0) * segment.dt / path.y.shape[1]
+            curvature = ((values[0] + values[1]) / 2 - values[2]) * weights[steps].flatten(0, 1)
+            total += curvature.sum(0) * segment.dt / path.y.shape[1]
         return total
+
+
+def _weights(path: Trajectory) -> Tensor:
+    """(steps, batch, 1): what undoes the tilt up to each point. A check of their own has those after a rare jump."""
+    weights, ratios = torch.ones_like(path.t[:-1]), likelihood_ratios(path)
+    if ratios is not None:
+        weights[1:] = ratios[:-1].cumprod(0)
+    return weights * ~after_rare_jumps(path)[:-1]

@@ -11,6 +11,7 @@ from ...core.derivatives import slopes
 from ...core.deterministic import running_sums
 from ...core.parts import placed
 from ...core.statistics import Array
+from ...equation.dates.operator import times_vector
 from ...equation.scheme.jump_source import JumpSource
 from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
@@ -136,3 +137,12 @@ def after_rare_jumps(path: Trajectory) -> Tensor:
     if any(path.equation.tilts):
         rare[1:] = _summed(path, lambda tilt, jumps, dt: tilt.log_boost(jumps)) > np.log(_UNSEEN_BOOST)
     return running_sums(rare) > 0
+
+
+def weighted_shortfalls(path: Trajectory, ratios: Tensor) -> Tensor:
+    """(steps, batch, k): what each path goes on to pay, less Y. A further rare jump counts by its true chance."""
+    residuals, later = path.following() - path.y + path.driver - path.martingale, [torch.zeros_like(path.terminal)]
+    for date in reversed(range(len(residuals))):
+        carried = later[-1] if path.settlement is None else times_vector(path.settlement.slope[date], later[-1])
+        later.append(ratios[date] * (residuals[date] + carried))
+    return torch.stack(later[:0:-1])
