@@ -1,6 +1,6 @@
 """The cross-check: random equations, each with its own seed and tolerance, against independent truths.
 
-Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 90]. Each equation's line goes to stderr.
+Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 240]. Each equation's line goes to stderr.
 With --queries N, the first N equations are also asked for one derivative and one other point.
 With --general N, the first N are solved again with every shortcut switched off, which needs no truth.
 """
@@ -14,7 +14,7 @@ from crosscheck.cases import draw_case, without_shortcuts
 
 import fbsde_lightning as fl
 
-(FIRST, COUNT), (SECONDS,) = option("seeds", [0, 200]), option("seconds", [90])
+(FIRST, COUNT), (SECONDS,) = option("seeds", [0, 200]), option("seconds", [240])
 (QUERIES,), (GENERAL,) = option("queries", [0]), option("general", [0])
 SEEDS = option("only", range(FIRST, FIRST + COUNT))
 # An interval may end at what exercise pays at once, which the package holds in float32.
@@ -69,7 +69,7 @@ def check(seed):
 
 
 def query(seed, case, solution):
-    options = {"seed": seed, "max_time": SECONDS / 3}
+    options = {"seed": seed, "max_time": SECONDS}
     questions = {"derivative": (lambda: solution.sensitivity("tilt", 1, 0.05, **options), case.slope)}
     if case.point is not None:
         t, x = case.point

@@ -56,10 +56,10 @@ class Estimator(ABC):
     def work_for(self, share: float) -> float:
         return self.mean.work_for(share, self.answer().size)
 
-    def sharpen(self, share: float, most_work: float, keep_going: Callable[[Answer], bool] = lambda _: True) -> None:
-        """Add paths until the sampling error is under this share, or small beside the rest of the error."""
+    def sharpen(self, is_done: Callable[[Answer], bool], most_work: float) -> None:
+        """Add paths until the answer is good enough, or the work is spent."""
         with self.model.evaluating():
-            self.mean.add_until(self.answer, lambda found: not keep_going(found) or found.is_sharp(share), most_work)
+            self.mean.add_until(self.answer, is_done, most_work)
 
     def confirm(self) -> None:
         with self.model.evaluating():

@@ -33,8 +33,9 @@ class Sums:
     def work_for(self, share):
         return (self.noise / share) ** 2
 
-    def sharpen(self, share, most_work, keep_going):
-        self.work = max(self.work, min(most_work, 1.01 * self.work_for(share)))
+    def sharpen(self, is_done, most_work):
+        while self.work < most_work and not is_done(self.answer()):
+            self.work *= 1.02
 
     def too_short(self):
         return []
@@ -85,6 +86,12 @@ def test_any_mix_of_curable_errors_reaches_the_tolerance(grid, training, step, n
     # No remedy is spent on a part that was negligible from the start.
     assert grid > TOLERANCE / 10 or quantity.plans[-1].grid.steps == 1
     assert step > TOLERANCE / 10 or quantity.plans[-1].step_share == 1
+
+
+@given(st.floats(0.6, 0.87))
+def test_paths_fill_the_room_that_an_incurable_part_leaves(share):
+    quantity = MadeUp(truncation=share * TOLERANCE, noise=1.0)
+    assert Controller(quantity, Budget(TOLERANCE)).run().estimator.answer().share() <= TOLERANCE
 
 
 def test_each_way_to_fail_has_its_reason():
