@@ -5,5 +5,5 @@ methods, and `dependence.py` concludes which terms read Y, Z and U. `signatures.
 shapes, and `lint.py` names likely mistakes.
 
 What is measured goes through the `Probe` of `probe.py`: steps in the state in `smoothness.py`, and changes in time in
-`time_breaks.py`. The list of checks in `estimation/checks/` runs those on the estimate's own paths.
+`time_breaks.py`, with `time_scan.py`. The list of checks in `estimation/checks/` runs those on the estimate's paths.
 """

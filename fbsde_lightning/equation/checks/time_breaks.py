@@ -1,6 +1,6 @@
 """Changes of the terms in time that a grid does not see, such as a single day of high volatility."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,25 +8,18 @@ import torch
 from torch import Tensor
 
 from ...core.columns import matrix_times_vector
-from ...core.deterministic import median, running_sums
+from ...core.deterministic import running_sums
 from ...noise.source import Source
 from ..coefficients import Point, call
 from ..grid import Grid
 from .forms import form_of, functions_of_the_time
 from .probe import Probe
+from .time_scan import ABRUPT, NUMBERS_IN_A_CALL, PROBED_TIMES, Scan, summed_over_states
 
-# Over ten years, this looks about twice a day.
-_PROBES = 8192
 # A change may act on some states only.
 _ROWS = 64
-# In one call, which keeps it to some tens of megabytes.
-_NUMBERS = 2**22
-# A change is abrupt if it is this many times the usual one. So many of those are tried on all the probe's rows.
-_ABRUPT, _TRIED_BREAKS = 20, 16
-# Each becomes a date, and so many double a usual grid.
-_MOST_BREAKS = 64
-# From the spacing of the probes, this reaches float32's precision in t.
-_BISECTIONS = 16
+# So many abrupt changes are tried on all the probe's rows.
+_TRIED_BREAKS = 16
 # A coefficient that swings once in ten steps has this relative second difference over an eighth of a step.
 _ON_DATES = 2e-3
 # Well above what float32's rounding adds to such a difference.
@@ -42,47 +35,6 @@ class TimeBreaks(NamedTuple):
     """Each step's part of that share."""
 
 
-class _Scan(NamedTuple):
-    """Terms, summed over some states, at many times in each step of a grid."""
-
-    at: Callable[[Tensor], Tensor]
-    """From times (n,) to terms (n, any)."""
-    times: Tensor
-    """(steps, within)"""
-    values: Tensor
-    """(steps, within, any)"""
-
-    @classmethod
-    def of(cls, terms: Callable[[Point], Tensor], few: Point, numbers: int, grid: Grid) -> "_Scan":
-        """`numbers` is about how many a call holds for each row."""
-        size = numbers * len(few.x)
-
-        def at(times: Tensor) -> Tensor:
-            parts = times.float().split(max(1, _NUMBERS // size))
-            return torch.cat([_summed(terms, part, few) for part in parts]).double()
-
-        within = 4 * max(2, min(_PROBES, 16 * _NUMBERS // size) // (4 * grid.steps))
-        dates = torch.tensor(grid.times, dtype=torch.float64)
-        times = dates[:-1, None] + dates.diff()[:, None] * (torch.arange(within) + 0.5) / within
-        return cls(at, times, at(times.flatten()).unflatten(0, times.shape))
-
-    def breaks(self, scale: Tensor, least: float) -> list[float]:
-        """The times at which a term jumps by more than the share `least` of its `scale`."""
-        times, changes = self.times.flatten(), (self.values.flatten(0, 1) / scale).diff(dim=0).abs()
-        changes = torch.where(changes > _ABRUPT * median(changes), changes, 0).amax(1)
-        largest = changes.topk(min(_MOST_BREAKS, int((changes > least).sum()))).indices.sort().values
-        if not len(largest):
-            return []
-        low, high = times[largest], times[largest + 1]
-        before, after = self.at(low) / scale, self.at(high) / scale
-        for _ in range(_BISECTIONS):
-            middle = self.at((low + high) / 2) / scale
-            early = (middle - before).abs().amax(1) > (middle - after).abs().amax(1)
-            low, high = torch.where(early, low, (low + high) / 2), torch.where(early, (low + high) / 2, high)
-        sharp = ((self.at(high) - self.at(low)) / scale).abs().amax(1) > (after - before).abs().amax(1) / 2
-        return high[sharp].tolist()
-
-
 def _apart_from(dates: Sequence[float], times: list[float]) -> list[float]:
     return [time for time in times if min(abs(time - date) for date in dates) > 1e-5 * time]
 
@@ -93,8 +45,12 @@ def find_time_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
     if not any("t" in form.reads for name, form in probe.forms.items() if name != "step"):
         return TimeBreaks(0.0, [], [])
     numbers = equation.dim * (2 + equation.brownian_dim) + equation.value_dim
-    rows = equation.population.size if equation.population else min(max(_NUMBERS // (_PROBES * numbers), 4), _ROWS)
-    scan = _Scan.of(partial(_all_coefficients, probe), _telling_rows(probe, rows), numbers, grid)
+    rows = (
+        equation.population.size
+        if equation.population
+        else min(max(NUMBERS_IN_A_CALL // (PROBED_TIMES * numbers), 4), _ROWS)
+    )
+    scan = Scan.of(partial(_all_coefficients, probe), _telling_rows(probe, rows), numbers, grid)
     lengths = torch.tensor(grid.times, dtype=torch.float64).diff()[:, None]
     points = scan.at(grid.refined(4).tensor(x.device, x.dtype)[:-1]).unflatten(0, (grid.steps, 4))
     whole, halves, quarters = (points[:, ::stride].mean(1) for stride in (4, 2, 1))
@@ -124,7 +80,7 @@ def find_boundary_breaks(probe: Probe, grid: Grid) -> TimeBreaks:
     def terms(point: Point) -> Tensor:
         return torch.cat([call(problem, name, point) for name in methods], 1).nan_to_num(0.0, 0.0, 0.0)
 
-    scan = _Scan.of(terms, few, probe.equation.dim, grid)
+    scan = Scan.of(terms, few, probe.equation.dim, grid)
     spread = len(few.x) * terms(probe.point).double().std(0)
     scale = (spread + scan.values.flatten(0, 1).std(0) + 1e-3 * scan.values.abs().mean((0, 1))).clamp(min=1e-30)
     line = scan.values[:, :1].lerp(scan.values[:, -1:], torch.linspace(0, 1, scan.times.shape[1]).double()[:, None])
@@ -160,10 +116,14 @@ def _all_coefficients(probe: Probe, point: Point) -> Tensor:
 
 def _telling_rows(probe: Probe, count: int) -> Point:
     """The probe's first rows, but for some on which the terms change most where a traced function of time is abrupt."""
-    equation, point, times = probe.equation, probe.point, torch.linspace(0, probe.equation.maturity, _PROBES + 1)[:-1]
+    equation, point, times = (
+        probe.equation,
+        probe.point,
+        torch.linspace(0, probe.equation.maturity, PROBED_TIMES + 1)[:-1],
+    )
     if equation.population is not None or len(point.x) <= count:
         return point.rows(slice(count))
-    stride = max(len(times) * equation.dim * equation.brownian_dim // _NUMBERS, 1)
+    stride = max(len(times) * equation.dim * equation.brownian_dim // NUMBERS_IN_A_CALL, 1)
     times = times[::stride]
     one = equation.completed("driver", point.rows(slice(1))).tiled(len(times))._replace(t=times[:, None])
     methods: list[tuple[str, dict[str, Any]]] = [(name, {}) for name in ("drift", "diffusion", "driver")]
@@ -172,7 +132,7 @@ def _telling_rows(probe: Probe, count: int) -> Point:
         methods += [("intensity", {"source": kind.label})] * kind.law.state_dependent
     functions = [f for name, more in methods for f in functions_of_the_time(equation.problem, name, one, **more)]
     changes = torch.cat([one.t, *functions], 1).nan_to_num(0.0, 0.0, 0.0).diff(dim=0).abs()
-    places = (changes > _ABRUPT * changes.mean(0)).any(1).nonzero()[:, 0]
+    places = (changes > ABRUPT * changes.mean(0)).any(1).nonzero()[:, 0]
     if not len(places):
         return point.rows(slice(count))
     places = places[torch.linspace(0, len(places) - 1, min(len(places), _TRIED_BREAKS)).long()]
@@ -193,13 +153,9 @@ def acts_on_dates(probe: Probe) -> bool:
         return torch.cat(probe.coefficients(point._replace(z=probe.equation.zero_z(point.x) + 0.1)), 1)
 
     few = probe.point.rows(slice(_ROWS))
-    on, after, later, last = (_summed(terms, dates + lengths * share, few) for share in (0, 1 / 16, 1 / 8, 3 / 16))
+    on, after, later, last = (
+        summed_over_states(terms, dates + lengths * share, few) for share in (0, 1 / 16, 1 / 8, 3 / 16)
+    )
     size, at_dates, beside = (lengths @ part.abs() for part in (on, on - 2 * after + later, after - 2 * later + last))
     # A smooth coefficient curves as much just beside a date as on it, so a small payment stands out too.
     return bool((at_dates > torch.minimum(_ON_DATES * size, 2 * beside + _ROUNDING * size)).any())
-
-
-def _summed(terms: Callable[[Point], Tensor], times: Tensor, few: Point) -> Tensor:
-    """(times, any): each term, summed over the states."""
-    point = few.tiled(len(times))._replace(t=times.repeat_interleave(len(few.x))[:, None])
-    return terms(point).unflatten(0, (len(times), -1)).sum(1)

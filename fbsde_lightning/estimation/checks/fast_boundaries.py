@@ -11,8 +11,8 @@ from ...equation.coefficients import call
 from ...equation.dates.barrier import Barrier
 from ...equation.scheme.euler import diffuse
 from ..sampling.continuous_exercise import has_continuous_right
-from .fast_terms import flow_line
 from .finding import Evidence, Finding
+from .term_changes import flow_line
 
 # Of a move's effect. A single mode reaches this when one step takes about half of it.
 _FAST_SHARE = 0.1
