@@ -11,6 +11,7 @@ from crosscheck.differences import true_value
 from crosscheck.disguises import disguised, draw_disguise
 from crosscheck.equations import FEATURES, RandomEquation, draw_kinds
 from helpers import covers, miss, solve, without
+from scipy.integrate import solve_bvp
 from scipy.stats import norm, poisson
 
 import fbsde_lightning as fl
@@ -79,6 +80,32 @@ class SteeredBeforeACrash(fl.Problem):
 @pytest.mark.slow
 def test_a_rare_jump_is_not_taken_for_an_error_in_the_steering():
     assert covers(solve(SteeredBeforeACrash(), "SumMultiStep2", 60).result["estimate"], [0.51], within=0.015)
+
+
+class DigitalThatSetsItsVolatility(fl.Problem):
+    def __init__(self):
+        super().__init__(initial_state=0.0, time_steps=24)
+
+    def diffusion(self, t, x, y):
+        return 0.5 + 0.5 * y.clamp(0, 1)
+
+    def terminal(self, x):
+        return (x > 0).to(x.dtype)
+
+
+def test_the_interval_holds_what_is_left_where_the_diffusion_reads_y():
+    # u is F(x / √(T - t)), where sigma(F)² F'' = -s F'.
+    s = np.linspace(-6, 6, 201)
+    profile = solve_bvp(
+        lambda s, f: [f[1], -s * f[1] / (0.5 + 0.5 * f[0]) ** 2],
+        lambda low, high: [low[0], high[0] - 1],
+        s,
+        [norm.cdf(s), norm.pdf(s)],
+    )
+    truth = float(profile.sol(0.0)[0])
+    assert profile.success and abs(truth - 0.5) > 0.04
+    estimate = solve(DigitalThatSetsItsVolatility(), "SumMultiStep2", 150).result["estimate"]
+    assert covers(estimate, [truth], within=0.09)
 
 
 def test_the_likelihood_ratio_restores_the_true_rate():

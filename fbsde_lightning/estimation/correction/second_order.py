@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.deterministic import median
+from ...equation.coefficients import Point
 from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ...model.fitted import FittedModel
@@ -17,6 +18,7 @@ from ...model.gradient import Gradient
 from ...model.trajectory import Trajectory
 from ...networks.martingale import integral
 from ...noise.source import Source
+from ...simulation.rollout import over_dates
 from .adjoint import Rows
 from .importance import boosted_paths
 
@@ -65,6 +67,23 @@ def second_differences(
         sizes = Errors(*(size.expand_as(path.y)[steps].flatten(0, 1) for size in errors))
         pieces.append(_on_rows(model, segment, rows, gradient_of_u, sizes, in_y).unflatten(0, (dates, -1)) * segment.dt)
     return torch.cat(pieces)
+
+
+def through_the_diffusion(path: Trajectory, errors: Errors) -> Tensor:
+    """(steps, batch, k): the size of the term that is left where sigma reads Y.
+
+    It is the error in sigma sigmaᵀ / 2 times that in ∇²u. By parts, that is |delta Z|² times sigma's relative slope in
+    y. Before a step in g it does not vanish with the networks' error on their own grid, since sigma has that step too.
+    """
+    root_horizon = path.equation.grid.horizon**0.5
+
+    def size(segment: Equation, point: Point, error: Tensor) -> Tensor:
+        up, down = (segment.diffusion(point._replace(y=point.value + sign * root_horizon * error)) for sign in (1, -1))
+        up, down = (field.reshape(*point.x.shape, -1) for field in (up, down))
+        change = ((up - down).norm(dim=2) / (up.norm(dim=2) + down.norm(dim=2))).nan_to_num(0.0)
+        return change.amax(1, keepdim=True) * error.abs() * (segment.dt / root_horizon)
+
+    return over_dates(path.equation.holding_means(), size, path.points, errors.z.expand_as(path.y))
 
 
 def _on_rows(

@@ -21,7 +21,7 @@ from ..correction.control_error import ControlError
 from ..correction.duality import by_sign, duality_gaps, gap_under_the_hedge
 from ..correction.importance import after_rare_jumps, likelihood_ratios, plan_importance
 from ..correction.regression import Regression
-from ..correction.second_order import likely_errors, second_differences
+from ..correction.second_order import likely_errors, second_differences, through_the_diffusion
 from ..path_checks import PathChecks, examine
 from .continuous_exercise import THINNINGS, has_continuous_right, with_fewer_rights
 from .running_mean import Batch, RunningMean
@@ -269,7 +269,8 @@ class Sampler:
         if not checked:
             return known, None
         whole = second_differences(self.model, path, self.gradient_of_u, errors, in_y=True)
-        return known, known.abs() + (whole - known).abs()
+        size = known.abs() + (whole - known).abs()
+        return known, size + through_the_diffusion(path, errors) if dependence.diffusion_uses_y else size
 
 
 def _by_group(equation: Equation, values: Tensor) -> Tensor:
