@@ -61,7 +61,7 @@ def check(seed):
     verdicts = {family: judge(seed, "Y0", found, case.truth(0.0, None), f"{remark}: {case.label}")}
     if verdicts[family]:
         verdicts[family]["seconds"] = solution.result["whole_seconds"]
-    if place < QUERIES:
+    if place < QUERIES and verdicts[family]:
         verdicts |= dict(query(seed, case, solution))
     if place < GENERAL:
         verdicts["without shortcuts"] = compare(seed, case, found)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..core.errors import InputError
 from ..equation.coefficients import Point
+from ..equation.dates.exercise import Exercise
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
@@ -52,6 +53,11 @@ class FittedModel:
         return self._equations.on(grid, self.spread.device, self.spread.dtype, self.start)
 
     @property
+    def problem(self) -> Problem:
+        """As it was stated, on its own grid."""
+        return self._equations.problem
+
+    @property
     def structure(self) -> Structure:
         return self._equations.pilot
 
@@ -66,6 +72,9 @@ class FittedModel:
         grid = self.grid.split_at(start.time)
         if grid != self.grid and (reason := self.refiner.why_not):
             raise InputError(f"t must be one of the grid's dates, since {reason}")
+        if grid != self.grid and self.equation.calendar.acts_continuously(Exercise):
+            # The right is extrapolated from the gaps between its dates, so the first must be as long as the next.
+            grid = self.grid.including([start.time])
         return replace(self, grid=grid, start=start)
 
     def with_problem(self, problem: Problem) -> "FittedModel":

@@ -9,6 +9,7 @@ import math
 from dataclasses import replace
 
 from ..estimation.derivative import DerivativeEstimator
+from ..estimation.sampling.continuous_exercise import has_continuous_right
 from ..estimation.tolerance.quantity import Plan, Training
 from ..estimation.tolerance.remedies import FinerGrid, MoreDates, MoreTraining, ShorterStep
 from ..estimation.value import ValueEstimator
@@ -49,13 +50,24 @@ class Derivative(FineTuned):
             self._stencil = self._first_stencil._replace(step=plan.step_share * self._first_stencil.step)
             self._sides = [self._argument.side(self._stencil, node, plan.grid) for node in self._stencil.nodes]
             new_grid = plan.grid != self._base.model.grid
-            if not plan.steps and any(needs_training(side, new_grid) for side in self._sides):
+            if not plan.steps and (
+                any(needs_training(side, new_grid) for side in self._sides) or self._moves_a_right()
+            ):
                 plan = replace(plan, steps=self._fine_tuning_steps)
             # These sides start from the solver's weights again.
             plan = replace(plan, earlier_steps=0)
         self._sides, training = self.fine_tuned(self._sides, plan, seconds)
         self._plan = plan
         return training
+
+    def _moves_a_right(self) -> bool:
+        """Whether the argument moves the boundary of a right that holds at all times.
+
+        That right is extrapolated from fewer dates, for which the learned rule is not the best. Unless the rule follows
+        the argument, what it loses there has a derivative of the order of √dt.
+        """
+        model, side = self._base.model, self._sides[-1]
+        return has_continuous_right(model.equation) and not model.refiner.has_same_terms_from_any_start(side.problem)
 
     def estimator(self) -> DerivativeEstimator:
         sides = dict(zip(self._stencil.nodes, self._sides, strict=True))

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import LAST, rows, solve
+from crosscheck.cases import draw_case
+from helpers import LAST, covers, rows, solve
 from scipy.stats import norm
 
 import fbsde_lightning as fl
@@ -249,3 +250,16 @@ def test_under_max_time_all_sides_take_the_steps_that_fit(monkeypatch):
     monkeypatch.setattr(Controller, "_judge", lambda self: Verdict(self._estimator))
     solution.sensitivity("rate", max_time=48)
     assert list(Counter(steps).values()) == [4, 8, 8, 8, 8]
+
+
+def test_a_point_between_dates_at_which_one_should_exercise():
+    put = fl.BlackScholes(36, 0.4, 0.3, time_steps=16, payoff=fl.Put(40), exercise="american")
+    [[(low, high)]] = solve(put, "SumMultiStep2", 60).value_at(0.55, [28.0], 0.05)["interval"]
+    assert low <= 12 <= high < 12.5
+
+
+@pytest.mark.slow
+def test_an_american_derivative_in_a_drift_that_moves_the_boundary():
+    found = solve(draw_case(23028).problem, None, 150, tolerance=0.02).sensitivity("tilt", tolerance=0.05)
+    # By the cross-check's finite differences.
+    assert found["converged"] and covers(found, [0.2093], within=0.05)

@@ -70,6 +70,10 @@ class Refiner:
         return self._defect(self.on(grid), self.on(grid.refined(2)), point, noisy=False, drifting_only=True)
 
     def has_same_terms(self, other: Problem) -> bool:
+        starts = (problem.initial_state.float() for problem in (self._problem, other))
+        return _alike(*starts) and self.has_same_terms_from_any_start(other)
+
+    def has_same_terms_from_any_start(self, other: Problem) -> bool:
         own, others = ([*self._terms(problem), *self._dated_terms(problem)] for problem in (self._problem, other))
         return all(map(_alike, own, others))
 
@@ -127,9 +131,9 @@ class Refiner:
         return [term.nan_to_num(0.0, 0.0, 0.0) for term in terms if term.numel()]
 
     def _dated_terms(self, problem: Problem) -> list[Tensor]:
-        """The initial state, and what the dates do on some rows of the sample."""
+        """What the dates do on some rows of the sample."""
         equation, stride = self._equation(problem), max(len(self.sample.x) // _ROWS_ON_DATES, 1)
-        sample, terms = self.sample.rows(slice(None, None, stride)), [equation.start]
+        sample, terms = self.sample.rows(slice(None, None, stride)), []
         for event in equation.calendar.events:
             for point in event.trial_points(sample):
                 terms += [call(equation.problem, name, point.mapped(torch.clone)) for name in event.methods]

@@ -88,7 +88,10 @@ def to_continuous_exercise(rights: RunningMean, equation: Equation, root_term: b
     limit = _by_fewer_rights(rights, root_term)
     gain = rights.mean(*np.subtract(limit.weights, (1, 0, 0)))
     # No loss follows its power of dt once the gaps between rights are as long as the periods that they lie in.
-    doubt = min(1.0, (THINNINGS[-1] / steps_in_a_period(equation)) ** 2)
+    # Nor does it from a start at which one should exercise, unless the first steps are equal.
+    first_steps = np.diff(equation.grid.times[: THINNINGS[-1] + 1])
+    uneven = 2 * (1 - first_steps.min() / first_steps.max())
+    doubt = min(1.0, max((THINNINGS[-1] / steps_in_a_period(equation)) ** 2, uneven))
     return limit._replace(error=np.maximum(limit.error, doubt * np.abs(gain.value + limit.extra)))
 
 
