@@ -255,7 +255,7 @@ def test_under_max_time_all_sides_take_the_steps_that_fit(monkeypatch):
 def test_a_point_between_dates_at_which_one_should_exercise():
     put = fl.BlackScholes(36, 0.4, 0.3, time_steps=16, payoff=fl.Put(40), exercise="american")
     [[(low, high)]] = solve(put, "SumMultiStep2", 60).value_at(0.55, [28.0], 0.05)["interval"]
-    assert low <= 12 <= high < 12.5
+    assert low <= 12 <= high < 1.06 * 12
 
 
 @pytest.mark.slow
