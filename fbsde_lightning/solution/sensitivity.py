@@ -51,7 +51,7 @@ class Derivative(FineTuned):
             self._sides = [self._argument.side(self._stencil, node, plan.grid) for node in self._stencil.nodes]
             new_grid = plan.grid != self._base.model.grid
             if not plan.steps and (
-                any(needs_training(side, new_grid) for side in self._sides) or self._moves_a_right()
+                any(needs_training(side, new_grid) for side in self._sides) or self._moves_an_american_boundary()
             ):
                 plan = replace(plan, steps=self._fine_tuning_steps)
             # These sides start from the solver's weights again.
@@ -60,7 +60,7 @@ class Derivative(FineTuned):
         self._plan = plan
         return training
 
-    def _moves_a_right(self) -> bool:
+    def _moves_an_american_boundary(self) -> bool:
         """Whether the argument moves the boundary of a right that holds at all times.
 
         That right is extrapolated from fewer dates, for which the learned rule is not the best. Unless the rule follows

@@ -88,7 +88,7 @@ def to_continuous_exercise(rights: RunningMean, equation: Equation, root_term: b
     limit = _by_fewer_rights(rights, root_term)
     gain = rights.mean(*np.subtract(limit.weights, (1, 0, 0)))
     # No loss follows its power of dt once the gaps between rights are as long as the periods that they lie in.
-    # Nor does it from a start at which one should exercise, unless the first steps are equal.
+    # A start in the exercise region loses by the wait for the first right, which only equal first steps would double.
     first_steps = np.diff(equation.grid.times[: THINNINGS[-1] + 1])
     uneven = 2 * (1 - first_steps.min() / first_steps.max())
     doubt = min(1.0, max((THINNINGS[-1] / steps_in_a_period(equation)) ** 2, uneven))

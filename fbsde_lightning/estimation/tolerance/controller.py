@@ -132,10 +132,10 @@ class Controller:
             judged = estimator.work >= budget.least_work and budget.deadline is None
             if judged and needed > budget.most_work:
                 return f"that would take about {needed / estimator.work:,.0f} times the paths"
-            # In stages, since the other parts of the error become clearer as paths are added.
             # A bias that no round can cure may leave so little room that only far more paths get under the tolerance.
             last_resort = fault is not None and not narrow_enough
-            self._add_paths(goal, min(budget.most_work, 4 * estimator.work), beside_any_bias=last_resort)
+            # In stages, since the other parts of the error become clearer as paths are added.
+            self._add_paths(goal, min(budget.most_work, 4 * estimator.work), even_if_bias_dominates=last_resort)
             if self._out_of_time() or (narrow_enough and fault):
                 break
         return reason or "more paths did not bring the error down"
@@ -223,12 +223,12 @@ class Controller:
     def _out_of_time(self) -> bool:
         return self._ranks.agree(self._budget.seconds_left() < 0)
 
-    def _add_paths(self, goal: float, most_work: float, beside_any_bias: bool = False) -> None:
+    def _add_paths(self, goal: float, most_work: float, even_if_bias_dominates: bool = False) -> None:
         def is_done(answer: Answer) -> bool:
             self._listener(answer, None)
             if self._budget.seconds_left() < 0:
                 return True
-            return answer.share("sampling") <= goal if beside_any_bias else answer.is_sharp(goal)
+            return answer.share("sampling") <= goal if even_if_bias_dominates else answer.is_sharp(goal)
 
         self._estimator.sharpen(is_done, most_work)
 
