@@ -172,7 +172,7 @@ class Scheme:
 
     def _implicit(self, bands, target, t):
         """With a continuous right, the penalty method: nodes under the obstacle are tied to it until none is left."""
-        u = linalg.solve_banded((1, 1), bands, target)
+        u = linalg.solve_banded((1, 1), bands, target, check_finite=False)
         if not self.american:
             return u
         obstacle, tied = self.call("obstacle", t, self.x), np.zeros(len(u), bool)
@@ -183,7 +183,7 @@ class Scheme:
                 break
             tied, penalty = under, 1e9 * under
             stiffened = bands + np.array([0, 1, 0])[:, None] * penalty
-            u = linalg.solve_banded((1, 1), stiffened, target + penalty[:, None] * obstacle)
+            u = linalg.solve_banded((1, 1), stiffened, target + penalty[:, None] * obstacle, check_finite=False)
         return u
 
     def before_date(self, t, x, after):
