@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -8,8 +9,8 @@ import torch
 from hypothesis import settings
 
 from fbsde_lightning.cli import main
-from fbsde_lightning.estimation import function_error
-from fbsde_lightning.estimation.sampling import sampler
+from fbsde_lightning.estimation import function_error, value
+from fbsde_lightning.estimation.sampling import multilevel, sampler
 from fbsde_lightning.estimation.tolerance import budget
 from fbsde_lightning.smart_grid.analysis import nash_gap, outcomes
 
@@ -20,6 +21,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    # Each full collection would otherwise walk through all that torch and Lightning have imported.
+    gc.freeze()
+
+
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     """Each test works in an empty folder, and leaves no module, path or seed behind."""
@@ -27,9 +33,10 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")
     torch.manual_seed(0)
+    earlier = set(sys.modules)
     yield
-    for name, module in list(sys.modules.items()):
-        if "." not in name and Path(vars(module).get("__file__") or "/").is_relative_to(tmp_path):
+    for name in set(sys.modules) - earlier:
+        if "." not in name and Path(vars(sys.modules[name]).get("__file__") or "/").is_relative_to(tmp_path):
             del sys.modules[name]
 
 
@@ -41,6 +48,8 @@ def few_paths_where_marked(request, monkeypatch):
     marker = request.node.get_closest_marker("rough")
     if marker is not None and marker.args != (False,):
         monkeypatch.setattr(sampler, "_PATHS", 64)
+        for module in (multilevel, value):
+            monkeypatch.setattr(module, "ENOUGH_BATCHES", 1)
         monkeypatch.setattr(outcomes, "_POINTS", 0)
         for name in ("_SPARE", "_SPARE_WITH_STOPS"):
             monkeypatch.setattr(budget, name, ())
