@@ -60,7 +60,8 @@ def find_idle_events(problem: Problem) -> list[str]:
     """The same for an event without dates. It is only a note, since a class may be older than these methods' names."""
     own = own_methods(type(problem))
     called = names_used(type(problem))
-    idle = [name for name in ScheduledEvent.methods if name in own and name not in called]
+    idle = [name for name in ScheduledEvent.methods if name in own and overrides(problem, name)]
+    idle = [name for name in idle if name not in called]
     if problem.declarations.events is not None or not idle or _switchable(problem, "events="):
         return []
     return [f"{type(problem).__name__}.{idle[0]} is defined but ignored: pass events=..."]
@@ -79,6 +80,7 @@ def _meant(problem: Problem, name: str, method: Callable[..., object]) -> str | 
             overrides(problem, meant)
             or not arguments
             or (meant in ScheduledEvent.methods and not problem.declarations.events)
+            or (meant == "control_bounds" and problem.declarations.control is None)
         ):
             continue
         alike = name.lower() in _SYNONYMS.get(meant, "").split() or difflib.get_close_matches(name, [meant], 1, 0.8)
