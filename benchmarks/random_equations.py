@@ -3,6 +3,7 @@
 Usage: random_equations.py --seeds FIRST COUNT [--jobs 2] [--seconds 240]. Each equation's line goes to stderr.
 With --queries N, the first N equations are also asked for one derivative and one other point.
 With --general N, the first N are solved again with every shortcut switched off, which needs no truth.
+With the word control, the equations are control problems.
 """
 
 import statistics
@@ -10,7 +11,7 @@ import sys
 
 import numpy as np
 from common import option, print_header, print_row, side_by_side, solve
-from crosscheck.cases import draw_case, without_shortcuts
+from crosscheck.cases import draw_case, draw_control_case, without_shortcuts
 
 import fbsde_lightning as fl
 
@@ -30,7 +31,8 @@ def judge(seed, kind, found, truth, remark=""):
     miss = (np.abs(answer - truth.value) - (truth.error + ROUNDING) * np.abs(truth.value).max()).clip(min=0)
     off = float(np.max(miss / np.where(truth.value > answer, high - answer, answer - low).clip(min=1e-300)))
     verdict = ("WRONG" if off > 1 else "right") if found["converged"] else "FLAGGED"
-    errors = f"{answer[0] / truth.value[0] - 1:+.2%} ± {abs((high - answer)[0] / truth.value[0]):.2%}"
+    bar = np.maximum(high - answer, answer - low)[0]
+    errors = f"{answer[0] / truth.value[0] - 1:+.2%} ± {abs(bar / truth.value[0]):.2%}"
     print(f"{seed} {kind} {verdict} {errors} ({off:.1f} half-widths) {remark}", file=sys.stderr, flush=True)
     return {"converged": found["converged"], "off": off}
 
@@ -52,7 +54,7 @@ def solved(problem, seed, tolerance):
 
 def check(seed):
     """By kind of question, the verdict."""
-    case, place = draw_case(seed), SEEDS.index(seed)
+    case, place = (draw_control_case if "control" in sys.argv else draw_case)(seed), SEEDS.index(seed)
     family = "several states" if case.several_states else "one state"
     try:
         solution, found, remark = solved(case.problem, seed, case.tolerance)

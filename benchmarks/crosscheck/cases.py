@@ -10,6 +10,7 @@ import torch
 
 import fbsde_lightning as fl
 
+from .controls import linear_quadratic, random_control
 from .differences import Truth
 from .disguises import disguised, draw_disguise
 from .equations import RandomEquation, draw_kinds
@@ -52,6 +53,21 @@ def draw_case(seed):
     label = f"{type(problem).__name__} d={problem.dim} {_named(problem.kinds)}"
     return Case(
         problem, label, True, tolerance, lambda tilt, at: family(seed, tilt).truth(at), problem.far_point(distance)
+    )
+
+
+def draw_control_case(seed):
+    """One in four is linear-quadratic. All are asked for 1%."""
+    family = random_control if seed % 4 else linear_quadratic
+    problem, distance = family(seed), np.random.default_rng([seed, 5]).uniform(0.3, 2.5)
+    label = f"{type(problem).__name__} d={problem.dim} {_named(problem.kinds)}"
+    return Case(
+        problem,
+        label,
+        problem.dim > 1,
+        0.01,
+        lambda tilt, at: family(seed, tilt).truth(at),
+        problem.far_point(distance),
     )
 
 

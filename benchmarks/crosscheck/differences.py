@@ -28,11 +28,11 @@ class Truth(NamedTuple):
         return self.error <= USABLE
 
 
-def true_value(problem, centre, width, reach=40.0, tolerance=3e-4, at=None, levels=5):
+def true_value(problem, centre, width, reach=40.0, tolerance=3e-4, at=None, levels=5, scheme=None):
     """u at `at` = (t, x), by default at the start. The nodes are densest within `width` of `centre`."""
     values, limits = [], []
     for level in range(levels):
-        values.append(Scheme(problem, centre, width, reach, 300 * 2**level).solve(80 * 2**level, at))
+        values.append((scheme or Scheme)(problem, centre, width, reach, 300 * 2**level).solve(80 * 2**level, at))
         if level:
             limits.append(2 * values[-1] - values[-2])
         if level > 1:
