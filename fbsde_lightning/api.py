@@ -1,6 +1,7 @@
 """The public names. What is imported here is promised to users, and configs may name its classes without a module."""
 
 from .core.errors import DivergenceError, InputError
+from .equation.control import Maximize, Minimize
 from .equation.declarations import CommonNoise, MeanField
 from .equation.problem import Problem
 from .equation.report import Report
@@ -29,11 +30,13 @@ from .problems.pricing.payoffs import (
     Put,
     WorstOfPut,
 )
+from .problems.stochastic_control import MarketMaker, Portfolio, UncertainVolatility
 from .runs.solve import solve
 from .smart_grid.model import SmartGrid
 from .solution.solution import Solution, load
 from .solvers.base import Solver
 from .solvers.collocation import Collocation
+from .solvers.policy_iteration import PolicyIteration
 from .solvers.terminal import Global
 from .solvers.value import SumLocal1, SumLocal2, SumLocalReg, SumMultiStep1, SumMultiStep2, SumMultiStepReg
 from .training.data import NoiseDataModule

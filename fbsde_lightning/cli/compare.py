@@ -47,8 +47,9 @@ def compare(arguments: list[str]) -> int:
             title, reference = result["problem"], result["reference"]
             row = result | row | {"y0": result["y0"][0], "reference": reference and reference[0]}
             row["status"] = "ok" if result["converged"] else "not converged"
-            answer, (_, high) = result["estimate"]["corrected_y0"][0], result["estimate"]["interval"][0]
-            row |= {"corrected_y0": answer, "half_width": None if None in (answer, high) else high - answer}
+            answer, (low, high) = result["estimate"]["corrected_y0"][0], result["estimate"]["interval"][0]
+            half_width = None if None in (answer, low, high) else max(high - answer, answer - low)
+            row |= {"corrected_y0": answer, "half_width": half_width}
             history = read_table(fit.folder / HISTORY)
             histories.append((name, np.array([history.numbers(column) for column in range(2 + len(result["y0"]))]).T))
         rows.append([row.get(column) for column in _COLUMNS])

@@ -25,9 +25,9 @@ def _names(stem: str, shape: torch.Size) -> list[str]:
 
 def _corrected(solution: Solution, points: torch.Tensor, tolerance: float, seed: int) -> dict[str, list[Any]]:
     replies = Query(solution.solver, tolerance, seed, None, True).values(points[:, :1], points[:, 1:])
-    values, widths = (np.array([getattr(item.answer, name) for item in replies]) for name in ("value", "half_width"))
+    values, ends = (np.array([getattr(item.answer, name) for item in replies]) for name in ("value", "interval"))
     columns: dict[str, list[Any]] = {}
-    for stem, numbers in (("corrected_y", values), ("low", values - widths), ("high", values + widths)):
+    for stem, numbers in (("corrected_y", values), ("low", ends[..., 0]), ("high", ends[..., 1])):
         columns |= zip(_names(stem, torch.Size(values.shape[1:])), numbers.T.tolist(), strict=True)
     if failed := [item for item in replies if item.warnings]:
         print(
@@ -57,7 +57,9 @@ def predict(arguments: list[str]) -> int:
         raise table.error(table.rows[error.index], error.reason) from None
 
     added: dict[str, list[Any]] = {}
-    for stem, values in (("y", prediction.y), ("delta", prediction.gradient), ("z", prediction.z)):
+    control = solution.policy(points[:, 0], points[:, 1:]) if solution.solver.learns_a_policy else None
+    fields = {"y": prediction.y, "delta": prediction.gradient, "z": prediction.z, "control": control}
+    for stem, values in fields.items():
         if values is not None:
             # numpy prints a float32 with the digits that it has, and no more.
             added |= zip(_names(stem, values.shape[1:]), map(list, values.flatten(1).T.numpy()), strict=True)

@@ -12,6 +12,7 @@ from ..files.table import write_table
 from ..reports import exposure
 from ..reports.exercise import draw_exercise
 from ..reports.figures import save
+from ..reports.policy import draw_policy
 from ..reports.reference import sample_paths
 from ..reports.solution import draw_solution
 from ..simulation.noise_batch import MAX_SEED, SIMULATION, draw_noise
@@ -35,7 +36,9 @@ def report(arguments: list[str]) -> int:
     sample = sample_paths(model, solver.equations.in_float64, solver.trajectory(noise))
     figures = {"solution": draw_solution(solver.problem, sample, own.time_unit)}
     tables: dict[str, tuple[Sequence[str], Iterable[Sequence[object]]]] = {}
-    if own.has_exposure:
+    if model.controlled:
+        figures["policy"] = draw_policy(model, seed)
+    elif own.has_exposure:
         count = min(_EXPOSURE_PATHS, max(_EXPOSURE_NUMBERS // model.sizes.numbers(model.equation), 256))
         rows = exposure.exposure_rows(solution.simulate(count, seed))
         figures["exposure"] = exposure.draw_exposure(model.equation.name, rows)

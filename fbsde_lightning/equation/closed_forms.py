@@ -17,7 +17,7 @@ _BUILT_IN = {
     "jump_compensator": {"jump", "after_jumps"},
     "step": {"drift", "diffusion", "jump", "after_jumps", "jump_compensator"},
 }
-_STATE_THE_EQUATION = SIGNATURES.keys() - {"step", "jump_compensator", "features", "exact_value"}
+_STATE_THE_EQUATION = SIGNATURES.keys() - {"step", "jump_compensator", "features", "exact_value", "control_bounds"}
 
 
 def owner(cls: type, name: str) -> type:
@@ -51,7 +51,9 @@ def drop_stale_closed_forms(cls: Any, base: type) -> None:
     stale = [name for name, built_in in _BUILT_IN.items() if replaced & built_in]
     if not replaced & _BUILT_IN["step"] - set(cls.step_follows):
         stale = [name for name in stale if name != "step"]
-    if replaced & _STATE_THE_EQUATION:
+    # On any other class, a method of this name is a helper.
+    narrowed = not is_shipped(owner(cls, "control_bounds")) and cls.always_controlled
+    if narrowed or replaced & _STATE_THE_EQUATION:
         # A subclass that calls the exact value builds its own equation on it.
         stale += ["reference"] if "exact_value" in names_used(cls) else ["reference", "exact_value"]
     for name in stale:

@@ -4,10 +4,11 @@ To give a method a new argument, name it in `SIGNATURES`. If it is known along p
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -21,25 +22,26 @@ class Signature(NamedTuple):
 
 
 SIGNATURES = {
-    "drift": Signature("t x y", "z mean", "(n, d)"),
-    "diffusion": Signature("t x y", "z mean", "(n, d, brownian_dim)"),
-    "step": Signature("t x y brownian jumps", "z mean", "(n, d)"),
-    "driver": Signature("t x y z jump_term", "mean", "(n, k)"),
+    "drift": Signature("t x y", "z mean control", "(n, d)"),
+    "diffusion": Signature("t x y", "z mean control", "(n, d, brownian_dim)"),
+    "step": Signature("t x y brownian jumps", "z mean control", "(n, d)"),
+    "driver": Signature("t x y z jump_term", "mean control", "(n, k)"),
     "terminal": Signature("x", "mean", "(n, k)"),
     "statistics": Signature("t x y", "z mean", "(n, any)"),
     "exact_value": Signature("t x", "mean", "(n, k)"),
-    "jump": Signature("t x mark", "source", "(n, d)"),
-    "intensity": Signature("t x", "source", "(n, 1)"),
+    "jump": Signature("t x mark", "source control", "(n, d)"),
+    "intensity": Signature("t x", "source control", "(n, 1)"),
     "jump_weight": Signature("mark", "source", "(n, 1)"),
     "jump_integrand": Signature("t x mark u", "source", "(n, any)"),
-    "after_jumps": Signature("t x jumps", "source", "(n, d)"),
-    "jump_compensator": Signature("t x", "source", "(n, d)"),
+    "after_jumps": Signature("t x jumps", "source control", "(n, d)"),
+    "jump_compensator": Signature("t x", "source control", "(n, d)"),
     "features": Signature("t x", "", "(n, any)"),
     "obstacle": Signature("t x", "", "(n, 1)"),
     "domain": Signature("t x", "", "(n, any)"),
     "exit_value": Signature("t x", "", "(n, k)"),
     "event_state": Signature("t x", "", "(n, d)"),
     "event_value": Signature("t x y", "", "(n, k)"),
+    "control_bounds": Signature("t x", "", "(n, p)"),
 }
 JUMP_METHODS = [name for name, signature in SIGNATURES.items() if "source" in signature.optional.split()]
 _READ_BY_JUMPS = {word for name in JUMP_METHODS for words in SIGNATURES[name][:2] for word in words.split()}
@@ -60,6 +62,8 @@ class Point(NamedTuple):
     """G, (n, r)."""
     mean: Tensor | None = None
     """(n, s): the means of a mean field's statistics."""
+    control: Tensor | None = None
+    """(n, p)"""
 
     @property
     def value(self) -> Tensor:
@@ -73,6 +77,11 @@ class Point(NamedTuple):
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Point":
         return Point._make([None if field is None else change(field) for field in self])
+
+    @classmethod
+    def stacked(cls, points: Sequence["Point"]) -> "Point":
+        """The rows of all, one after the other."""
+        return cls._make([None if field[0] is None else torch.cat(field) for field in zip(*points, strict=True)])
 
     def rows(self, chosen: Tensor | slice) -> "Point":
         return self.mapped(lambda field: field[chosen])
@@ -105,14 +114,24 @@ def takes(problem: object, name: str) -> frozenset[str]:
 
 
 def call(problem: object, name: str, point: Point | None = None, **further: object) -> Tensor:
-    """`further` holds what is not of the point, such as a mark. An optional argument that is None is left out."""
+    """`further` holds what is not of the point, such as a mark. An optional argument that is None is left out.
+
+    Where a control problem's point has no control, the method is tried at the resting one.
+    """
     method = getattr(problem, name)
     required, optional = _arguments_of(method, name)
     leading = [further[key] if key in further else getattr(point, key) for key in required]
     if not optional:
         return method(*leading)
     named = {key: further[key] if key in further else getattr(point, key, None) for key in optional}
+    if "control" in named and named["control"] is None and point is not None:
+        named["control"] = _resting_control(problem, point.x)
     return method(*leading, **{key: value for key, value in named.items() if value is not None})
+
+
+def _resting_control(problem: Any, x: Tensor) -> Tensor | None:
+    declared = problem.declarations.control
+    return None if declared is None else declared.resting.to(x).expand(len(x), -1)
 
 
 def overrides(problem: object, name: str) -> bool:

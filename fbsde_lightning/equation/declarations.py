@@ -10,6 +10,7 @@ from torch import Tensor
 from ..core.errors import InputError, whole
 from ..core.parts import Part
 from ..noise.marks import symmetric_root
+from .control import Control
 from .grid import Grid
 from .report import Report
 
@@ -71,6 +72,7 @@ class Declarations(NamedTuple):
     mean_field: MeanField | None
     events: Occasions | None
     report: Report
+    control: Control | None
 
 
 def mixing_matrix(correlation: Sequence[Sequence[float]] | Tensor, dim: int) -> Tensor:

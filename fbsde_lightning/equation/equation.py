@@ -12,6 +12,7 @@ from ..core.roots import fixed_point
 from ..noise.jumps import JumpStep
 from ..noise.tilt import Tilt
 from .coefficients import Point, call, overrides, takes
+from .control import Control
 from .dates.calendar import Calendar
 from .population import Population
 from .problem import Problem
@@ -72,6 +73,17 @@ class Equation:
     def timed(self) -> bool:
         """Whether the step needs to know when each jump comes."""
         return self.problem.fitted_step.rates is not None
+
+    @property
+    def is_controlled(self) -> bool:
+        return self.problem.declarations.control is not None
+
+    @property
+    def control(self) -> Control:
+        """As it is declared, for code that needs one."""
+        declared = self.problem.declarations.control
+        assert declared is not None
+        return declared
 
     def by_step(self) -> list["Equation"]:
         return [segment for steps, segment in self.segments for _ in range(steps.start, steps.stop)]

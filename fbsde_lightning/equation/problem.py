@@ -12,6 +12,7 @@ from ..core.parts import Part
 from ..noise.jumps import Jumps, JumpStep
 from .closed_forms import drop_stale_closed_forms
 from .coefficients import Point, call, default
+from .control import Control
 from .declarations import CommonNoise, Declarations, MeanField, Occasions, mixing_matrix
 from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
 from .report import Report
@@ -34,9 +35,10 @@ class Problem(Part):
     Every method takes n rows at once and treats each on its own: t is (n, 1), x is (n, d), y is (n, k),
     z is (n, k, m) and a mark is (n, q). Tensors kept as attributes follow the solver's device and precision.
 
-    A method gets three further arguments if it names them last. `z` goes to `drift`, `diffusion`, `step` and
+    A method gets four further arguments if it names them last. `z` goes to `drift`, `diffusion`, `step` and
     `statistics`. In a mean field, `mean` goes to those and to `driver`, `terminal` and `exact_value`. With a list
-    of jump sources, the index `source` goes to the methods that concern jumps.
+    of jump sources, the index `source` goes to the methods that concern jumps. In a control problem, `control`,
+    (n, p), goes to `drift`, `diffusion`, `jump`, `intensity`, `jump_compensator` and `driver`.
 
     Args:
         initial_state: X(0), a number or d numbers. Y0 is reported at this point.
@@ -56,6 +58,8 @@ class Problem(Part):
         events: When `event_state` and `event_value` act: a number of equal dates, or a list of times from 0 to T.
             On a shared date the domain is watched first, then exercise is offered, and then the event acts.
         report: A `Report`, which adds outcomes to the summary, and figures and tables to the command `report`.
+        control: `Maximize` or `Minimize`. Y is then the best value over all feedback controls, with `driver` as the
+            running reward or cost, and `terminal` as the final one.
     """
 
     declarations: Declarations
@@ -66,6 +70,8 @@ class Problem(Part):
     step_follows: ClassVar[tuple[str, ...]] = ()
     # Attributes by which a shipped class chooses its features. A slightly moved copy keeps them, to fit the networks.
     features_chosen_by: ClassVar[tuple[str, ...]] = ()
+    # Whether a shipped class is a control problem, so that a subclass's `control_bounds` changes its solution.
+    always_controlled: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -90,6 +96,7 @@ class Problem(Part):
         mean_field: MeanField | None = None,
         events: int | Sequence[float] | None = None,
         report: Report | None = None,
+        control: Control | None = None,
     ) -> None:
         self.initial_state = torch.atleast_1d(torch.as_tensor(initial_state, dtype=torch.float64))
         if self.initial_state.ndim != 1 or not self.initial_state.isfinite().all():
@@ -105,7 +112,8 @@ class Problem(Part):
         self.common_noise = common_noise
         if mean_field is not None and not isinstance(mean_field, MeanField):
             raise InputError(f"mean_field must be a MeanField(...), got {shown(mean_field)}")
-
+        if control is not None and not isinstance(control, Control):
+            raise InputError(f"control must be Maximize(low, high) or Minimize(low, high), got {shown(control)}")
         if report is not None and not isinstance(report, Report):
             raise InputError(f"report must be an instance of a Report subclass, got {shown(report)}")
         named = listed_dates("dates", () if dates is None else dates, self.maturity)
@@ -124,6 +132,7 @@ class Problem(Part):
             discrete=bool(discrete),
             mean_field=mean_field,
             report=report or Report(),
+            control=control,
             **occasions,
         )
 
@@ -169,7 +178,7 @@ class Problem(Part):
         """g, (n, k)."""
         raise InputError(f"{type(self).__name__} must define terminal(x)")
 
-    # With `exercise`, `watch`, `events` or `mean_field`
+    # With `exercise`, `watch`, `events`, `mean_field` or `control`
 
     @default
     def obstacle(self, t: Tensor, x: Tensor) -> Tensor:
@@ -204,6 +213,11 @@ class Problem(Part):
         """(n, s): one player's quantities, whose means given the common noise are `mean`. By default, x."""
         return x
 
+    @default
+    def control_bounds(self, t: Tensor, x: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The lowest and the highest control at these states, each a number or (n, p). They narrow the declared box."""
+        return -torch.inf, torch.inf
+
     # What is known of the solution. It is used to score a solver, which never reads it.
 
     @default
@@ -226,14 +240,16 @@ class Problem(Part):
         return x
 
     @default
-    def after_jumps(self, t: Tensor, x: Tensor, jumps: JumpStep, source: int = 0) -> Tensor:
+    def after_jumps(
+        self, t: Tensor, x: Tensor, jumps: JumpStep, source: int = 0, control: Tensor | None = None
+    ) -> Tensor:
         """The state (n, d) after one step's jumps alone: x plus the sum of `jump` over the marks."""
-        return JumpSource(self, source).after_each_mark(Point(t, x), jumps)
+        return JumpSource(self, source).after_each_mark(Point(t, x, control=control), jumps)
 
     @default
-    def jump_compensator(self, t: Tensor, x: Tensor, source: int = 0) -> Tensor:
+    def jump_compensator(self, t: Tensor, x: Tensor, source: int = 0, control: Tensor | None = None) -> Tensor:
         """∫ jump(t, x, e) nu(de), (n, d), by quadrature. In general, it is the mean of (after_jumps - x) / dt."""
-        return JumpSource(self, source).compensator_by_quadrature(Point(t, x))
+        return JumpSource(self, source).compensator_by_quadrature(Point(t, x, control=control))
 
     @default
     def step(
@@ -245,6 +261,7 @@ class Problem(Part):
         jumps: Any,
         z: Tensor | None = None,
         mean: Tensor | None = None,
+        control: Tensor | None = None,
     ) -> Tensor:
         """X(t + dt), (n, d), from the increment `brownian` (n, m). Override it if you know an exact step.
 
@@ -252,7 +269,7 @@ class Problem(Part):
         turn, and then Euler's step, which is exponential for a component whose drift is stiff.
         """
         steps = () if jumps is None else (jumps,) if isinstance(jumps, JumpStep) else jumps
-        return default_step(self, Point(t, x, y, z, mean=mean), brownian, steps)
+        return default_step(self, Point(t, x, y, z, mean=mean, control=control), brownian, steps)
 
 
 def _occasions(name: str, schedule: Schedule | None, always: str | None, maturity: float) -> Occasions | None:

@@ -106,12 +106,18 @@ class ValueEstimator(Estimator):
         value, parts = self.mean.total()
         on_own_grid, on_finer_grids = self.sampler.second_order()
         parts = self.findings.added_to(parts, value)
-        parts["training"] = parts["training"] + on_own_grid + self._training_error()
+        # What the answer moves toward the far end of its interval, the near end must reach back.
+        shift = self.findings.shift
+        value, slack = value + shift, self.findings.one_sided - 2 * shift
+        parts["training"] = parts["training"] - abs(shift) + on_own_grid + self._training_error()
         parts["grid"] = parts["grid"] + on_finer_grids
         # Sums of float32 are no better than this.
         parts["sampling"] += 8 * torch.finfo(self.equation.start.dtype).eps * np.abs(value)
         value, parts = self._first_date.with_errors(value, parts)
-        return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), self.diagnostics.payoff_size))
+        # The first date may stretch or turn round what lies on one side.
+        slack = 0.0 if self._first_date.acts else slack
+        size = yardstick(value, np.sum(list(parts.values()), 0), self.diagnostics.payoff_size)
+        return Answer(value, parts, size, slack)
 
     def _training_error(self) -> Array:
         return ADJOINT_DOUBT * self.newton_step().beyond_noise * self.model.structure.dependence.needs_training
@@ -140,6 +146,17 @@ class ValueEstimator(Estimator):
         reads_slopes = dependence.needs_z or dependence.driver_uses_jump_term
         found["bounds_hold"] = decisions.give_bounds and not (dependence.needs_training or reads_slopes)
         return found | {"bound_dates": len(self.equation.calendar.decision_dates)}
+
+    def _policy_value(self) -> dict[str, object]:
+        """With the margin of all the errors but the policy's loss."""
+        if self.model.controlled is None:
+            return {}
+        value, parts = self.mean.total()
+        parts = self.findings.added_to(parts, value)
+        parts["training"] = parts["training"] - abs(self.findings.one_sided) + self._training_error()
+        parts["grid"] = parts["grid"] + sum(self.sampler.second_order())
+        value, parts = self._first_date.with_errors(value, parts)
+        return {"policy_value": value.tolist(), "policy_value_margin": np.sum(list(parts.values()), 0).tolist()}
 
     def too_short(self) -> list[str]:
         """Signs of short training. Under a tolerance the milder ones are left out, as they concern `predict` only."""
@@ -181,10 +198,10 @@ class ValueEstimator(Estimator):
                 warnings.append("the value rests on a few rare paths")
             if not all(term.limit.settles for term in terms if term.part == "grid"):
                 warnings.append("finer grids do not settle on a value, so the step is too long or unstable")
-        low = np.maximum(answer.value - answer.half_width, self._first_date.least)
+        low, high = answer.interval.T
         return Estimate(
             corrected_y0=answer.value.tolist(),
-            interval=np.stack([low, answer.value + answer.half_width], 1).tolist(),
+            interval=np.stack([np.maximum(low, self._first_date.least), high], 1).tolist(),
             parts={name: part.tolist() for name, part in answer.parts.items()},
             largest_part=answer.largest,
             relative_error=share,
@@ -194,5 +211,5 @@ class ValueEstimator(Estimator):
             paths=self.mean.paths,
             warnings=warnings,
             notes=notes,
-            further={"predict_error": self.function_error} | self._bounds(),
+            further={"predict_error": self.function_error} | self._bounds() | self._policy_value(),
         )

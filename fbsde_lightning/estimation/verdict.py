@@ -36,10 +36,18 @@ class Answer(NamedTuple):
     parts: dict[str, Array]
     size: Array
     """What relative errors are measured against."""
+    slack: Array | float = 0.0
+    """How much less than the half-width the interval reaches downward, or upward if this is negative."""
 
     @property
     def half_width(self) -> Array:
         return np.sum(list(self.parts.values()), 0)
+
+    @property
+    def interval(self) -> Array:
+        """(k, 2)"""
+        below, above = (self.half_width - np.maximum(side * self.slack, 0) for side in (1, -1))
+        return np.stack([self.value - below, self.value + above], 1)
 
     @property
     def scale(self) -> Array:
@@ -119,10 +127,15 @@ def percent(share: float) -> str:
 def headline(estimate: dict[str, Any]) -> tuple[str, str]:
     """From the entry `estimate` of a result: the answer with its error bar, and the largest part of that error."""
     values, intervals = estimate["corrected_y0"], estimate["interval"]
-    answers = [with_error(value, high) for value, (_, high) in zip(values[:4], intervals, strict=False)]
+    answers = [with_error(value, _far_end(value, *ends)) for value, ends in zip(values[:4], intervals, strict=False)]
     largest = estimate["largest_part"]
     grid = "" if estimate["continuous_time"] else " on its grid only"
     return ", ".join(answers) + ", ..." * (len(values) > 4) + grid, f"largest error: {largest} ({ADVICE[largest]})"
+
+
+def _far_end(value: float | None, low: float | None, high: float | None) -> float | None:
+    """As if it were the upper one. A policy's loss lengthens one side only."""
+    return high if value is None or low is None or high is None else max(high, 2 * value - low)
 
 
 def with_error(value: float | None, high: float | None) -> str:

@@ -29,6 +29,7 @@ class Rollout(NamedTuple):
     x: Tensor
     noise: Noise
     arrived: Tensor
+    control: Tensor | None = None
     shift: Tensor | None = None
     y: Tensor | None = None
     """Y, where it steered X or was carried along."""
@@ -38,9 +39,13 @@ class Rollout(NamedTuple):
     """Whether the weights may have moved on since."""
 
     def paths(self, chosen: slice) -> "Rollout":
-        shift, y = (None if field is None else field[:, chosen] for field in (self.shift, self.y))
+        control, shift, y = (
+            None if field is None else field[:, chosen] for field in (self.control, self.shift, self.y)
+        )
         increment = self.increment and Increment(*(field[:, chosen] for field in self.increment))
-        return Rollout(self.x[:, chosen], self.noise.paths(chosen), self.arrived[:, chosen], shift, y, increment)
+        return Rollout(
+            self.x[:, chosen], self.noise.paths(chosen), self.arrived[:, chosen], control, shift, y, increment
+        )
 
 
 @dataclass
@@ -67,6 +72,9 @@ class BackwardScheme:
 
     def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
         raise NotImplementedError
+
+    def roll_for_training(self, equation: Equation, noise: Noise) -> Rollout:
+        return self.roll(equation, noise)
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         raise NotImplementedError
@@ -126,11 +134,12 @@ class BackwardScheme:
             times, states, values, seen = (field[steps].flatten(0, 1) for field in (t, x, y, inputs))
             increment = zero_increment(segment, states)
             if martingale is not None:
-                shift = None if rollout.shift is None else rollout.shift[steps].flatten(0, 1)
-                weights = martingale.weights(segment, times, states, seen)
-                increment = martingale(
-                    segment, Point(times, states, values), weights, rollout.noise.on_dates(steps), shift
+                shift, control = (
+                    None if field is None else field[steps].flatten(0, 1) for field in (rollout.shift, rollout.control)
                 )
+                weights = martingale.weights(segment, times, states, seen)
+                point = Point(times, states, values, control=control)
+                increment = martingale(segment, point, weights, rollout.noise.on_dates(steps), shift)
             pieces.append([field.unflatten(0, (steps.stop - steps.start, y.shape[1])) for field in increment])
         return Increment(*(pieces[0] if len(pieces) == 1 else map(torch.cat, zip(*pieces, strict=True))))
 
@@ -152,7 +161,7 @@ class BackwardScheme:
     ) -> Trajectory:
         t, x = equation.dates(y.shape[1]), rollout.x
         terminal = equation.terminal(x[-1])
-        points = Point(t[:-1], x[:-1], y, increment.z, increment.jump_term)
+        points = Point(t[:-1], x[:-1], y, increment.z, increment.jump_term, control=rollout.control)
         with torch.set_grad_enabled(self._tracks_all):
             if driver is None:
                 driver = over_dates(equation, _driven, points)
@@ -165,6 +174,7 @@ class BackwardScheme:
         path = Trajectory(
             t, x, y, terminal, driver, increment.martingale, increment.penalty,
             equation, rollout.noise, increment.z, increment.jump_term, rollout.shift, rollout.arrived,
+            control=rollout.control,
         )  # fmt: skip
         return path if operator is None else path.settled(operator, self.floor)
 

@@ -10,15 +10,19 @@ from ..core.errors import InputError, UnsuitableSolverError
 from ..equation.checks.smoothness import is_smooth
 from ..equation.equation import Equation
 from ..equation.scheme.jump_source import JumpSource
+from ..networks.control_inputs import SmoothInputs
+from ..networks.control_value import ControlValue
 from ..networks.inputs import Inputs
 from ..networks.jump_terms import Basis, FewDraws, JumpNetwork, JumpTerm, LearnedCompensator, MonteCarlo, Response
 from ..networks.martingale import Martingale
 from ..networks.perceptron import Architecture
+from ..networks.policy import PolicyNetwork
 from ..networks.terminal_ansatz import AnchoredValue, SlopeMartingale, ValueDifference
 from ..networks.value import ValueNetwork
 from ..simulation.pilot.pilot import Pilot
 from ..storage.recipes import Recipe
 from .backward_scheme import BackwardScheme, CarriedScheme, ValueScheme
+from .control_scheme import ControlScheme
 from .pde_residual import PDEScheme, works_in_float64
 
 UNUSED_BY_COLLOCATION = ("plain_networks", "full_gradients", "compensator", "martingale_network")
@@ -81,19 +85,32 @@ class Blueprint:
         unused = (self.shape.plain, self.full_gradients, self.compensator != "fast", self.martingale_network)
         if name := next((name for name, given in zip(UNUSED_BY_COLLOCATION, unused, strict=True) if given), None):
             raise UnsuitableSolverError(f"Collocation has no use for {name}; leave it out, or use SumMultiStep2")
+        if pilot.equation.is_controlled:
+            return self._for_control(pilot)
         inputs = Inputs(pilot, plain=False, anchored=True)
         smooth = self.precise and is_smooth(pilot.equation, pilot.x, pilot.move_scale, pilot.value_scale)
         if self.precise:
             inputs.ignore_root_of_time()
         value = AnchoredValue(pilot, inputs, self.shape, self.value_network)
-        of_state = ValueOfState(inputs, value)
-        terms = [ValueDifference(of_state.after_jumps) for _ in pilot.equation.sources]
-        martingale = SlopeMartingale(pilot, inputs, self.shape, value.scale, terms, None, of_state.gradient)
+        martingale = self._slope_martingale(pilot, inputs, value)
         backward_scheme = PDEScheme(inputs, value, martingale, pilot.dependence, False, pilot.floor)
         backward_scheme.in_float64 = self.precise and works_in_float64(pilot)
         backward_scheme.pointwise, backward_scheme.move_scale = smooth and backward_scheme.in_float64, pilot.move_scale
         backward_scheme.by_differences = self.precise
         return backward_scheme
+
+    def _for_control(self, pilot: Pilot) -> BackwardScheme:
+        inputs = SmoothInputs(pilot)
+        value = ControlValue(pilot, inputs, self.shape, self.value_network)
+        martingale = self._slope_martingale(pilot, inputs, value)
+        backward_scheme = ControlScheme(inputs, value, martingale, pilot.dependence, False, pilot.floor)
+        backward_scheme.policy = PolicyNetwork(pilot, inputs, self.shape)
+        return backward_scheme
+
+    def _slope_martingale(self, pilot: Pilot, inputs: Inputs, value: ValueNetwork) -> Martingale:
+        of_state = ValueOfState(inputs, value)
+        terms = [ValueDifference(of_state.after_jumps) for _ in pilot.equation.sources]
+        return SlopeMartingale(pilot, inputs, self.shape, value.scale, terms, None, of_state.gradient)
 
     def _jump_term(self, pilot: Pilot, source: JumpSource, inputs: Inputs, value: ValueNetwork) -> JumpTerm:
         response: Response = ValueOfState(inputs, value).after_jumps

@@ -21,6 +21,7 @@ from ..simulation.noise_batch import Noise
 from ..simulation.pilot.pilot import Structure
 from .backward_scheme import BackwardScheme
 from .batch_sizes import BatchSizes
+from .control_scheme import ControlScheme
 from .equations import Equations, Start
 from .gradient import Gradient
 from .hedge import Hedge
@@ -123,6 +124,15 @@ class FittedModel:
     def hedge(self) -> Hedge | None:
         martingale = self._scheme.martingale
         return None if martingale is None else Hedge(martingale, self._scheme.inputs)
+
+    @property
+    def controlled(self) -> ControlScheme | None:
+        """The policy and its Hamiltonian, if this is a control problem."""
+        return self._scheme if isinstance(self._scheme, ControlScheme) else None
+
+    def with_control(self, equation: Equation, point: Point) -> Point:
+        """The point with the policy's control, if there is a policy."""
+        return point if self.controlled is None else point._replace(control=self.controlled.policy(equation, point))
 
     def jump_in_y(self, equation: Equation, source: JumpSource, point: Point, marks: Tensor) -> Tensor:
         """U, (Q, n, k), for marks (Q, 1, q) or (Q, n, q). A solver without a martingale takes it to be zero."""

@@ -69,7 +69,7 @@ class Gradient:
     def on_date(self, equation: Equation, date: Tensor, x: Tensor, y: Tensor, on_date: Tensor | None) -> Slopes:
         """Those of `ValueFunction.on_date`, which gave y. At maturity they are the slopes of the last step."""
         value, last = self._model.value, date.clamp(max=equation.steps - 1)
-        point = Point(equation.times[last, None], x, y)
+        point = self._model.with_control(equation, Point(equation.times[last, None], x, y))
         gradient, z = self._discounted_hedge(equation, point) if value.everywhere else self.of_hedge(equation, point)
         if not value.has_network or (self._all_hedged and not equation.calendar.events):
             return Slopes(gradient, z)

@@ -14,7 +14,7 @@ from ..networks.martingale import integral
 from ..noise.jumps import single_jumps
 from ..noise.marks import ScalarMarks
 from ..noise.source import Source, derive_seed
-from ..simulation.pilot.pilot import Pilot
+from ..simulation.pilot.pilot import Structure
 from ..simulation.rollout import over_dates
 from .backward_scheme import Rollout, ValueScheme
 from .trajectory import Trajectory
@@ -56,44 +56,58 @@ class PDEScheme(ValueScheme):
 
     def _in_pieces(self, segment: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
         pieces = zip(t.split(_ROWS), x.split(_ROWS), strict=True) if x.is_cpu else [(t, x)]
-        return torch.cat([self.residual(segment, t, x, segment.dt, source, unbiased=True).to(x) for t, x in pieces])
+        return torch.cat([self._over_a_step(segment, t, x, source).to(x) for t, x in pieces])
+
+    def _over_a_step(self, segment: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
+        return self.residual(segment, Point(t, x), segment.dt, source, unbiased=True)
 
     def _values(self, segment: Equation, t: Tensor, states: Tensor) -> Tensor:
         """u at states (count, n, d), for times (n, 1) or (count, n, 1)."""
         inputs = self.inputs(segment, t.expand(len(states), -1, -1).flatten(0, 1), states.flatten(0, 1))
         return self.value(inputs, self.value.scale).unflatten(0, states.shape[:2])
 
-    def residual(self, segment: Equation, t: Tensor, x: Tensor, span: float, source: Source, unbiased: bool) -> Tensor:
+    def residual(self, segment: Equation, start: Point, span: float, source: Source, unbiased: bool) -> Tensor:
         """R, (n, k), over the times from t to t + span. With `unbiased`, the jumps' marks are random."""
         reach_share = _REACH
         if self.in_float64:
-            segment, t, x = segment.in_float64, t.double(), x.double()
+            segment, start = segment.in_float64, start.mapped(Tensor.double)
+        t, x = start.t, start.x
         if self.pointwise:
             t, span = t + source.uniform(len(x), 1) * (span * (1 - _POINTWISE)), span * _POINTWISE
             reach_share *= _POINTWISE
-        middle = t + span / 2
-        y, diffusion = self._value_and_diffusion(segment, middle, x)
-        axes = torch.eye(segment.brownian_dim).to(x) if segment.mixing is None else segment.mixing
-        # A reach that was the same on every row would be rounded the same way too.
-        reach = (0.5 + source.uniform(len(x), 1).to(x)) * (
-            reach_share * max(len(axes) / _FEW_AXES, 1) * segment.dt
-        ) ** 0.5
-        moves = torch.stack([diffuse(diffusion, axis * reach) for axis in axes])
-        up, down = self._values(segment, middle, torch.cat([x + moves, x - moves])).chunk(2)
-        z = ((up - down) / (2 * reach)).permute(1, 2, 0)
-        z = z if segment.mixing is None else z @ torch.linalg.pinv(segment.mixing, rtol=1e-3)
-        rate = (up - y + (down - y)).sum(0) / (2 * reach**2)
-
-        point = Point(middle, x, y, z)
+        point = start._replace(t=t + span / 2)
+        point = point._replace(y=self._values(segment, point.t, x[None])[0])
+        rate, z = self._diffusive_part(segment, point, reach_share, source)
+        point = point._replace(z=z)
         # Unless u is known to be smooth this spans the whole time, so that no change of u is left uncounted.
         half = flow(segment.problem, point) * (span / 2)
         later, earlier = self._values(segment, torch.stack([t + span, t]), torch.stack([x + half, x - half]))
-        exact_marks = self.pointwise and all(isinstance(vars(s.law)["mark_law"], ScalarMarks) for s in segment.sources)
+        scalar_marks = all(isinstance(vars(kind.law)["mark_law"], ScalarMarks) for kind in segment.sources)
+        exact_marks = scalar_marks and (self.pointwise or segment.is_controlled)
         rules = [kind.rules.terms for kind in segment.sources]
         rest = self._jumps_and_driver(segment, point, rules, source if unbiased and not exact_marks else None)
         if unbiased and exact_marks and rules:
             rest = rest + self._quadrature_error(segment, point, rest, source)
         return rate + (later - earlier) / span + rest
+
+    def _diffusive_part(self, segment: Equation, point: Point, share: float, source: Source) -> tuple[Tensor, Tensor]:
+        """tr(sigma sigmaᵀ ∇²u) / 2, and Z. The differences have this share of a step's variance."""
+        x, y = point.x, point.value
+        if not segment.brownian_dim:
+            return torch.zeros_like(y), segment.zero_z(x)
+        diffusion = self._diffusion(segment, point)
+        axes = torch.eye(segment.brownian_dim).to(x) if segment.mixing is None else segment.mixing
+        merged = segment.is_controlled and segment.brownian_dim > segment.dim and not self.dependence.needs_z
+        if merged:
+            diffusion, axes = _square_root(diffusion @ axes), torch.eye(segment.dim).to(x)
+        # A reach that was the same on every row would be rounded the same way too.
+        reach = (0.5 + source.uniform(len(x), 1).to(x)) * (share * max(len(axes) / _FEW_AXES, 1) * segment.dt) ** 0.5
+        moves = torch.stack([diffuse(diffusion, axis * reach) for axis in axes])
+        up, down = self._values(segment, point.t, torch.cat([x + moves, x - moves])).chunk(2)
+        rate, z = (up - y + (down - y)).sum(0) / (2 * reach**2), ((up - down) / (2 * reach)).permute(1, 2, 0)
+        if merged:
+            return rate, segment.zero_z(x)
+        return rate, z if segment.mixing is None else z @ torch.linalg.pinv(segment.mixing, rtol=1e-3)
 
     def _jumps_and_driver(self, segment: Equation, point: Point, rules: list[Rule], source: Source | None) -> Tensor:
         """∫ (u(t, x + jump) - u) dnu + f. With a source, the first takes random marks in the place of the rules."""
@@ -118,21 +132,19 @@ class PDEScheme(ValueScheme):
         error = self._jumps_and_driver(segment, point.rows(rows), rules, None) - rough[rows]
         return torch.zeros_like(rough).index_add(0, rows, error * (len(rough) / len(rows)))
 
-    def _value_and_diffusion(self, segment: Equation, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        point = Point(t, x, self._values(segment, t, x[None])[0])
+    def _diffusion(self, segment: Equation, point: Point) -> Tensor:
         if self.dependence.diffusion_uses_z:
             assert self.martingale is not None
-            point = point._replace(z=self.martingale.z(segment, point, self._gradient(segment, t, x)))
-        return point.value, segment.diffusion(point)
+            point = point._replace(z=self.martingale.z(segment, point, self._gradient(segment, point.t, point.x)))
+        return segment.diffusion(point)
 
     def _gradient(self, segment: Equation, t: Tensor, x: Tensor) -> Tensor:
         # Gauss-Newton's Jacobian follows the network's values, but not its derivatives.
         if not self.by_differences:
             return slopes(lambda state: self._values(segment, t, state[None])[0], x, tracked=torch.is_grad_enabled())[0]
         widths = self.move_scale.to(x) * torch.finfo(x.dtype).eps ** (1 / 3)
-        up, down = self._values(segment, t, torch.cat([x + widths.diag()[:, None], x - widths.diag()[:, None]])).chunk(
-            2
-        )
+        moves = widths.diag()[:, None]
+        up, down = self._values(segment, t, torch.cat([x + moves, x - moves])).chunk(2)
         return (up - down).permute(1, 2, 0) / (2 * widths)
 
     def _after(self, segment: Equation, kind: JumpSource, point: Point, marks: Tensor) -> Tensor:
@@ -140,7 +152,14 @@ class PDEScheme(ValueScheme):
         return self._values(segment, point.t, kind.after_lone_jumps(point, marks))
 
 
-def works_in_float64(pilot: Pilot) -> bool:
+def _square_root(diffusion: Tensor) -> Tensor:
+    """(n, d, d): a diffusion with the same covariance as this one, (n, d, m), and so fewer differences."""
+    covariance = diffusion @ diffusion.mT
+    least = (1e-6 * covariance.diagonal(dim1=1, dim2=2) + 1e-30).diag_embed()
+    return torch.linalg.cholesky_ex(covariance + least).L
+
+
+def works_in_float64(pilot: Structure) -> bool:
     """A method that makes float32 tensors of its own may not."""
     segment, point = pilot.equation.in_float64, pilot.sample.rows(slice(4)).mapped(Tensor.double)
     try:

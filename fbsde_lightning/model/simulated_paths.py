@@ -35,10 +35,12 @@ class Paths(_Numbers):
         alive: (paths, steps + 1): False from the date on which the path is knocked out, exercised or ended by an event.
         paid: (paths, steps + 1, k): what is paid on each date, with g on the last. It is not discounted, and leaves
             out the driver. Where events choose among components, each column follows one who starts in that component.
+        control: (paths, steps, p): the control over each step, or 0 where the path is not alive. None without one.
     """
 
     alive: Tensor
     paid: Tensor
+    control: Tensor | None = None
 
 
 def independent_paths(model: FittedModel, count: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
@@ -53,14 +55,17 @@ def independent_paths(model: FittedModel, count: int, seed: int, shifted: bool) 
 def simulate(model: FittedModel, count: int, seed: int) -> Paths:
     with model.evaluating():
         pieces = [_one_batch(model, path) for path in independent_paths(model, count, seed, shifted=False)]
-    x, y, alive, paid, *z = (torch.cat(field, 1).transpose(0, 1)[:count] for field in zip(*pieces, strict=True))
-    paths = Paths(model.equation.times, x, y, z[0] if z else None)
-    paths.alive, paths.paid = alive, paid
+    x, y, alive, paid, z, control = (
+        None if field[0] is None else torch.cat(field, 1).transpose(0, 1)[:count] for field in zip(*pieces, strict=True)
+    )
+    assert x is not None and y is not None and alive is not None and paid is not None
+    paths = Paths(model.equation.times, x, y, z)
+    paths.alive, paths.paid, paths.control = alive, paid, control
     return paths
 
 
-def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor]:
-    """X, Y, whether alive, the payments, and Z if there is one. Each leads with (dates, batch)."""
+def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor | None]:
+    """X, Y, whether alive, the payments, Z and the control. Each leads with (dates, batch)."""
     y = torch.cat([path.y, path.terminal[None]])
     holding = torch.eye(y.shape[2]).to(y).expand(y.shape[1], -1, -1)
     alive, paid = [], []
@@ -70,11 +75,11 @@ def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor]:
         alive.append(holding.flatten(1).any(1))
     paid[-1] = paid[-1] + times_vector(holding, path.terminal)
     living = torch.stack(alive)
-    found = [path.x, torch.where(living[..., None], y, 0), living, torch.stack(paid)]
-    rows = on_steps(Point(path.t[:-1], path.x[:-1], path.y), slice(None))
+    rows = on_steps(Point(path.t[:-1], path.x[:-1], path.y, control=path.control), slice(None))
     if (z := model.gradient().of_hedge(path.equation, rows).z) is not None:
-        found.append(torch.where(living[:-1, :, None, None], z.unflatten(0, path.y.shape[:2]), 0))
-    return found
+        z = torch.where(living[:-1, :, None, None], z.unflatten(0, path.y.shape[:2]), 0)
+    control = None if path.control is None else torch.where(living[:-1, :, None], path.control, 0)
+    return [path.x, torch.where(living[..., None], y, 0), living, torch.stack(paid), z, control]
 
 
 def _settlements(model: FittedModel, path: Trajectory) -> list[Settlement]:

@@ -48,6 +48,8 @@ class Trajectory:
     """The same, linearised at the solver's values."""
     y_without_levels: Tensor | None = None
     """The same values as y. No gradient leads from them to the levels of the dates. None where Y is carried."""
+    control: Tensor | None = None
+    """(steps, batch, p): as it is held over each step."""
 
     def unhedged(self) -> "Trajectory":
         """The same paths, with a martingale of zero."""
@@ -93,4 +95,4 @@ class Trajectory:
     @property
     def points(self) -> Point:
         """Where each step starts. The fields lead with (steps, batch)."""
-        return Point(self.t[:-1], self.x[:-1], self.y, self.z, self.jump_term)
+        return Point(self.t[:-1], self.x[:-1], self.y, self.z, self.jump_term, control=self.control)

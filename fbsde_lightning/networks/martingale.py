@@ -76,7 +76,8 @@ class Martingale(nn.Module):
         equation, common = pilot.equation, pilot.equation.common_noise
         self.jumps = nn.ModuleList(terms)
         instruments = instruments_for(pilot, inputs.common_states, terms, shape.plain)
-        instruments = instruments if self.learned else {"diffusive": instruments["diffusive"]}
+        if not self.learned:
+            instruments = {name: instrument for name, instrument in instruments.items() if name == "diffusive"}
         self.instruments = nn.ModuleDict(instruments)
         self._plain, self._dependence, self._guide = shape.plain, pilot.dependence, guide
         # In the diffusion, though, a large slope far out would carry X farther still.

@@ -2,5 +2,6 @@
 
 `pricing/` has the option models. `benchmarks.py` has equations from the literature, `control.py` and `mean_field.py`
 those of control and games, and `energy.py` the swing and the battery, whose figure is `energy_report.py`.
-A numerical reference checks itself by `convergence.py`.
+`stochastic_control.py` has those with a `control` of their own. A numerical reference checks itself by
+`convergence.py`.
 """

@@ -54,6 +54,8 @@ def summary(result: dict[str, Any], report: Report, *further: tuple[str, str]) -
         for index in range(min(len(result["y0"]), 4)):
             low, high = (_bound(estimate, name, index) for name in ("lower_bound", "upper_bound"))
             lines.append(("Bounds" * (index == 0), f"{low} to {high}, on {estimate['bound_dates']} dates{kind}"))
+    if "policy_value" in estimate:
+        lines.append(("Policy's value", f"{_bound(estimate, 'policy_value', 0)}; the best is at least as good"))
     lines.append(("Solver's own Y0", numbers(result["y0"])))
     if reference is not None:
         pairs = zip(estimate["corrected_y0"], reference, strict=True)

@@ -22,6 +22,7 @@ from ..simulation.noise_batch import PILOT, draw_noise
 from ..simulation.pilot.pilot import run_pilot
 from ..solvers.base import Solver
 from ..solvers.collocation import Collocation
+from ..solvers.policy_iteration import PolicyIteration
 from ..solvers.terminal import Global
 from ..solvers.value import SumMultiStep1, SumMultiStep2
 from ..training.trainer import train_briefly
@@ -51,6 +52,8 @@ def choose_solver(
     declared = getattr(problem, "declarations", None)
     if declared is None:
         return Global
+    if declared.control:
+        return PolicyIteration
     if declared.mean_field:
         return SumMultiStep2
     if Equation(problem).calendar.changes_value:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..equation.coefficients import Point
+from ..equation.control import admissible_over_a_step
 from ..equation.dates.brownian_bridge import Passage
 from ..equation.dates.event import Arrivals
 from ..equation.dates.operator import DateOperator
@@ -30,6 +31,8 @@ class Steering(NamedTuple):
 
 # From the date's number, the equation of its step, the time and state, and the step's noise.
 Feedback = Callable[[int, Equation, Point, StepNoise], Steering]
+# From the equation of a step, and the time and state: the control, (n, p).
+Policy = Callable[[Equation, Point], Tensor]
 
 
 class States(NamedTuple):
@@ -39,32 +42,40 @@ class States(NamedTuple):
     """The noise that drove it. The counts of Cox jumps are drawn as the state becomes known."""
     arrived: Tensor
     """(steps, batch, d): X at the end of each step, before any event moves it."""
+    control: Tensor | None = None
+    """(steps, batch, p): as it is held over each step."""
 
 
-def roll_forward(equation: Equation, noise: Noise, feedback: Feedback | None = None) -> States:
+def roll_forward(
+    equation: Equation, noise: Noise, feedback: Feedback | None = None, policy: Policy | None = None
+) -> States:
     """Without `feedback`, X must not depend on Y or Z."""
     calendar = equation.calendar
     x = calendar.state_after(0, noise.initial)
     steering = Steering(x.new_zeros(len(x), equation.value_dim), equation.zero_z(x))
     cox = any(kind.law.state_dependent for kind in equation.sources)
     streams, clocks = cox_streams(equation, noise.seed), list(noise.clocks)
-    states, arrivals, counted = [x], [], []
+    states, arrivals, counted, controls = [x], [], [], []
     steps = zip(equation.by_step(), equation.dates(len(x))[:-1].unbind(), noise.by_date(), strict=True)
     for date, (segment, t, step) in enumerate(steps):
         point = Point(t, x)
+        if policy is not None:
+            controls.append(admissible_over_a_step(segment.problem, point._replace(control=policy(segment, point))))
+            point = point._replace(control=controls[-1])
         if cox:
             step = with_counts(segment, point, step, streams, clocks)
             counted.append(step.jumps)
         if feedback is not None:
             steering = feedback(date, segment, point, step)
-        arrivals.append(advance(segment, Point(t, x, steering.y, steering.z), steering.shift, step))
+        arrivals.append(advance(segment, point._replace(y=steering.y, z=steering.z), steering.shift, step))
         x = calendar.state_after(date + 1, arrivals[-1])
         states.append(x)
     if cox:
         jumps = (JumpStep._make(map(torch.stack, zip(*one, strict=True))) for one in zip(*counted, strict=True))
         noise = replace(noise, jumps=tuple(jumps))
     x = torch.stack(states)
-    return States(x, noise, torch.stack(arrivals) if calendar.moves_state else x[1:])
+    arrived = torch.stack(arrivals) if calendar.moves_state else x[1:]
+    return States(x, noise, arrived, torch.stack(controls) if controls else None)
 
 
 def operator_along(equation: Equation, states: States, points: Point) -> DateOperator:

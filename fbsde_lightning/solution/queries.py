@@ -45,8 +45,7 @@ class Reply:
 
 def as_result(replies: list[Reply], listed: bool) -> dict[str, Any]:
     values = np.array([reply.answer.value for reply in replies])
-    widths = np.array([reply.answer.half_width for reply in replies])
-    intervals = np.stack([values - widths, values + widths], 2)
+    intervals = np.array([reply.answer.interval for reply in replies])
     failed = [reply for reply in replies if reply.warnings]
     if failed:
         more = f" (and {len(failed) - 1} more)" * (len(failed) > 1)

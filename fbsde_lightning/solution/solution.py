@@ -12,6 +12,8 @@ from torch import Tensor
 from ..core.errors import InputError, whole
 from ..core.parts import unwrapped
 from ..core.ranks import ALONE, Ranks
+from ..equation.checks.controlled import require_some_control
+from ..equation.coefficients import Point
 from ..estimation.verdict import headline
 from ..files.runs import folder_of, read_result
 from ..model.prediction import Prediction, Predictor
@@ -126,6 +128,16 @@ class Solution:
             if self._predictor is None or self._predictor.model.equation is not self.solver.equation:
                 self._predictor = Predictor(self.solver.fitted(), pathwise_start=self.solver.first_format > 1)
             return self._predictor(times, states, players)
+
+    def policy(self, t: ArrayLike, x: ArrayLike) -> Tensor:
+        """The learned control at n points, (n, p). `t` and `x` are as for `predict`."""
+        model = self.solver.fitted()
+        if model.controlled is None:
+            raise InputError(f"{type(self.problem).__name__} has no control, and so no policy")
+        with model.evaluating():
+            point = Point(*self._points(t, x))
+            require_some_control(model.equation, point)
+            return model.controlled.policy(model.equation, point)
 
     def _states(self, given: ArrayLike, name: str) -> Tensor:
         start, d = self.solver.equation.start, self.problem.dim

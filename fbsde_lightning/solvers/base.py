@@ -86,8 +86,11 @@ class Solver(Part, pl.LightningModule):
 
     treatment: ClassVar[Literal["network", "difference", "none", "generator"]] = "network"
     has_value_network: ClassVar[bool] = True
+    learns_a_policy: ClassVar[bool] = False
     left_as_data = tuple(KINDS)
     _steps, _batch, _rate = 600, 256, 0.01
+    # Up to about this size, a loss that grows is no sign of a blow-up.
+    _harmless_loss = 0.0
     # With gradients stopped, components of Y that drive one another make heavier momentum spiral.
     _momentum = 0.5
 
@@ -307,7 +310,7 @@ class Solver(Part, pl.LightningModule):
             loss = self._loss_for_the_optimizer(
                 self._lookahead.attach(self, self.backward_scheme, self.equation, batch) if ahead else batch
             )
-        self.recovery.note(loss)
+        self.recovery.note(loss + self._harmless_loss)
         self._latest_loss, self._latest_batch = loss.detach(), batch
         return loss
 
@@ -330,7 +333,7 @@ class Solver(Part, pl.LightningModule):
 
     def _loss_again(self) -> float:
         with self.evaluating():
-            return float(self.trainer.strategy.reduce(self.loss(self._latest_batch)))
+            return float(self.trainer.strategy.reduce(self.loss(self._latest_batch))) + self._harmless_loss
 
     def _training_loss(self) -> float:
         return float(self.trainer.strategy.reduce(self._latest_loss))

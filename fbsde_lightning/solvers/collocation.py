@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import outside_inference
+from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.grid import Grid
 from ..equation.problem import Problem
@@ -120,9 +121,8 @@ class Collocation(Solver):
 
         def weighted(segment: Equation, t: Tensor, x: Tensor, weight: float) -> Tensor:
             own = Source(derive_seed(noise.seed), x.device, x.dtype)
-            return (
-                backward_scheme.residual(segment, t, x, _SPAN * segment.dt, own, unbiased=False) / self.scale * weight
-            )
+            residual = backward_scheme.residual(segment, Point(t, x), _SPAN * segment.dt, own, unbiased=False)
+            return residual / self.scale * weight
 
         for steps, segment in equation.segments:
             share = (steps.stop - steps.start) / equation.steps

@@ -32,12 +32,12 @@ class Lookahead:
         whole, number, chosen = noise.part_of
         if number != self._number:
             self._number, self._weights = number, copies_of(solver)
-            self._rollout = backward_scheme.roll(equation, whole)
+            self._rollout = backward_scheme.roll_for_training(equation, whole)
         elif self._rollout is None:
             # A run that resumes in the middle of a draw needs the paths that it had.
             present = copies_of(solver)
             load_copies(solver, self._weights)
-            self._rollout = backward_scheme.roll(equation, whole)
+            self._rollout = backward_scheme.roll_for_training(equation, whole)
             load_copies(solver, present)
         return replace(noise, rollout=self._rollout.paths(chosen)._replace(lagging=chosen.start > 0))
 

@@ -78,6 +78,11 @@ def test_collocation(make):
         assert solver.loss(noise_of(solver)).device.type == "meta"
 
 
+@pytest.mark.parametrize("make", [fl.Portfolio, fl.UncertainVolatility, fl.MarketMaker])
+def test_control(make):
+    assert_trains_on_meta(fl.PolicyIteration(make(time_steps=4)))
+
+
 DATED = {
     "bermudan": lambda: fl.Merton(time_steps=2, payoff=fl.Put(1), exercise=2),
     "american": lambda: fl.BlackScholes(time_steps=4, exercise="american", cash_dividends=[[0.5, 0.05]]),

@@ -38,6 +38,11 @@ def test_every_solver_resumes_to_the_bit(cli, name, stop):
     assert_resumes_exactly(cli, lambda: fl.Merton(time_steps=3, coupling=0.1), name, stop)
 
 
+@pytest.mark.slow
+def test_a_control_problem_resumes_to_the_bit(cli):
+    assert_resumes_exactly(cli, lambda: fl.MarketMaker(time_steps=5), None, 7)
+
+
 def test_the_smart_grid_resumes_to_the_bit(cli):
     assert_resumes_exactly(cli, lambda: fl.SmartGrid(days=1, steps_per_day=10), "Global", 11)
 

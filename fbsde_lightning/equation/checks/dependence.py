@@ -20,6 +20,7 @@ class Dependence(NamedTuple):
     driver_uses_jump_term: bool
     nonlinear: bool = False
     """Whether the driver is more than affine in Y, Z and U."""
+    controlled: bool = False
 
     @property
     def coupled(self) -> bool:
@@ -28,7 +29,7 @@ class Dependence(NamedTuple):
     @property
     def needs_training(self) -> bool:
         """If not, the correction on fresh paths is exact, whatever the networks are."""
-        return self.coupled or self.nonlinear
+        return self.coupled or self.nonlinear or self.controlled
 
     @property
     def needs_z(self) -> bool:
@@ -51,6 +52,7 @@ def traced_dependence(probe: Probe) -> Dependence:
         has_z and "z" in driver,
         uses_jump_term,
         forms["driver"].degree == NONLINEAR or (uses_jump_term and forms["jump_integrand"].degree == NONLINEAR),
+        equation.is_controlled,
     )
 
 
@@ -58,6 +60,7 @@ def observed_dependence(probe: Probe, scale: Tensor) -> Dependence:
     """What shows on the probe's own rows, which is what the networks are laid out for. `scale`, (k,), is Y's size."""
     equation, source, x = probe.equation, probe.source, probe.point.x
     point = Point(probe.point.t, x, equation.terminal(x), equation.zero_z(x), equation.zero_jump_term(x))
+    point = point._replace(control=probe.point.control)
     brownian, jumps = probe.brownian(), probe.one_jump()
 
     def step(point: Point) -> Tensor:

@@ -16,6 +16,8 @@ UNKNOWNS = frozenset({"y", "z", "jump_term", "u"})
 def form_of(problem: object, name: str, point: Point, **further: object) -> Form:
     """The point must hold all that the method reads. Which rows it holds does not matter."""
     forms = {key: Form(frozenset([key]), AFFINE if key in UNKNOWNS else CONSTANT) for key in (*Point._fields, *further)}
+    # A policy may read the time and the state in any way.
+    forms["control"] = Form(frozenset(["control", "t", "x"]))
     if point.mean is not None and name != "statistics" and "mean" in takes(problem, name):
         statistics = form_of(problem, "statistics", point)
         # Statistics that read their own mean make it a fixed point.

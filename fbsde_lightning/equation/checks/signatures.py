@@ -16,6 +16,7 @@ from ..equation import Equation
 from ..problem import Problem
 from ..scheme.jump_source import JumpSource
 from ..scheme.step_fitting import uses_default_step
+from .controlled import check_control_bounds, refuse_what_does_not_combine
 from .probe import Probe
 
 # Enough to tell a compensator that is wrong by a fifth of a jump's spread.
@@ -30,7 +31,8 @@ def check_signatures(problem: Problem) -> None:
     unused = {name: getattr(declared, kind.argument) is None for kind in EVENT_KINDS for name in kind.methods}
     unused |= dict.fromkeys(JUMP_METHODS, problem.jumps is None) | {"statistics": declared.mean_field is None}
     available = {"z": True, "mean": declared.mean_field is not None, "source": isinstance(problem.jumps, tuple)}
-    needs = {"mean": "mean_field=MeanField(...)", "source": "a list of jump sources"}
+    unused["control_bounds"], available["control"] = declared.control is None, declared.control is not None
+    needs = {"mean": "mean_field=MeanField(...)", "source": "a list of jump sources", "control": "control=..."}
     for name, (required, optional, _) in SIGNATURES.items():
         if unused.get(name) or (name == "intensity" and not _has_cox(problem)):
             continue
@@ -45,6 +47,8 @@ def check_signatures(problem: Problem) -> None:
             after = f", and may end in {' or '.join(further)}" if further else ""
             found = ", ".join(inspect.signature(method).parameters)
             raise InputError(f"{label}.{name} takes ({found}), but must be {right}{after}") from None
+    if declared.control is not None:
+        refuse_what_does_not_combine(problem)
     for key in ("z", "mean"):
         read = available[key] and any(key in takes(problem, name) for name in ("drift", "diffusion"))
         if read and uses_default_step(problem) and key not in takes(problem, "step"):
@@ -117,6 +121,9 @@ def check_shapes(equation: Equation) -> None:
         shapes = {"(n, unknowns)": (n, unknowns)} if "mean" in takes(equation.problem, "statistics") else None
         point = point._replace(mean=check("statistics", point._replace(mean=x.new_zeros(n, unknowns)), shapes))
     point = point._replace(y=check("terminal", point))
+    if equation.is_controlled:
+        check_control_bounds(equation, point)
+        point = point._replace(control=equation.control.resting.repeat(n, 1))
     check("drift", point)
     diagonal: Shapes = {"(n, d)": (n, d)} if m == d else {}
     check("diffusion", point, {**diagonal, SIGNATURES["diffusion"].shape: (n, d, m)})

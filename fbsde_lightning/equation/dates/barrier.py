@@ -22,6 +22,9 @@ class KnockOut(ValueMap):
     """(..., k)"""
     between_dates: bool = False
     """Whether a path may have left at any time during the step."""
+    left_at: Tensor | None = None
+    by_jump: Tensor | None = None
+    """For such a path, where it left, (..., d), and whether it jumped there, (..., 1)."""
 
     def apply(self, after: Tensor, floor: float) -> Tensor:
         return torch.where(self.inside == 1, after, self.inside * after + (1 - self.inside) * self.exit_value)
@@ -54,10 +57,11 @@ class Barrier(Event):
         point = Point(self.times[date, None], arrivals.x.flatten(0, 1))
         if self.continuous:
             place_matters = overrides(self.problem, "exit_value") or self.standing_right is not None
+            place_matters |= self.problem.declarations.control is not None
             crossings = [crossing(passage, place_matters) for passage in arrivals.passages()]
             inside, time, left_at, by_jump = (torch.cat(field) for field in zip(*crossings, strict=True))
             point = Point(time, left_at)
-            knock_out = KnockOut(inside, call(self.problem, "exit_value", point), between_dates=True)
+            knock_out = KnockOut(inside, call(self.problem, "exit_value", point), True, left_at, by_jump)
         else:
             knock_out, by_jump = self.value_map(point, self.falls_on(date)), torch.zeros_like(point.t, dtype=torch.bool)
         if self.standing_right is not None:

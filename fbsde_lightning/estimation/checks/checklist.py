@@ -11,6 +11,7 @@ from .far_paths import far_paths
 from .fast_boundaries import fast_boundaries
 from .fast_terms import fast_terms
 from .finding import Evidence, Finding
+from .optimality import shortfall_of_the_policy
 from .rare_jumps import values_after_rare_jumps
 
 # Their warnings are shown in this order.
@@ -31,6 +32,7 @@ CHECKS: tuple[Callable[[Evidence], Finding], ...] = (
     jumps.compensator_quadrature,
     jumps.uncounted_jump_term,
     values_after_rare_jumps,
+    shortfall_of_the_policy,
     statement.grid_of_the_value,
     statement.untraced_methods,
 )
@@ -47,6 +49,9 @@ class Findings:
         self.notes = [note for finding in self.each for note in finding.notes]
         self.tails = [finding.tail for finding in self.each if finding.tail is not None]
         self.fatal = any(finding.fatal for finding in self.each)
+        self.shift = sum(finding.shift for finding in self.each)
+        # The part of the error that lies on one side only, with the sign of that side.
+        self.one_sided = sum(finding.side * float(np.max(finding.error)) for finding in self.each if finding.side)
 
     @classmethod
     def of(cls, evidence: Evidence) -> "Findings":

@@ -47,6 +47,10 @@ class Finding(NamedTuple):
     """For a tolerance, a grid on which the warnings and the error would go, or shrink."""
     tail: Tail | None = None
     """Paths that are too rare for a first sample."""
+    side: int = 0
+    """1 if the error can only be that the truth is higher than the sample's mean, and -1 if only lower."""
+    shift: float = 0.0
+    """How much of such an error has been measured, with its sign. The answer moves by that."""
 
     def size(self, value: Array) -> Array:
         return np.asarray(self.error + self.share * np.abs(value))

@@ -52,21 +52,20 @@ class Regression:
         fits: list[_Fit] = []
         learned = list(values)
         for date, segment in reversed(list(enumerate(paths[0].equation.by_step()))):
-            columns = []
+            points, columns = [], []
             for path, chosen, ratio, value, later in zip(paths, rare, ratios, values, learned, strict=True):
                 assert ratio is not None
                 if path.operator is not None:
                     operator = path.operator.on_date(date)
                     value = operator.linearised(later[None], model.structure.floor).on_date(0).settle(value)
                 moves = path.noise.brownian[date] + (0 if path.shift is None else path.shift[date] * segment.dt)
-                columns.append(
-                    (*on_steps(path.points, slice(date, date + 1))[:5], moves, ratio[date], value, chosen[date])
-                )
-            *fields, moves, ratio, value, chosen = map(torch.cat, zip(*columns, strict=True))
+                points.append(on_steps(path.points, slice(date, date + 1)))
+                columns.append((moves, ratio[date], value, chosen[date]))
+            moves, ratio, value, chosen = map(torch.cat, zip(*columns, strict=True))
             chosen &= value.isfinite().all(1)
             if not chosen.any():
                 break
-            point = Point(*fields)
+            point = Point.stacked(points)
             fit = self._fit(segment, point.rows(chosen), moves[chosen], ratio[chosen], value[chosen])
             y, z = self._evaluate(fit, point.x)
             gained = segment.driver(point._replace(y=y, z=z)) * segment.dt

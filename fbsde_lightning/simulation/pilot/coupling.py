@@ -25,7 +25,7 @@ def consistent_offsets(equation: Equation, noise: Noise) -> Tensor:
     """
 
     def shortfall(offsets: Tensor) -> Tensor:
-        (x, _, _), targets, _ = trial_paths(equation, noise, offsets)
+        (x, *_), targets, _ = trial_paths(equation, noise, offsets)
         stand_in = equation.terminal(x[:-1].flatten(0, 1)).view_as(targets[:-1]).mean(1) + offsets
         return targets[:-1].mean(1) - stand_in
 
@@ -50,7 +50,7 @@ def consistent_slopes(equation: Equation, noise: Noise, offsets: Tensor) -> Tens
     """
     t, shares = equation.dates(len(noise.initial))[:-1], torch.zeros_like(offsets)
     for _ in range(_CONSISTENCY_ROUNDS):
-        (x, _, _), targets, _ = trial_paths(equation, noise, offsets, shares)
+        (x, *_), targets, _ = trial_paths(equation, noise, offsets, shares)
         z = z_of_terminal(equation, on_steps(Point(t, x[:-1], targets[1:]), slice(None)))
         hedge = (z.unflatten(0, t.shape[:2]) * noise.brownian.unsqueeze(2)).sum(3)
         fitted = (hedge * (targets[1:] - targets[1:].mean(1, keepdim=True))).mean(1) / hedge.square().mean(1)
@@ -70,7 +70,7 @@ def feedback_gains(equation: Equation, offsets: Tensor, scale: Tensor) -> tuple[
     if equation.mean_field is not None:
         # The same goes for the players.
         nudges.append(nudges[0] * (-1) ** torch.arange(len(noise.initial))[:, None])
-    (x, _, _), before, _ = trial_paths(equation, noise, offsets)
+    (x, *_), before, _ = trial_paths(equation, noise, offsets)
 
     def gain(held: Tensor | None) -> float:
         moved = (trial_paths(equation, noise, offsets[:, None] + nudge, held=held).targets for nudge in nudges)

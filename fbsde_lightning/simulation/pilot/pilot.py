@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...core.errors import InputError
 from ...core.statistics import spread
+from ...equation.checks.controlled import refusal, require_some_control
 from ...equation.checks.dependence import Dependence, observed_dependence, traced_dependence
 from ...equation.checks.probe import Probe
 from ...equation.checks.signatures import check_shapes, check_signatures
@@ -18,8 +19,11 @@ from ...equation.dates.scheduled import ScheduledEvent
 from ...equation.equation import Equation
 from ...equation.problem import Problem
 from ...equation.scheme.step_fitting import StepFitter, with_plain_quadrature
+from ..exploration import ControlRange
 from ..memory import check_memory, numbers_per_path
-from ..noise_batch import PILOT, draw_noise
+from ..noise_batch import PILOT, Noise, draw_noise
+from ..rollout import Policy, States
+from .control_range import find_control_range, lies_beyond_a_valley, trial_policy
 from .coupling import CONSISTENCY_PATHS, consistent_offsets, consistent_slopes, feedback_gains, girsanov_energy
 from .scales import determined_slopes, jump_count, jumping_steps, move_scale
 from .trial import trial_paths, whole_groups, with_spread_of_y
@@ -80,6 +84,9 @@ class Pilot(Structure):
     """How far what the paths pay moves, through X, for each unit by which Y is off."""
     carried_feedback: float
     """The same for a Y that is carried, and so does not answer the move of X that it causes."""
+    control_range: ControlRange | None
+    beyond_a_valley: bool
+    """Whether the best constant control passes a local optimum, which training must not slide back to."""
 
 
 def check_problem(problem: Problem) -> None:
@@ -100,25 +107,33 @@ def run_pilot(problem: Problem) -> Pilot:
     paths = max(_MIN_PATHS, min(_MAX_PATHS, _NUMBERS // (numbers_per_path(problem) + 8 * problem.time_steps)))
     paths, offsets = whole_groups(equation, paths), torch.zeros(problem.time_steps, problem.value_dim)
     equation, step_fitter = _fit_step(problem, equation, offsets)
+    control_range = find_control_range(equation) if equation.is_controlled else None
+    if control_range is not None:
+        equation, step_fitter = _fit_step(problem, equation, offsets, control_range)
 
     noise = draw_noise(equation, paths, PILOT)
-    (x, counted, arrived), targets, reach = trial_paths(equation, noise, offsets)
+    states, targets, reach = trial_paths(equation, noise, offsets, policy=_tried(equation, control_range, noise))
+    x, counted, arrived, control = states
     _require_finite(problem, "the simulated X", x)
     _require_finite(problem, "the terminal value", targets[-1].square())
     _require_finite(problem, "the integral of the driver", targets[0].square())
     chosen, few = _choose_rows(equation, reach), whole_groups(equation, _PROBED_ROWS)
     t_rows = equation.dates(paths)[:-1].flatten(0, 1)[chosen]
-    probe = Probe(equation, Point(t_rows[:few], *(field[:-1].flatten(0, 1)[chosen[:few]] for field in (x, targets))))
+    controls = None if control is None else control.flatten(0, 1)[chosen[:few]]
+    x_rows, y_rows = (field[:-1].flatten(0, 1)[chosen[:few]] for field in (x, targets))
+    probe = Probe(equation, Point(t_rows[:few], x_rows, y_rows, control=controls))
     observed = observed_dependence(probe, spread(targets.flatten(0, 1)))
     dependence = observed.joined(traced_dependence(probe))
+    if equation.is_controlled:
+        _check_control(probe, dependence)
     if dependence.forward_uses_y:
         few_paths = whole_groups(equation, min(paths, CONSISTENCY_PATHS))
         offsets = consistent_offsets(equation, draw_noise(equation, few_paths, PILOT))
-        (x, counted, arrived), targets, _ = trial_paths(equation, noise, offsets)
+        (x, counted, arrived, _), targets, _ = trial_paths(equation, noise, offsets)
     shares = consistent_slopes(equation, noise, offsets) if observed.forward_uses_z else None
     if shares is not None:
-        (x, counted, arrived), targets, _ = trial_paths(equation, noise, offsets, shares)
-    if dependence.nonlinear:
+        (x, counted, arrived, _), targets, _ = trial_paths(equation, noise, offsets, shares)
+    if dependence.nonlinear and not equation.is_controlled:
         targets = with_spread_of_y(equation, x, targets)
     x_rows, mean_value = x[:-1].flatten(0, 1)[chosen], targets.mean(1)
     before_dates = torch.cat([noise.initial[None], arrived])
@@ -128,7 +143,7 @@ def run_pilot(problem: Problem) -> Pilot:
     if decisions.present and decisions.mixes and (widest := targets.flatten(0, 1).std(0).max()) > 0:
         # Decisions rest on small differences between the components, so all must be learned equally well.
         value_scale = widest.repeat(equation.value_dim)
-    sample = Point(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]])
+    sample = Point(t_rows[:few], x_rows[:few], targets[:-1].flatten(0, 1)[chosen[:few]], control=controls)
 
     rows = whole_groups(equation, 8)
     y = mean_value[0].expand(len(x_rows[:rows]), -1)
@@ -151,13 +166,28 @@ def run_pilot(problem: Problem) -> Pilot:
         mean_value=mean_value,
         value_scale=value_scale,
         value_range=(targets.amin((0, 1)), targets.amax((0, 1))),
-        move_scale=move_scale(equation, x, mean_value, counted),
+        move_scale=move_scale(equation, States(x, counted, arrived, control), mean_value),
         jumping_steps=[jumping_steps(equation, kind.index, counted) for kind in equation.sources],
         girsanov_energy=girsanov_energy(equation, sample, value_scale, dependence),
         shares=shares,
         feedback=feedbacks[0],
         carried_feedback=feedbacks[1],
+        control_range=control_range,
+        beyond_a_valley=control_range is not None and lies_beyond_a_valley(equation, control_range),
     )
+
+
+def _tried(equation: Equation, control_range: ControlRange | None, noise: Noise) -> Policy | None:
+    return None if control_range is None else trial_policy(equation, control_range, noise)
+
+
+def _check_control(probe: Probe, dependence: Dependence) -> None:
+    equation = probe.equation
+    require_some_control(equation, probe.point)
+    if dependence.coupled:
+        raise refusal(equation.problem, "a drift or a diffusion that reads y or z")
+    if not equation.calendar.is_affine(probe.point):
+        raise refusal(equation.problem, "an event that decides: keep event_value linear in y")
 
 
 def with_traced(decisions: Decisions, probe: Probe) -> Decisions:
@@ -174,13 +204,18 @@ def _choose_rows(equation: Equation, reach: Tensor) -> Tensor:
     return rows[reach.flatten()[rows] > 0.1][: whole_groups(equation, _ROWS)]
 
 
-def _fit_step(problem: Problem, equation: Equation, offsets: Tensor) -> tuple[Equation, StepFitter]:
+def _fit_step(
+    problem: Problem, equation: Equation, offsets: Tensor, control_range: ControlRange | None = None
+) -> tuple[Equation, StepFitter]:
     """First on the states after one step, since a stiff drift would make whole paths overflow, and then on paths."""
     paths = whole_groups(equation, min(128, max(_MIN_PATHS, _NUMBERS // 8 // numbers_per_path(problem))))
     for dates in (2, equation.steps):
-        x = trial_paths(equation, draw_noise(equation, paths, PILOT), offsets).states.x[:-1][:dates].flatten(0, 1)
+        noise = draw_noise(equation, paths, PILOT)
+        states = trial_paths(equation, noise, offsets, policy=_tried(equation, control_range, noise)).states
+        x = states.x[:-1][:dates].flatten(0, 1)
         t = equation.dates(paths)[:-1][:dates].flatten(0, 1)
         point = equation.completed("drift", Point(t, x, equation.terminal(x), equation.zero_z(x)))
+        point = point if states.control is None else point._replace(control=states.control[:dates].flatten(0, 1))
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
         step_fitter = StepFitter(problem, point.rows(order))
         equation = Equation(problem, fit_step=step_fitter)

@@ -9,13 +9,15 @@ from ...equation.coefficients import Point
 from ...equation.equation import Equation
 from ...equation.scheme.euler import diffuse
 from ..noise_batch import Noise
+from ..rollout import States
 
 
-def move_scale(equation: Equation, x: Tensor, mean_value: Tensor, noise: Noise) -> Tensor:
+def move_scale(equation: Equation, states: States, mean_value: Tensor) -> Tensor:
+    x, noise, _, control = states
     paths, variance = x.shape[1], x.new_zeros(equation.dim)
     steps = zip(equation.by_step(), equation.dates(paths), x, mean_value, noise.by_date(), strict=False)
-    for segment, t, state, y, step in steps:
-        point = Point(t, state, y.expand(paths, -1))
+    for date, (segment, t, state, y, step) in enumerate(steps):
+        point = Point(t, state, y.expand(paths, -1), control=None if control is None else control[date])
         move = diffuse(segment.diffusion(point), step.brownian)
         for kind, jumps in zip(segment.sources, step.jumps, strict=True):
             move = move + kind.after(point, jumps) - state

@@ -12,7 +12,7 @@ from ...equation.dates.brownian_bridge import Passage
 from ...equation.equation import Equation
 from ...equation.scheme.euler import z_from_gradient
 from ..noise_batch import Noise, StepNoise
-from ..rollout import States, Steering, over_dates, roll_forward
+from ..rollout import Policy, States, Steering, over_dates, roll_forward
 
 
 class Trial(NamedTuple):
@@ -24,11 +24,17 @@ class Trial(NamedTuple):
 
 
 def trial_paths(
-    equation: Equation, noise: Noise, offsets: Tensor, shares: Tensor | None = None, held: Tensor | None = None
+    equation: Equation,
+    noise: Noise,
+    offsets: Tensor,
+    shares: Tensor | None = None,
+    held: Tensor | None = None,
+    policy: Policy | None = None,
+    groups: int = 1,
 ) -> Trial:
     """Paths on which g(X) plus an offset for each date stands in for Y, and a share of g's own Z, or 0, for Z.
 
-    With `held`, g is taken on those paths instead.
+    With `held`, g is taken on those paths instead. The paths may form `groups`, of which each has a mean of its own.
     """
     stand_ins = []
 
@@ -37,7 +43,12 @@ def trial_paths(
         stand_ins.append(z if shares is None else shares[date, :, None] * z_of_terminal(segment, point._replace(y=y)))
         return Steering(y, stand_ins[-1])
 
-    states = roll_forward(equation, noise, feedback)
+    def group_means(values: Tensor) -> Tensor:
+        if groups == 1:
+            return values.mean(0).expand_as(values)
+        return values.unflatten(0, (groups, -1)).mean(1).repeat_interleave(len(values) // groups, 0)
+
+    states = roll_forward(equation, noise, feedback, policy)
     x, t = states.x, equation.dates(len(noise.initial))
     targets = [equation.terminal(x[-1])]
     # Without a learned value there is no stopping rule, and events are decided by the mean of what follows.
@@ -46,13 +57,13 @@ def trial_paths(
     for date, segment in reversed(list(enumerate(equation.by_step()))):
         following, inside = targets[-1], torch.ones_like(t[0])
         point = Point(t[date], x[date], targets[0], stand_ins[date])
+        point = point if states.control is None else point._replace(control=states.control[date])
         if calendar.changes_value:
             passage = Passage(segment, point, steps[date].jumps, t[date + 1], states.arrived[date])
             operator = calendar.after_step(date + 1, passage)
-            following = operator.linearised(following.mean(0).expand(1, *following.shape)).on_date(0).settle(following)
+            following = operator.linearised(group_means(following)[None]).on_date(0).settle(following)
             inside = inside if operator.survival is None else operator.survival[0]
-        y = following.mean(0).expand_as(following)
-        targets.append(following + segment.driver(point._replace(y=y)) * segment.dt)
+        targets.append(following + segment.driver(point._replace(y=group_means(following))) * segment.dt)
         insides.append(inside)
     reach = torch.stack([torch.ones_like(t[0]), *insides[:0:-1]]).cumprod(0)
     return Trial(states, torch.stack(targets[::-1]), reach)

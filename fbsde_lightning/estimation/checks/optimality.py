@@ -1,0 +1,196 @@
+"""How much a learned policy may lose against the best one.
+
+For any policy, the value is u(0, X0) plus the mean of what u's residuals add up to along its paths. So the loss is
+
+    the Hamiltonian's gap along the best policy's paths  +  the change in the residuals' mean between the two laws.
+
+The gap is measured along the learned policy's paths, and multiplied. By the Cauchy-Schwarz inequality, the change is at
+most the residuals' spread times the distance between the laws, which is taken to be a third of a standard deviation.
+
+That holds if the best policy's paths lie near the learned one's. Exploring paths check it: on none may the residuals
+add up to much, beside what its detour has cost. Some detours are drawn, and some are the best that a search finds.
+"""
+
+import copy
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...core.errors import InputError
+from ...equation.checks.controlled import require_some_control
+from ...equation.coefficients import Point
+from ...equation.control import Box
+from ...equation.equation import Equation
+from ...model.control_scheme import ControlScheme
+from ...model.hamiltonian import Hamiltonian
+from ...model.pde_residual import works_in_float64
+from ...model.trajectory import Trajectory
+from ...networks.perceptron import Perceptron
+from ...noise.source import Source, derive_seed
+from ...simulation.exploration import Detours
+from ...simulation.noise_batch import BOUNDS, Noise, draw_noise
+from ...simulation.pilot.control_search import best_detours
+from ...simulation.rollout import on_steps, over_dates
+from ..correction.adjoint import Adjoint, linearise
+from ..correction.importance import likelihood_ratios
+from .finding import Evidence, Finding
+
+# A policy that is wrong also goes to other places than the best, where its gap may be larger.
+_GAP_MULTIPLE = 3.0
+_DISTANCE = 1 / 3
+# Paths that are this bold have controls within some percent of the range of the policy's.
+_NEARBY = 0.03
+# A detour is not tuned, so a better one to the same place may cost only this share as much.
+_LEAST_COST = 0.25
+# The share of paths, from the top, that a better region must show on. A single path may be an outlier of u's error.
+_TOP_OF_THE_DRAWN, _TOP_OF_THE_SEARCHED = 0.02, 0.25
+_DRAWN_PATHS, _SEARCHED_PATHS = 1024, 32
+_POINTS, _FEWEST_POINTS = 2048, 256
+# Of the time. More at the edge of the working box is no longer the doing of a few far paths.
+_AT_THE_EDGE = 0.01
+
+
+class Shortfall(NamedTuple):
+    """The parts of the bound on a policy's loss. Each is a positive number in the units of Y."""
+
+    gap: float
+    gap_margin: float
+    spread: float
+    far: float
+
+    @property
+    def bound(self) -> float:
+        return _GAP_MULTIPLE * (self.gap + self.gap_margin) + _DISTANCE * self.spread + self.far
+
+
+def shortfall_of_the_policy(evidence: Evidence) -> Finding:
+    if (scheme := evidence.model.controlled) is None:
+        return Finding()
+    paths = evidence.paths
+    own, weights = _sums(evidence, paths)[0], _weights(evidence, paths)
+    if (fault := _ill_posed(paths, weights)) is not None:
+        return Finding([fault], fatal=True)
+    gap, margin = _gap(evidence, scheme, weights)
+    nearby = _sums(evidence, _with_drawn_detours(evidence, scheme, _NEARBY))[0]
+    drawn = _best(_hidden_gains(evidence, scheme, _with_drawn_detours(evidence, scheme, 1.0)), _TOP_OF_THE_DRAWN)
+    searched = _best(_hidden_gains(evidence, scheme, _with_the_best_detours(evidence, scheme)), _TOP_OF_THE_SEARCHED)
+    beyond = max(drawn, searched) - _best(nearby, _TOP_OF_THE_DRAWN)
+    found = Shortfall(gap, margin, max(_spread(own), _spread(nearby)), max(beyond, 0.0))
+    warnings = []
+    if _time_at_the_edge(scheme, paths, weights) > _AT_THE_EDGE:
+        warnings.append("the control keeps growing, so the problem may be unbounded: give it bounds, or a cost")
+    sense = paths.equation.control.sense
+    return Finding(warnings, part="training", error=found.bound, side=sense, shift=sense * gap)
+
+
+def _ill_posed(paths: Trajectory, weights: Tensor) -> str | None:
+    if paths.settlement is not None and (paths.settlement.slope < 0).any():
+        return "event_value falls as y rises, so the best control after the event is not the best before it"
+    try:
+        require_some_control(paths.equation, on_steps(paths.points, slice(None)).rows(weights.flatten() > 0))
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _adjoint(evidence: Evidence, paths: Trajectory) -> Adjoint:
+    return linearise(evidence.model, paths, None).weighted(likelihood_ratios(paths))
+
+
+def _sums(evidence: Evidence, paths: Trajectory, *others: Tensor) -> list[Tensor]:
+    """Each (batch,): the discounted sum of the residuals, signed so that more is better, and of any other terms."""
+    adjoint, residuals = _adjoint(evidence, paths), paths.following() - paths.y + paths.driver - paths.martingale
+    terms = (paths.equation.control.sense * residuals, *others)
+    return [adjoint.carry_back(paths, term, 0 * paths.y)[0][:, 0] for term in terms]
+
+
+def _weights(evidence: Evidence, paths: Trajectory) -> Tensor:
+    """(steps, batch): what a unit of the driver on each step adds to Y0."""
+    factor = _adjoint(evidence, paths).factor[..., 0, 0]
+    carried = factor if paths.settlement is None else factor * paths.settlement.slope[..., 0, 0]
+    before = torch.cat([torch.ones_like(factor[:1]), carried[:-1].cumprod(0)])
+    return (before * paths.equation.times.diff()[:, None]).abs().nan_to_num(0.0, 0.0)
+
+
+def _gap(evidence: Evidence, scheme: ControlScheme, weights: Tensor) -> tuple[float, float]:
+    """∫ E (the best Hamiltonian - the policy's) dt with its margin, from points drawn by their weights."""
+    paths, model = evidence.paths, evidence.model
+    source = Source(paths.noise.seed, weights.device, weights.dtype)
+    # Rounding would pass for a gap, since a search keeps whatever is highest.
+    precise = copy.copy(scheme)
+    precise.in_float64 = isinstance(scheme.value.network, Perceptron) and works_in_float64(model.structure)
+    wanted = max(_POINTS // max(paths.equation.dim // 4, 1), _FEWEST_POINTS)
+    gap = variance = 0.0
+    for steps, segment in paths.equation.segments:
+        if not (total := weights[steps].sum()) > 0:
+            continue
+        count = max(int(wanted * total / weights.sum()), 16)
+        chosen = torch.multinomial(weights[steps].flatten(), count, replacement=True, generator=source.generator)
+        dates, x = (field[steps].flatten(0, 1)[chosen] for field in (paths.t, paths.x))
+        point = Point(scheme.random_times(segment, dates, source), x)
+        gaps = Hamiltonian(precise, segment, point, source.seed).gap().nan_to_num(torch.inf) * total / weights.shape[1]
+        gap, variance = gap + float(gaps.mean()), variance + float(gaps.var()) / count
+    return gap, 2 * variance**0.5
+
+
+def _fresh_noise(evidence: Evidence, most: int) -> Noise:
+    equation = evidence.model.equation
+    paths = evidence.model.sizes.evaluation_batch(equation, most)
+    return draw_noise(equation, paths, evidence.paths.noise.seed, BOUNDS, fixed_start=True)
+
+
+def _with_drawn_detours(evidence: Evidence, scheme: ControlScheme, boldness: float) -> Trajectory:
+    equation, noise = evidence.model.equation, _fresh_noise(evidence, _DRAWN_PATHS)
+    each = torch.full_like(noise.initial[:, :1], boldness)
+    source = Source(derive_seed(noise.seed, 3), each.device, each.dtype)
+    detours = Detours.drawn(equation, scheme.policy.control_range, source, each)
+    return scheme.trace(equation, scheme.explore(equation, noise, detours))
+
+
+def _with_the_best_detours(evidence: Evidence, scheme: ControlScheme) -> Trajectory:
+    equation, noise = evidence.model.equation, _fresh_noise(evidence, _SEARCHED_PATHS)
+    detours = best_detours(equation, noise, scheme.policy, scheme.policy.control_range)
+    return scheme.trace(equation, scheme.explore(equation, noise, detours))
+
+
+def _hidden_gains(evidence: Evidence, scheme: ControlScheme, paths: Trajectory) -> Tensor:
+    """(batch,): the sum of the policy's residuals, less a share of what the detour has cost."""
+
+    def cost(segment: Equation, point: Point) -> Tensor:
+        assert point.control is not None
+        controls = torch.stack([scheme.policy(segment, point), point.control])
+        own, taken = Hamiltonian(scheme, segment, Point(point.t, point.x), 0)(controls)
+        return (own - taken)[:, None] * segment.dt
+
+    # Beyond the boundary, a term need not be finite.
+    on_each_step = torch.where(paths.reach() > 0, over_dates(paths.equation, cost, paths.points), 0)
+    sums, costs = _sums(evidence, paths, on_each_step)
+    # A detour that does better than the policy counts in full.
+    return sums - torch.where(costs > 0, _LEAST_COST * costs, costs)
+
+
+def _spread(sums: Tensor) -> float:
+    """A detour may lead to a state where a term is not finite. On the policy's own paths, the value shows that."""
+    sums = sums[sums.isfinite()]
+    return (math.pi / 2) ** 0.5 * float((sums - sums.mean()).abs().mean().nan_to_num(torch.inf))
+
+
+def _best(sums: Tensor, share: float) -> float:
+    sums = sums.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    return float(sums.topk(max(int(share * len(sums)), 1)).values[-1])
+
+
+def _time_at_the_edge(scheme: ControlScheme, paths: Trajectory, weights: Tensor) -> float:
+    """Of the working box, on a side where the problem has no bound."""
+
+    def at_the_edge(segment: Equation, point: Point) -> Tensor:
+        assert point.control is not None
+        box = Box.at(segment.problem, point)
+        working = scheme.policy.working_box(box)
+        below = box.low.isinf() & (point.control <= working.low)
+        above = box.high.isinf() & (point.control >= working.high)
+        return (below | above).any(1)
+
+    return float((over_dates(paths.equation, at_the_edge, paths.points) * weights).sum() / weights.sum())
