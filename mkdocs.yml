@@ -16,9 +16,11 @@ nav:
       - A coupled equation with jumps: coupled_equation.md
       - A callable note: callable_note.md
       - A demand-response study: demand_response.md
+      - Selling a position: optimal_execution.md
   - How-to guides:
       - Payments and decisions on dates: events.md
-      - Control, boundaries and mean fields: recipes.md
+      - Stochastic control: control.md
+      - Exercise, boundaries and mean fields: recipes.md
       - Greeks and the whole function: sensitivities.md
       - The smart grid: smart-grid.md
       - Meter and price files: meter-files.md
