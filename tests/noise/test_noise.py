@@ -117,7 +117,7 @@ def test_cox_counts_follow_the_state():
             return 8 * x
 
     problem = in_float64(Ramp(initial_state=1.0, time_steps=2, jumps=fl.Cox(td.Exponential(1.0), marks_per_step=4)))
-    _, noise, _ = roll_forward(problem, draw_noise(problem, 20000, 0))
+    noise = roll_forward(problem, draw_noise(problem, 20000, 0)).noise
     for field in (noise.jumps[0].count, noise.jumps[0].total):
         assert_mean(field[..., 0].T, torch.tensor([4.0, 6.0]))
 

@@ -12,6 +12,7 @@ from user_equations import Bergman, Quadratic
 from wider_equations import Andersson, DatedEarnings, ZInDiffusion, ZInDrift
 
 import fbsde_lightning as fl
+from fbsde_lightning.equation.coefficients import Point
 from fbsde_lightning.noise.source import Source
 from fbsde_lightning.runs.choice import choose_solver
 
@@ -36,7 +37,7 @@ def residuals(problem, value, unbiased=False):
     x = equation.start + 0.1 * torch.randn(512, equation.dim, dtype=torch.float64)
     t, source = torch.full_like(x[:, :1], 0.2), Source(0, x.device, x.dtype)
     with torch.no_grad():
-        return scheme.residual(equation, t, x, equation.dt, source, unbiased)
+        return scheme.residual(equation, Point(t, x), equation.dt, source, unbiased)
 
 
 def sine(t, x):
