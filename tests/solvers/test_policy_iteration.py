@@ -154,7 +154,7 @@ def test_a_run_that_stays_on_the_near_hill_is_not_converged(monkeypatch):
     monkeypatch.setattr(budget, "_SPARE", ())
     found = fl.solve(TwoHills(), max_steps=150, enable_progress_bar=False, logger=False).result
     [answer], [(_, high)] = found["estimate"]["corrected_y0"], found["estimate"]["interval"]
-    assert not found["converged"] and answer < 1.1 and high > found["reference"][0]
+    assert not found["converged"] and answer < 1.1 and high > 2 * answer
 
 
 class Consumer(fl.Problem):
