@@ -71,7 +71,11 @@ class Trajectory:
 
     def residuals(self, through_target: bool = False) -> Tensor:
         """(steps, batch, k): Y' - y + f dt - dM, the one-step residuals. Unless asked, no gradient goes through Y'."""
-        return self.while_inside(self.following(through_target) - self.y + self.driver - self.martingale)
+        return self.while_inside(self.unweighted_residuals(through_target))
+
+    def unweighted_residuals(self, through_target: bool = False) -> Tensor:
+        """The same without regard to the domain, for an adjoint that counts the chance of leaving it."""
+        return self.following(through_target) - self.y + self.driver - self.martingale
 
     def following(self, through_target: bool = False) -> Tensor:
         later = torch.cat([self.y[1:] if through_target else self.y[1:].detach(), self.terminal[None]])

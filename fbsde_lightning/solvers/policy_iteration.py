@@ -113,6 +113,6 @@ class PolicyIteration(Solver):
         """Y0, and what the residuals add to it along the policy's paths."""
         with self.evaluating():
             path = self.trajectory(noise)
-            residuals = path.following() - path.y + path.driver - path.martingale
+            residuals = path.unweighted_residuals()
             change, _ = linearise(self.fitted(), path, None).carry_back(path, residuals, residuals)
             return self.y0[0] + change.mean()

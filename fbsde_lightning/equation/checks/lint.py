@@ -60,8 +60,7 @@ def find_idle_events(problem: Problem) -> list[str]:
     """The same for an event without dates. It is only a note, since a class may be older than these methods' names."""
     own = own_methods(type(problem))
     called = names_used(type(problem))
-    idle = [name for name in ScheduledEvent.methods if name in own and overrides(problem, name)]
-    idle = [name for name in idle if name not in called]
+    idle = [name for name in ScheduledEvent.methods if name in own and name not in called and overrides(problem, name)]
     if problem.declarations.events is not None or not idle or _switchable(problem, "events="):
         return []
     return [f"{type(problem).__name__}.{idle[0]} is defined but ignored: pass events=..."]

@@ -31,7 +31,7 @@ from ...networks.perceptron import Perceptron
 from ...noise.source import Source, derive_seed
 from ...simulation.exploration import Detours
 from ...simulation.noise_batch import BOUNDS, Noise, draw_noise
-from ...simulation.pilot.control_search import best_detours
+from ...simulation.pilot.control_search import SEARCHED_PATHS, best_detours
 from ...simulation.rollout import on_steps, over_dates
 from ..correction.adjoint import Adjoint, linearise
 from ..correction.importance import likelihood_ratios
@@ -46,7 +46,7 @@ _NEARBY = 0.03
 _LEAST_COST = 0.25
 # The share of paths, from the top, that a better region must show on. A single path may be an outlier of u's error.
 _TOP_OF_THE_DRAWN, _TOP_OF_THE_SEARCHED = 0.02, 0.25
-_DRAWN_PATHS, _SEARCHED_PATHS = 1024, 32
+_DRAWN_PATHS = 1024
 _POINTS, _FEWEST_POINTS = 2048, 256
 # Of the time. More at the edge of the working box is no longer the doing of a few far paths.
 _AT_THE_EDGE = 0.01
@@ -68,12 +68,13 @@ class Shortfall(NamedTuple):
 def shortfall_of_the_policy(evidence: Evidence) -> Finding:
     if (scheme := evidence.model.controlled) is None:
         return Finding()
-    paths = evidence.paths
-    own, weights = _sums(evidence, paths)[0], _weights(evidence, paths)
+    paths, adjoint = evidence.paths, _adjoint(evidence, evidence.paths)
+    own, weights = _sums(adjoint, paths)[0], _weights(adjoint, paths)
     if (fault := _ill_posed(paths, weights)) is not None:
         return Finding([fault], fatal=True)
     gap, margin = _gap(evidence, scheme, weights)
-    nearby = _sums(evidence, _with_drawn_detours(evidence, scheme, _NEARBY))[0]
+    nearby_paths = _with_drawn_detours(evidence, scheme, _NEARBY)
+    nearby = _sums(_adjoint(evidence, nearby_paths), nearby_paths)[0]
     drawn = _best(_hidden_gains(evidence, scheme, _with_drawn_detours(evidence, scheme, 1.0)), _TOP_OF_THE_DRAWN)
     searched = _best(_hidden_gains(evidence, scheme, _with_the_best_detours(evidence, scheme)), _TOP_OF_THE_SEARCHED)
     beyond = max(drawn, searched) - _best(nearby, _TOP_OF_THE_DRAWN)
@@ -99,16 +100,15 @@ def _adjoint(evidence: Evidence, paths: Trajectory) -> Adjoint:
     return linearise(evidence.model, paths, None).weighted(likelihood_ratios(paths))
 
 
-def _sums(evidence: Evidence, paths: Trajectory, *others: Tensor) -> list[Tensor]:
+def _sums(adjoint: Adjoint, paths: Trajectory, *others: Tensor) -> list[Tensor]:
     """Each (batch,): the discounted sum of the residuals, signed so that more is better, and of any other terms."""
-    adjoint, residuals = _adjoint(evidence, paths), paths.following() - paths.y + paths.driver - paths.martingale
-    terms = (paths.equation.control.sense * residuals, *others)
+    terms = (paths.equation.control.sense * paths.unweighted_residuals(), *others)
     return [adjoint.carry_back(paths, term, 0 * paths.y)[0][:, 0] for term in terms]
 
 
-def _weights(evidence: Evidence, paths: Trajectory) -> Tensor:
+def _weights(adjoint: Adjoint, paths: Trajectory) -> Tensor:
     """(steps, batch): what a unit of the driver on each step adds to Y0."""
-    factor = _adjoint(evidence, paths).factor[..., 0, 0]
+    factor = adjoint.factor[..., 0, 0]
     carried = factor if paths.settlement is None else factor * paths.settlement.slope[..., 0, 0]
     before = torch.cat([torch.ones_like(factor[:1]), carried[:-1].cumprod(0)])
     return (before * paths.equation.times.diff()[:, None]).abs().nan_to_num(0.0, 0.0)
@@ -150,7 +150,7 @@ def _with_drawn_detours(evidence: Evidence, scheme: ControlScheme, boldness: flo
 
 
 def _with_the_best_detours(evidence: Evidence, scheme: ControlScheme) -> Trajectory:
-    equation, noise = evidence.model.equation, _fresh_noise(evidence, _SEARCHED_PATHS)
+    equation, noise = evidence.model.equation, _fresh_noise(evidence, SEARCHED_PATHS)
     detours = best_detours(equation, noise, scheme.policy, scheme.policy.control_range)
     return scheme.trace(equation, scheme.explore(equation, noise, detours))
 
@@ -166,7 +166,7 @@ def _hidden_gains(evidence: Evidence, scheme: ControlScheme, paths: Trajectory) 
 
     # Beyond the boundary, a term need not be finite.
     on_each_step = torch.where(paths.reach() > 0, over_dates(paths.equation, cost, paths.points), 0)
-    sums, costs = _sums(evidence, paths, on_each_step)
+    sums, costs = _sums(_adjoint(evidence, paths), paths, on_each_step)
     # A detour that does better than the policy counts in full.
     return sums - torch.where(costs > 0, _LEAST_COST * costs, costs)
 

@@ -141,7 +141,7 @@ def after_rare_jumps(path: Trajectory) -> Tensor:
 
 def weighted_shortfalls(path: Trajectory, ratios: Tensor) -> Tensor:
     """(steps, batch, k): what each path goes on to pay, less Y. A further rare jump counts by its true chance."""
-    residuals, later = path.following() - path.y + path.driver - path.martingale, [torch.zeros_like(path.terminal)]
+    residuals, later = path.unweighted_residuals(), [torch.zeros_like(path.terminal)]
     for date in reversed(range(len(residuals))):
         carried = later[-1] if path.settlement is None else times_vector(path.settlement.slope[date], later[-1])
         later.append(ratios[date] * (residuals[date] + carried))

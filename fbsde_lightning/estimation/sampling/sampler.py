@@ -222,7 +222,7 @@ class Sampler:
             self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())
 
         def value_and_control(path: Trajectory) -> tuple[Tensor, Tensor]:
-            residuals = path.following() - path.y + path.driver - path.martingale + second_order
+            residuals = path.unweighted_residuals() + second_order
             change, control = adjoint.carry_back(path, residuals, increments)
             # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
             return (path.y[0] if self._y0 is None else self._y0) + change, control

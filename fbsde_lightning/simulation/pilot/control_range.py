@@ -6,14 +6,13 @@ from torch import Tensor
 
 from ...core.errors import InputError
 from ...core.statistics import Array
-from ...equation.control import Control
 from ...equation.equation import CPU, Equation
 from ...noise.source import Source
 from ..exploration import INSIDE_A_BOUND, ControlRange, constant_policy
 from ..memory import numbers_per_path
 from ..noise_batch import PILOT, Noise, draw_noise
 from ..rollout import Policy
-from .control_search import NUMBERS, best_detours, earnings
+from .control_search import NUMBERS, SEARCHED_PATHS, best_detours, earnings
 
 # A control of any size from a millionth to a billion is found, to a factor of three.
 _SIZES = 10.0 ** np.arange(-6, 9.1, 0.5)
@@ -21,7 +20,6 @@ _ACROSS_A_BOX = 9
 # Up to this many components are scanned one by one. More are moved together.
 _ONE_BY_ONE = 4
 _FEWEST_PATHS, _MOST_PATHS = 8, 64
-_SEARCHED_PATHS = 32
 # A trial control is halved at most so often.
 _HALVINGS = 8
 # Where nothing is random, a loss counts as large at this share of the value.
@@ -42,16 +40,17 @@ def find_control_range(equation: Equation) -> ControlRange:
 
 
 def lies_beyond_a_valley(equation: Equation, control_range: ControlRange) -> bool:
-    """Whether constant controls first lose much, on the way from the gentlest one to the best."""
+    """Whether constant controls first lose much, on the way from the one nearest to zero to the best."""
     if equation.control.choices is not None:
         return False
-    on_the_way = _gentlest(equation.control).lerp(control_range.centre, torch.linspace(0, 1, _ACROSS_A_BOX)[:, None])
+    smallest = _nearest_to_zero(equation.control.low, equation.control.high)
+    on_the_way = smallest.lerp(control_range.centre, torch.linspace(0, 1, _ACROSS_A_BOX)[:, None])
     scores, large_loss = _scores(equation, on_the_way)
     return bool(scores.min() < min(scores[0], scores[-1]) - large_loss[0])
 
 
-def _gentlest(declared: Control) -> Tensor:
-    return torch.zeros_like(declared.low).clamp(declared.low, declared.high)
+def _nearest_to_zero(low: Tensor, high: Tensor) -> Tensor:
+    return torch.zeros_like(low).clamp(low, high)
 
 
 def trial_policy(equation: Equation, control_range: ControlRange, noise: Noise) -> Policy:
@@ -65,13 +64,13 @@ def trial_policy(equation: Equation, control_range: ControlRange, noise: Noise) 
         failed = ~earnings(equation, noise, constant_policy(controls), 1, with_hindsight=True).isfinite().T
         if not failed.any():
             break
-        controls = torch.where(failed, (controls + _gentlest(declared)) / 2, controls)
+        controls = torch.where(failed, (controls + _nearest_to_zero(declared.low, declared.high)) / 2, controls)
     return constant_policy(controls)
 
 
 def _on_the_highest_hill(equation: Equation, found: ControlRange) -> ControlRange:
     """A scan passes over a narrow hill, and over one that takes several components at once."""
-    noise = draw_noise(equation, _SEARCHED_PATHS, PILOT)
+    noise = draw_noise(equation, SEARCHED_PATHS, PILOT)
     detours = best_detours(equation, noise, constant_policy(found.centre[None]), found)
     first, last = (time.clamp(equation.grid.times[0], equation.maturity) for time in (detours.start, detours.stop))
     means = found.centre.lerp(detours.toward, detours.shares * (last - first).clamp(min=0) / equation.grid.horizon)
@@ -108,7 +107,7 @@ def _levels(low: Tensor, high: Tensor) -> Tensor:
     """(count, components), rising: sizes on both sides of the admissible control next to zero, and across a box."""
     sizes = torch.from_numpy(np.concatenate([-_SIZES, [0], _SIZES])).to(low)[:, None]
     across = low + (high - low) * torch.linspace(0, 1, _ACROSS_A_BOX)[:, None]
-    levels = torch.cat([torch.zeros_like(low).clamp(low, high) + sizes, across.nan_to_num(0.0, 0.0, 0.0)])
+    levels = torch.cat([_nearest_to_zero(low, high) + sizes, across.nan_to_num(0.0, 0.0, 0.0)])
     margin = (INSIDE_A_BOUND * (high - low)).nan_to_num(posinf=_SIZES[0]).clamp(max=_SIZES[0])
     return levels.clamp(low + margin, high - margin).sort(0).values.unique_consecutive(dim=0)
 

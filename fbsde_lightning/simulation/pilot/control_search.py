@@ -15,6 +15,8 @@ from .trial import trial_paths
 
 # The numbers in one roll-out of all candidates. It then takes some tenths of a second.
 NUMBERS = 2**22
+# A search follows so many paths of the noise, with its own candidates on each.
+SEARCHED_PATHS = 32
 # A region that one candidate in a thousand reaches is found in the first generation, and by every path in the third.
 _GENERATIONS, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 3, 8, 128
 
