@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -69,6 +69,8 @@ class BackwardScheme:
     """The bound on |theta|. Zero turns the shift off."""
     value_range: tuple[Tensor, Tensor] | None = None
     """If set, a carried Y is held inside it."""
+    uses_of_a_path: ClassVar[int] = 1
+    """How many steps of training it serves."""
 
     def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
         raise NotImplementedError

@@ -67,7 +67,7 @@ def constant_policy(controls: Tensor) -> Policy:
         if choices is None:
             return nearest
         distances = torch.where(box.holds(choices[:, None]), (choices[:, None] - nearest).abs().sum(2), torch.inf)
-        return choices[distances.argmin(0)]
+        return choices[distances.min(0).indices]
 
     return policy
 

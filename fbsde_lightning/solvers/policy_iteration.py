@@ -18,8 +18,8 @@ from .metrics import publish
 
 # A quadratic form takes about two units for each component. SOAP rotates no layer that is much wider than the most.
 _LEAST_WIDTH, _MOST_WIDTH = 32, 120
-# The paths only say where to look, so a lag of so many steps does no harm.
-_BATCHES_TOGETHER = 16
+# The paths only say where to look, so a lag of so many batches, each used several times, does no harm.
+_BATCHES_TOGETHER = 4
 # A point of training costs about as much as this many of the other solvers' do, beside a point of their estimates.
 _COST_OF_A_POINT = 3
 # Beyond a valley, u needs about so many steps to learn what the far hill is worth.

@@ -11,6 +11,7 @@ from ..core.errors import InputError, whole
 from ..core.parts import describe
 from ..equation.equation import Equation
 from ..equation.problem import Problem
+from ..noise.source import derive_seed
 from ..simulation.memory import check_memory
 from ..simulation.noise_batch import MAX_SEED, TRAINING, VALIDATION, Noise, draw_noise
 from ..solvers.base import Solver
@@ -22,10 +23,13 @@ class _Stream:
     """Batches by number. A plain iterable, since nothing is gained from workers.
 
     With `together` above 1, that many batches are cut from one draw, so that a solver can roll them out in one pass.
+    With `uses` above 1, they all come round so many times, each time with a new seed for any further draws.
     """
 
-    def __init__(self, equation: Equation, batch: int, together: int, seed: int, rank: int, stratified: bool) -> None:
-        self._equation, self._batch, self._together = equation, batch, together
+    def __init__(
+        self, equation: Equation, batch: int, together: int, seed: int, rank: int, stratified: bool, uses: int = 1
+    ) -> None:
+        self._equation, self._batch, self._together, self._uses = equation, batch, together, uses
         self._keys, self._stratified = (seed, rank), stratified
         self._drawn = 0
 
@@ -36,18 +40,20 @@ class _Stream:
     def __iter__(self) -> Iterator[Noise]:
         whole_draw, held = None, -1
         while True:
-            number, place = divmod(self._drawn, self._together)
+            number, place = divmod(self._drawn, self._together * self._uses)
             if whole_draw is None or number != held:
                 size, held = self._batch * self._together, number
                 whole_draw = draw_noise(
                     self._equation, size, *self._keys, number, TRAINING, stratified=self._stratified
                 )
             self._drawn += 1
-            if self._together == 1:
+            if self._together * self._uses == 1:
                 yield whole_draw
             else:
-                chosen = slice(place * self._batch, (place + 1) * self._batch)
+                first = place % self._together * self._batch
+                chosen = slice(first, first + self._batch)
                 noise = whole_draw.paths(chosen)
+                noise.seed = derive_seed(whole_draw.seed, place * self._batch)
                 noise.part_of = (whole_draw, number, chosen)
                 yield noise
 
@@ -108,7 +114,8 @@ class NoiseDataModule(pl.LightningDataModule):
             return _Stream(equation, self.batch_size or _lone_batch(equation), 1, self.seed, 0, self.stratified)
         self.batch_size = self.batch_size or solver.sizes.default_batch
         batch = self.batch_size * solver.stage.batch_factor
-        return _Stream(solver.equation, batch, solver.batches_together(batch), self.seed, self._rank, self.stratified)
+        together, uses = solver.batches_together(batch), solver.backward_scheme.uses_of_a_path
+        return _Stream(solver.equation, batch, together, self.seed, self._rank, self.stratified, uses)
 
     @torch.inference_mode(False)
     def val_dataloader(self) -> Iterable[Noise]:
