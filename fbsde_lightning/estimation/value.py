@@ -103,14 +103,11 @@ class ValueEstimator(Estimator):
         return self.diagnostics.payoff_size / 10
 
     def answer(self) -> Answer:
-        value, parts = self.mean.total()
-        on_own_grid, on_finer_grids = self.sampler.second_order()
-        parts = self.findings.added_to(parts, value)
+        value, parts = self._after_the_first_date()
         # What the answer moves toward the far end of its interval, the near end must reach back.
         shift = self.findings.shift
         value, slack = value + shift, self.findings.one_sided - 2 * shift
-        parts["training"] = parts["training"] - abs(shift) + on_own_grid + self._training_error()
-        parts["grid"] = parts["grid"] + on_finer_grids
+        parts["training"] = parts["training"] - abs(shift)
         # Sums of float32 are no better than this.
         parts["sampling"] += 8 * torch.finfo(self.equation.start.dtype).eps * np.abs(value)
         value, parts = self._first_date.with_errors(value, parts)
@@ -118,6 +115,15 @@ class ValueEstimator(Estimator):
         slack = 0.0 if self._first_date.acts else slack
         size = yardstick(value, np.sum(list(parts.values()), 0), self.diagnostics.payoff_size)
         return Answer(value, parts, size, slack)
+
+    def _after_the_first_date(self) -> tuple[Array, dict[str, Array]]:
+        """The sample's mean, and the parts of its error."""
+        value, parts = self.mean.total()
+        on_own_grid, on_finer_grids = self.sampler.second_order()
+        parts = self.findings.added_to(parts, value)
+        parts["training"] = parts["training"] + on_own_grid + self._training_error()
+        parts["grid"] = parts["grid"] + on_finer_grids
+        return value, parts
 
     def _training_error(self) -> Array:
         return ADJOINT_DOUBT * self.newton_step().beyond_noise * self.model.structure.dependence.needs_training
@@ -151,10 +157,8 @@ class ValueEstimator(Estimator):
         """With the margin of all the errors but the policy's loss."""
         if self.model.controlled is None:
             return {}
-        value, parts = self.mean.total()
-        parts = self.findings.added_to(parts, value)
-        parts["training"] = parts["training"] - abs(self.findings.one_sided) + self._training_error()
-        parts["grid"] = parts["grid"] + sum(self.sampler.second_order())
+        value, parts = self._after_the_first_date()
+        parts["training"] = parts["training"] - abs(self.findings.one_sided)
         value, parts = self._first_date.with_errors(value, parts)
         return {"policy_value": value.tolist(), "policy_value_margin": np.sum(list(parts.values()), 0).tolist()}
 
