@@ -13,7 +13,7 @@ from ..equation.dates.operator import DateOperator
 from ..equation.equation import Equation
 from ..equation.grid import SAME_DATE
 from ..equation.scheme.jump_source import JumpSource
-from ..networks.control_inputs import period_ends
+from ..networks.control_inputs import period_end, period_ends
 from ..networks.control_value import ControlValue
 from ..networks.perceptron import held_weights
 from ..networks.policy import PolicyNetwork
@@ -54,8 +54,28 @@ def is_exploring(noise: Noise) -> Tensor:
     return torch.arange(len(noise.initial), device=noise.initial.device)[:, None] % 2 == 1
 
 
-def _span(segment: Equation) -> float:
-    return max(segment.dt - _JUST_BEFORE * segment.maturity, segment.dt / 2) / _PARTS
+class Part(NamedTuple):
+    """A part of each of n steps. Each field is (n, 1)."""
+
+    start: Tensor
+    span: Tensor
+    weight: Tensor
+    """Its length, over the mean length of its step's parts."""
+
+
+def random_parts(segment: Equation, dates: Tensor, source: Source) -> Part:
+    """Of the steps from these dates (n, 1).
+
+    On the dates alone, R would give a biased integral. The parts tile the step, so no change of u goes uncounted.
+    They are even in the root of the time left in the period, since that is how a kink at its end sharpens.
+    """
+    length = max(segment.dt - _JUST_BEFORE * segment.maturity, segment.dt / 2)
+    left = (period_end(segment, dates) - dates - (segment.dt - length)).clamp(min=length)
+    first_root = left.sqrt()
+    root_step = length / (first_root + (left - length).sqrt()) / _PARTS
+    passed = source.integers(_PARTS, len(dates), 1) * root_step
+    span = root_step * (2 * (first_root - passed) - root_step)
+    return Part(dates + passed * (2 * first_root - passed), span, span * (_PARTS / length))
 
 
 class ControlScheme(PDEScheme):
@@ -68,6 +88,8 @@ class ControlScheme(PDEScheme):
 
     value: ControlValue
     policy: PolicyNetwork
+    # A step of training takes only a few points of each path.
+    uses_of_a_path = 4
 
     @property
     def networks(self) -> nn.Module:
@@ -96,21 +118,16 @@ class ControlScheme(PDEScheme):
     def value_at(self, segment: Equation, point: Point) -> Tensor:
         return self._values(segment, point.t, point.x[None])[0]
 
-    def random_times(self, segment: Equation, dates: Tensor, source: Source) -> Tensor:
-        """The start of a random part of each of the steps from these dates (n, 1).
-
-        On the dates alone, R would give a biased integral. The parts tile the step, so no change of u goes uncounted.
-        """
-        return dates + source.integers(_PARTS, len(dates), 1) * _span(segment)
-
-    def residual_under(self, segment: Equation, point: Point, source: Source, unbiased: bool = False) -> Tensor:
+    def residual_under(
+        self, segment: Equation, point: Point, span: Tensor, source: Source, unbiased: bool = False
+    ) -> Tensor:
         """R, (n, 1), with the point's control. Up to a term that no control changes, this is the Hamiltonian."""
-        start = Point(point.t, point.x, control=point.control)
-        return self.residual(segment, start, _span(segment), source, unbiased)
+        return self.residual(segment, Point(point.t, point.x, control=point.control), span, source, unbiased)
 
     def _over_a_step(self, segment: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
-        point = Point(self.random_times(segment, t, source), x)
-        return self.residual_under(segment, point._replace(control=self.policy(segment, point)), source, unbiased=True)
+        part = random_parts(segment, t, source)
+        point = Point(part.start, x, control=self.policy(segment, Point(part.start, x)))
+        return part.weight * self.residual_under(segment, point, part.span, source, unbiased=True)
 
     def _after(self, segment: Equation, kind: JumpSource, point: Point, marks: Tensor) -> Tensor:
         landed = kind.after_lone_jumps(point, marks)

@@ -34,17 +34,19 @@ class Hamiltonian:
     scheme: ControlScheme
     segment: Equation
     point: Point
+    span: Tensor
+    """(n, 1): it is taken over so long a time from the point's."""
     seed: int
 
     def __call__(self, controls: Tensor) -> Tensor:
         """(count, n), for controls (count, n, p)."""
         pieces = controls.split(max(_ROWS // controls.shape[1], 1))
-        found = [self._at(self.point.tiled(len(piece)), piece.flatten(0, 1)) for piece in pieces]
+        found = [self._at(piece.flatten(0, 1), len(piece)) for piece in pieces]
         return torch.cat(found).view(controls.shape[:2]).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
-    def _at(self, point: Point, control: Tensor) -> Tensor:
-        residual = self.scheme.residual_under(self.segment, point._replace(control=control), self.source())
-        return self.segment.control.sense * residual
+    def _at(self, control: Tensor, copies: int = 1) -> Tensor:
+        point, span = self.point.tiled(copies)._replace(control=control), self.span.repeat(copies, 1)
+        return self.segment.control.sense * self.scheme.residual_under(self.segment, point, span, self.source())
 
     def source(self) -> Source:
         """It starts anew each time, so that the steps of an ascent meet the same draws."""
@@ -55,7 +57,7 @@ class Hamiltonian:
 
     def with_slope(self, control: Tensor) -> tuple[Tensor, Tensor]:
         """Its value (n,) and its gradient (n, p), at one control for each row."""
-        value, slope = differentiate(lambda tried: self._at(self.point, tried), control)
+        value, slope = differentiate(self._at, control)
         slope = torch.zeros_like(control) if slope is None else slope[:, 0].nan_to_num(0.0, 0.0, 0.0)
         return value[:, 0].nan_to_num(-torch.inf, -torch.inf, -torch.inf), slope
 

@@ -66,7 +66,7 @@ class PDEScheme(ValueScheme):
         inputs = self.inputs(segment, t.expand(len(states), -1, -1).flatten(0, 1), states.flatten(0, 1))
         return self.value(inputs, self.value.scale).unflatten(0, states.shape[:2])
 
-    def residual(self, segment: Equation, start: Point, span: float, source: Source, unbiased: bool) -> Tensor:
+    def residual(self, segment: Equation, start: Point, span: float | Tensor, source: Source, unbiased: bool) -> Tensor:
         """R, (n, k), over the times from t to t + span. With `unbiased`, the jumps' marks are random."""
         reach_share = _REACH
         if self.in_float64:

@@ -27,6 +27,16 @@ def period_ends(equation: Equation) -> list[float]:
     return [*sorted(time for time in times if SAME_DATE < time / maturity < 1 - SAME_DATE), maturity]
 
 
+def _period(equation: Equation, t: Tensor, ends: Tensor) -> Tensor:
+    return (t + SAME_DATE * equation.maturity >= ends[:-1]).sum(1, keepdim=True)
+
+
+def period_end(equation: Equation, t: Tensor) -> Tensor:
+    """For each time (n, 1), the end of its period."""
+    ends = t.new_tensor(period_ends(equation))
+    return ends[_period(equation, t, ends)]
+
+
 class SmoothInputs(Inputs):
     """Inputs without a kink in x, since the generator would see each as a spike.
 
@@ -51,7 +61,7 @@ class SmoothInputs(Inputs):
 
     def _raw(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
         point, ends = Point(t, x), t.new_tensor(period_ends(equation))
-        period = (t + SAME_DATE * equation.maturity >= ends[:-1]).sum(1, keepdim=True)
+        period = _period(equation, t, ends)
         # A kink is smoothed over a width that grows as the root of the time left.
         root = (ends[period] - t).abs().sqrt() if self.sharpens else torch.zeros_like(t)
         columns = [t, root, equation.terminal(x) if self.like_g else torch.zeros_like(t)]

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from ..equation.equation import Equation
 from ..simulation.pilot.pilot import Pilot
@@ -11,22 +12,25 @@ from .perceptron import Architecture, Perceptron
 from .value import ValueNetwork
 
 # A kink stays as round as this share of the horizon leaves it. The generator's differences resolve no sharper one.
-_LEAST_TIME = 1e-3
+_LEAST_TIME = 1e-4
 # In spreads of the features. Beyond about this, a network sees their direction alone.
 _RADIUS = 2.0
 
 
 class SharpeningPerceptron(Perceptron):
-    """Half of its first layer is s silu(z / s), where s is about the root of the share of time that is left.
+    """Half of its last hidden layer is s softplus(z / s), where s is about the root of the share of time left.
 
-    Such a unit ends as a kink, and is rounded off before that just as a diffusion rounds off a kink of g.
+    Such a unit ends as a kink, and is rounded off before that just as a diffusion rounds off a kink of g. The earlier
+    layers bend the line on which it lies. It is convex: silu's curvature changes sign, and would mislead the policy.
     """
 
     def softened(self, inputs: Tensor, softness: Tensor) -> Tensor:
-        (weight, bias), *later = ((weight.to(inputs), bias.to(inputs)) for weight, bias in self._weights())
+        *hidden, last = ((weight.to(inputs), bias.to(inputs)) for weight, bias in self._weights())
+        *earlier, (weight, bias) = hidden
+        for earlier_weight, earlier_bias in earlier:
+            inputs = self._activation(torch.addmm(earlier_bias, inputs, earlier_weight))
         sharp, plain = torch.addmm(bias, inputs, weight).tensor_split(2, 1)
-        hidden = torch.cat([softness * self._activation(sharp / softness), self._activation(plain)], 1)
-        return self._through(later, hidden)
+        return self._through([last], torch.cat([softness * softplus(sharp / softness), self._activation(plain)], 1))
 
 
 class ControlValue(ValueNetwork):

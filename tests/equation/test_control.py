@@ -13,6 +13,8 @@ import fbsde_lightning as fl
 from fbsde_lightning.equation.coefficients import Point
 from fbsde_lightning.equation.control import Box, admissible_over_a_step
 from fbsde_lightning.equation.equation import Equation
+from fbsde_lightning.model.control_scheme import random_parts
+from fbsde_lightning.noise.source import Source
 
 pytestmark = pytest.mark.rough
 
@@ -153,3 +155,15 @@ def test_a_network_of_ones_own_and_float64():
         problem = options["solver"].problem if "solver" in options else Steered()
         [(low, high)] = solve(problem, **{"solver": None, "steps": 3} | options).result["estimate"]["interval"]
         assert low < 1.25 < high
+
+
+@given(st.integers(0, 7), st.sampled_from([None, [0.5], [0.3, 0.7]]))
+def test_the_parts_of_a_step_tile_it_and_shrink_toward_the_end_of_its_period(date, events):
+    paying = type("Paying", (Steered,), {"event_value": lambda self, t, x, y: y + 1})
+    equation = Equation(paying(events=events) if events else Steered())
+    dates, step = equation.times[date].expand(400, 1), equation.by_step()[date]
+    parts = torch.cat(random_parts(step, dates, Source(0, dates.device, dates.dtype)), 1).unique(dim=0)
+    starts, spans, weights = parts.T
+    assert torch.allclose(starts + spans, torch.cat([starts[1:], equation.times[date + 1, None]]), atol=1e-5)
+    assert starts[0] == dates[0] and starts[-1] + spans[-1] < equation.times[date + 1]
+    assert (spans.diff() < 0).all() and weights.mean() == pytest.approx(1, abs=1e-4)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import COMMAND, LAST, SMALL, result, rows, same_weights, solve
+from helpers import COMMAND, LAST, SMALL, covers, result, rows, same_weights, solve
 
 import fbsde_lightning as fl
 
@@ -56,6 +56,18 @@ def test_two_processes_resume_a_tolerance_exactly():
     run("fit", "--ckpt_path", "last")
     assert same_weights(LAST, "whole" / LAST)
     assert result()["estimate"] == result("whole" / LAST.parents[1])["estimate"]
+
+
+@pytest.mark.slow
+def test_two_processes_learn_one_policy_and_resume_exactly():
+    Path("stopper.py").write_text(STOPPER)
+    line = ["fit", "--model.problem", "Portfolio", "--model.problem.time_steps", 8, "--trainer.devices", 2]
+    line += ["--trainer.max_steps", 60, "--tolerance", 5e-3]
+    run(*line, "--trainer.default_root_dir", "whole")
+    run(*line, "--trainer.callbacks+", "stopper.Stopper", code=143)
+    run("fit", "--ckpt_path", "last")
+    assert same_weights(LAST, "whole" / LAST)
+    assert result()["converged"] and covers(result()["estimate"], result()["reference"], within=5e-3)
 
 
 def test_two_threads_give_the_estimate_of_one(monkeypatch):

@@ -23,7 +23,7 @@ from ...equation.checks.controlled import require_some_control
 from ...equation.coefficients import Point
 from ...equation.control import Box
 from ...equation.equation import Equation
-from ...model.control_scheme import ControlScheme
+from ...model.control_scheme import ControlScheme, random_parts
 from ...model.hamiltonian import Hamiltonian
 from ...model.pde_residual import works_in_float64
 from ...model.trajectory import Trajectory
@@ -47,7 +47,10 @@ _LEAST_COST = 0.25
 # The share of paths, from the top, that a better region must show on. A single path may be an outlier of u's error.
 _TOP_OF_THE_DRAWN, _TOP_OF_THE_SEARCHED = 0.02, 0.25
 _DRAWN_PATHS = 1024
-_POINTS, _FEWEST_POINTS = 2048, 256
+# The gap of a control that switches lies on few points. Among choices there is no ascent, so a point is cheap.
+_POINTS, _POINTS_AMONG_CHOICES, _FEWEST_POINTS = 2048, 16384, 256
+# Where the gap's margin is over this share of the bound, it is measured again on so many times the points.
+_MARGIN_SHARE, _MORE_POINTS = 0.2, 4
 # Of the time. More at the edge of the working box is no longer the doing of a few far paths.
 _AT_THE_EDGE = 0.01
 
@@ -72,18 +75,19 @@ def shortfall_of_the_policy(evidence: Evidence) -> Finding:
     own, weights = _sums(adjoint, paths)[0], _weights(adjoint, paths)
     if (fault := _ill_posed(paths, weights)) is not None:
         return Finding([fault], fatal=True)
-    gap, margin = _gap(evidence, scheme, weights)
     nearby_paths = _with_drawn_detours(evidence, scheme, _NEARBY)
     nearby = _sums(_adjoint(evidence, nearby_paths), nearby_paths)[0]
     drawn = _best(_hidden_gains(evidence, scheme, _with_drawn_detours(evidence, scheme, 1.0)), _TOP_OF_THE_DRAWN)
     searched = _best(_hidden_gains(evidence, scheme, _with_the_best_detours(evidence, scheme)), _TOP_OF_THE_SEARCHED)
     beyond = max(drawn, searched) - _best(nearby, _TOP_OF_THE_DRAWN)
-    found = Shortfall(gap, margin, max(_spread(own), _spread(nearby)), max(beyond, 0.0))
+    found = Shortfall(*_gap(evidence, scheme, weights), max(_spread(own), _spread(nearby)), max(beyond, 0.0))
+    if _GAP_MULTIPLE * found.gap_margin > _MARGIN_SHARE * found.bound:
+        found = Shortfall(*_gap(evidence, scheme, weights, _MORE_POINTS), found.spread, found.far)
     warnings = []
     if _time_at_the_edge(scheme, paths, weights) > _AT_THE_EDGE:
         warnings.append("the control keeps growing, so the problem may be unbounded: give it bounds, or a cost")
     sense = paths.equation.control.sense
-    return Finding(warnings, part="training", error=found.bound, side=sense, shift=sense * gap)
+    return Finding(warnings, part="training", error=found.bound, side=sense, shift=sense * found.gap)
 
 
 def _ill_posed(paths: Trajectory, weights: Tensor) -> str | None:
@@ -114,14 +118,15 @@ def _weights(adjoint: Adjoint, paths: Trajectory) -> Tensor:
     return (before * paths.equation.times.diff()[:, None]).abs().nan_to_num(0.0, 0.0)
 
 
-def _gap(evidence: Evidence, scheme: ControlScheme, weights: Tensor) -> tuple[float, float]:
+def _gap(evidence: Evidence, scheme: ControlScheme, weights: Tensor, effort: int = 1) -> tuple[float, float]:
     """∫ E (the best Hamiltonian - the policy's) dt with its margin, from points drawn by their weights."""
     paths, model = evidence.paths, evidence.model
     source = Source(paths.noise.seed, weights.device, weights.dtype)
     # Rounding would pass for a gap, since a search keeps whatever is highest.
     precise = copy.copy(scheme)
     precise.in_float64 = isinstance(scheme.value.network, Perceptron) and works_in_float64(model.structure)
-    wanted = max(_POINTS // max(paths.equation.dim // 4, 1), _FEWEST_POINTS)
+    most = _POINTS if paths.equation.control.choices is None else _POINTS_AMONG_CHOICES
+    wanted = effort * max(most // max(paths.equation.dim // 4, 1), _FEWEST_POINTS)
     gap = variance = 0.0
     for steps, segment in paths.equation.segments:
         if not (total := weights[steps].sum()) > 0:
@@ -129,8 +134,9 @@ def _gap(evidence: Evidence, scheme: ControlScheme, weights: Tensor) -> tuple[fl
         count = max(int(wanted * total / weights.sum()), 16)
         chosen = torch.multinomial(weights[steps].flatten(), count, replacement=True, generator=source.generator)
         dates, x = (field[steps].flatten(0, 1)[chosen] for field in (paths.t, paths.x))
-        point = Point(scheme.random_times(segment, dates, source), x)
-        gaps = Hamiltonian(precise, segment, point, source.seed).gap().nan_to_num(torch.inf) * total / weights.shape[1]
+        part = random_parts(segment, dates, source)
+        gaps = Hamiltonian(precise, segment, Point(part.start, x), part.span, source.seed).gap().nan_to_num(torch.inf)
+        gaps = gaps * part.weight[:, 0] * total / weights.shape[1]
         gap, variance = gap + float(gaps.mean()), variance + float(gaps.var()) / count
     return gap, 2 * variance**0.5
 
@@ -161,7 +167,8 @@ def _hidden_gains(evidence: Evidence, scheme: ControlScheme, paths: Trajectory) 
     def cost(segment: Equation, point: Point) -> Tensor:
         assert point.control is not None
         controls = torch.stack([scheme.policy(segment, point), point.control])
-        own, taken = Hamiltonian(scheme, segment, Point(point.t, point.x), 0)(controls)
+        part = random_parts(segment, point.t, Source(0, point.t.device, point.t.dtype))
+        own, taken = Hamiltonian(scheme, segment, Point(point.t, point.x), part.span, 0)(controls)
         return (own - taken)[:, None] * segment.dt
 
     # Beyond the boundary, a term need not be finite.
