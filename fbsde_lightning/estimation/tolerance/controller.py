@@ -20,6 +20,8 @@ from .remedies import Fault, Situation
 _MOST_PASSES = 16
 # Noise alone seldom makes a part of the error look this many times the sampling error.
 _BEYOND_NOISE = 1.5
+# Of the tolerance. A larger bias leaves less room than the smallest sampling error that is aimed at.
+_MOST_BIAS = 0.85
 # Under a deadline, training may take this share of the time that is left, since the estimate needs paths too.
 _TRAINING_SHARE = 0.75
 # A round starts only if this many times its training still fits, and this many times the first sample of its estimate.
@@ -199,11 +201,19 @@ class Controller:
         plan = remedy.plan(situation)
         if objection := remedy.objection(situation, plan):
             return objection
+        if fault.in_interval and self._paths_would_do_for(remedy.cost(situation, plan)):
+            return "more paths cost less"
         if self._quantity.bytes_of_a_step(plan) > MAX_BATCH_BYTES:
             return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
         if (in_time := self._shortened_to_fit(plan)) is None:
             return "max_time leaves no room for a further round"
         return in_time if remedy.cost(situation, plan) < MOST_WORK else "a further round would take hours"
+
+    def _paths_would_do_for(self, work: float) -> bool:
+        """Whether so much more work on paths would bring the interval under the tolerance, with its bias as it is."""
+        estimator, bias = self._estimator, self._estimator.answer().bias
+        needed = estimator.work_for(sampling_goal(self._tolerance, bias))
+        return bias < _MOST_BIAS * self._tolerance and needed < min(estimator.work + work, self._budget.most_work)
 
     def _shortened_to_fit(self, plan: Plan) -> Plan | None:
         """None if not even a quarter of its training fits in the time that is left."""

@@ -94,6 +94,14 @@ def test_paths_fill_the_room_that_an_incurable_part_leaves(share):
     assert Controller(quantity, Budget(TOLERANCE)).run().estimator.answer().share() <= TOLERANCE
 
 
+def test_a_bias_just_over_its_share_gets_the_cheaper_of_paths_and_a_round(monkeypatch):
+    monkeypatch.setattr(MadeUp, "work_of_a_step", lambda self, plan: 1000)
+    quiet, noisy = MadeUp(training=0.7 * TOLERANCE, noise=0.1), MadeUp(training=0.7 * TOLERANCE, noise=1.0)
+    for quantity in (quiet, noisy):
+        assert Controller(quantity, Budget(TOLERANCE)).run().estimator.answer().share() <= TOLERANCE
+    assert (len(quiet.plans), len(noisy.plans)) == (1, 2)
+
+
 def test_each_way_to_fail_has_its_reason():
     for quantity, budget, reason in (
         (MadeUp(truncation=0.05), Budget(TOLERANCE), "only the problem can change"),
