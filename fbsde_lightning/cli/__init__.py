@@ -15,6 +15,7 @@ from types import ModuleType
 from .._version import __version__
 from ..core.errors import DivergenceError, InputError, unknown
 from ..core.launchers import has_joined_as_a_helper
+from ..core.notes import each_note_once
 from ..core.signals import Interrupted, catching_signals
 from .usage import COMMAND_HELP, HELP
 
@@ -46,7 +47,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "-h" in rest or "--help" in rest:
             print(COMMAND_HELP[command])
             return 0
-        with catching_signals():
+        with catching_signals(), each_note_once():
             return int(getattr(_import(_MODULES[command]), command.replace("-", "_"))(rest))
     except (InputError, DivergenceError) as error:
         return _failed(f"error: {error}", 2 if isinstance(error, InputError) else 1)

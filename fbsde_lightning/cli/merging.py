@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError, shown, unknown
+from ..core.notes import is_new
 from ..core.parts import Part, class_path, describe
 from ..optim.schedule import BUILT_IN
 from ..storage.building import find_class, is_spec, parameters
@@ -42,8 +43,9 @@ def merge_part(current: Any, given: Any, kind: type, where: str, folder: Path) -
     accepted = parameters(cls)
     earlier = current.get("init_args", {}) if is_spec(current) else {}
     settled = {key: value for key, value in earlier.items() if key in accepted}
-    if dropped := [key for key in earlier if key not in accepted]:
-        print(f"note: {cls.__name__} does not take {', '.join(dropped)}; left out.", file=sys.stderr)
+    dropped = [key for key in earlier if key not in accepted]
+    if dropped and is_new(remark := f"{cls.__name__} does not take {', '.join(dropped)}; left out"):
+        print(f"note: {remark}.", file=sys.stderr)
 
     for entry, content in entries:
         if entry == "class_path":

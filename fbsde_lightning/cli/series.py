@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import InputError
+from ..core.notes import what_was_said
 from ..core.parts import UNSTORED, describe
 from ..core.signals import Stop, deferring_signals, received_signal
 from ..files.config import dump_config
@@ -50,7 +51,7 @@ class Fit:
         if (self.folder / CHECKPOINT).is_file():
             command += ["--ckpt_path", str(self.folder / CHECKPOINT)]
         # The user's own classes are found where this process found them.
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))} | what_was_said()
         return self.result() if _wait(command, environment) == 0 else None
 
 

@@ -1,6 +1,7 @@
 """What every folder uses.
 
-`errors.py` has the failures that need no traceback, and `parts.py` the objects that remember their arguments.
+`errors.py` has the failures that need no traceback, and `notes.py` the remarks that are none. `parts.py` has the
+objects that remember their arguments.
 `derivatives.py`, `roots.py`, `statistics.py`, `columns.py` and `deterministic.py` are small numerical tools.
 `signals.py` has the one signal handler, `ranks.py` lets processes agree, and `launchers.py` tells how they started.
 """

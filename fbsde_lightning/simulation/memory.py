@@ -1,8 +1,7 @@
 """How much room paths take."""
 
-import logging
-
 from ..core.errors import InputError
+from ..core.notes import note
 from ..equation.problem import Problem
 from ..equation.scheme.jump_source import sources_of
 
@@ -52,4 +51,4 @@ def check_group_memory(problem: Problem, batch: int, network_numbers: int) -> No
     if needed > MAX_BATCH_BYTES:
         raise InputError(f"{words}, and the limit is {MAX_BATCH_BYTES // 2**30} GB; take fewer particles or time_steps")
     if needed > _LARGE_BYTES:
-        logging.getLogger(__name__).warning("note: %s. The estimate corrects for their number, so fewer may do.", words)
+        note(f"{words}. The estimate corrects for their number, so fewer may do")

@@ -1,7 +1,6 @@
 """The base of all solvers: it joins a loss to the networks, and both to Lightning."""
 
 import copy
-import logging
 import math
 import os
 from contextlib import AbstractContextManager, nullcontext
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from ..core.derivatives import outside_inference
 from ..core.errors import InputError, choice, real, whole
+from ..core.notes import note
 from ..core.parts import Part, class_path, describe, in_float32
 from ..equation.checks.lint import find_idle_events, lint
 from ..equation.equation import Equation
@@ -161,7 +161,7 @@ class Solver(Part, pl.LightningModule):
         self.first_format = FORMAT
         self.lint_warnings = lint(problem)
         for mistake in [*self.lint_warnings, *find_idle_events(problem)]:
-            logging.getLogger(__name__).warning("warning: %s.", mistake)
+            note(mistake, "warning")
 
     # The maths
 

@@ -1,6 +1,5 @@
 """The equation that the pricing models share: exact steps in the log, discounting, and the option's dates."""
 
-import logging
 import math
 from collections.abc import Sequence
 from typing import Any, cast
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Uniform
 
 from ...core.errors import InputError, real, shown
+from ...core.notes import note
 from ...core.parts import store_as
 from ...equation.coefficients import overrides
 from ...equation.dates.brownian_bridge import stays_inside
@@ -315,4 +315,4 @@ def hint_at_percent(volatility: float) -> None:
         hint = (
             f"volatility {volatility:g} means {100 * volatility:,.0f}%; for {volatility:g}%, write {volatility / 100:g}"
         )
-        logging.getLogger(__name__).warning("note: %s.", hint)
+        note(hint)
