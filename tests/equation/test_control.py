@@ -72,6 +72,10 @@ def test_a_wrong_declaration_is_refused(arguments, message):
         (steered(drift=lambda self, t, x, y, control: control - y), "reads y or z"),
         (lambda: steered(event_value=lambda self, t, x, y: y.clamp(max=1))(events=2), "an event that decides"),
         (steered(drift=lambda self, t, x, y, control: torch.from_numpy(control.numpy())), "autograd"),
+        (steered(driver=lambda self, t, x, y, z, control: x**2 + control**2), "control in the place of jump_term"),
+        (steered(drift=lambda self, t, x, control: control), r"as in drift\(self, t, x, y, control\)"),
+        (steered(__init__=lambda self: fl.Problem.__init__(self, initial_state=1.0)), "none is declared"),
+        (lambda: Steered(fl.Maximize([0, 2])), "the control has 2 components"),
         (steered(drift=fl.Problem.drift, driver=fl.Problem.driver), "no method takes it"),
         (steered(control_bounds=lambda self, t, x: x), "must return low and high"),
         (steered(control_bounds=lambda self, t, x: (x, 1.2)), "leaves no control at t = "),
@@ -81,6 +85,27 @@ def test_a_wrong_declaration_is_refused(arguments, message):
 def test_what_does_not_combine_is_refused_by_name(make, message):
     with pytest.raises(fl.InputError, match=message):
         fl.PolicyIteration(make())
+
+
+def test_a_misplaced_mean_is_refused_too_if_it_is_read():
+    def player(driver):
+        terms = {"terminal": lambda self, x: x, "diffusion": lambda self, t, x, y: 1 + 0 * x, "driver": driver}
+        return type("Player", (fl.Problem,), terms)(initial_state=0.0, time_steps=2, mean_field=fl.MeanField(4))
+
+    with pytest.raises(fl.InputError, match="mean in the place of jump_term"):
+        fl.Global(player(lambda self, t, x, y, z, mean: x - mean))
+    assert not fl.Global(player(lambda self, t, x, y, z, mean: x)).lint_warnings
+
+
+def test_a_rate_that_only_the_driver_reads_is_no_helper():
+    class Seller(Steered):
+        def intensity(self, t, x, control):
+            return (-control.square()).exp()
+
+        def driver(self, t, x, y, z, jump_term, control):
+            return control**2 + self.intensity(t, x, control)
+
+    assert "only jumps=Cox" in fl.PolicyIteration(Seller(jumps=fl.CompoundPoisson(1.0, -1.0))).lint_warnings[0]
 
 
 def test_each_solver_names_the_one_that_fits():

@@ -2,9 +2,9 @@
 
 import difflib
 import inspect
-import logging
 from collections.abc import Callable
 
+from ...core.notes import note
 from ..closed_forms import names_used, own_methods
 from ..coefficients import SIGNATURES, overrides
 from ..dates.calendar import EVENT_KINDS
@@ -32,6 +32,9 @@ def lint(problem: Problem) -> list[str]:
         for name, method in own.items()
         if name not in called and not name.startswith("_") and not getattr(method, "is_default", False)
     }
+    # A reward at each jump is the reward times `intensity`, so a driver that calls it does not make it a mere helper.
+    if declared.control is not None and laws and "intensity" in own and overrides(problem, "intensity"):
+        spare["intensity"] = own["intensity"]
 
     found = []
     for name, method in spare.items():
@@ -52,7 +55,7 @@ def lint(problem: Problem) -> list[str]:
     if "jump_weight" in spare and overrides(problem, "jump_integrand"):
         found.append(f"{label}.jump_weight is defined but ignored: jump_integrand replaces it")
     if declared.events is not None and not any(overrides(problem, name) for name in ScheduledEvent.methods):
-        logging.getLogger(__name__).warning("note: %s has events, but neither event_state nor event_value.", label)
+        note(f"{label} has events, but neither event_state nor event_value")
     return found
 
 

@@ -1,7 +1,8 @@
 """One check of a problem before training: its methods' signatures, and the shapes that they return."""
 
+import dis
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -39,10 +40,14 @@ def check_signatures(problem: Problem) -> None:
         right = f"{name}(self, {', '.join(required.split())})"
         if not callable(method := getattr(problem, name)):
             raise InputError(f"{label}.{name} must be a method, {right}; give the attribute another name")
+        _refuse_a_misplaced_argument(problem, name, [key for key in needs if available[key]])
         try:
             named = {key: None for key in takes(problem, name) if available[key]}
             inspect.signature(method).bind(*required.split(), **named)
         except TypeError:
+            if "control" in takes(problem, name) and declared.control is None:
+                advice = "pass control=Maximize(...) or Minimize(...)"
+                raise InputError(f"{label}.{name} takes control, but none is declared; {advice}") from None
             further = [key + (f" (with {needs[key]})" if key in needs else "") for key in optional.split()]
             after = f", and may end in {' or '.join(further)}" if further else ""
             found = ", ".join(inspect.signature(method).parameters)
@@ -55,6 +60,28 @@ def check_signatures(problem: Problem) -> None:
             raise InputError(
                 f"{label}.step must end in {key} and pass it on, since the drift or the diffusion takes it"
             )
+
+
+def _refuse_a_misplaced_argument(problem: Problem, name: str, available: list[str]) -> None:
+    """The usual arguments go by their place, so in driver(t, x, y, z, control) the control would be the jump term."""
+    method, required = inspect.unwrap(getattr(problem, name)), SIGNATURES[name].required.split()
+    for usual, own in zip(required, inspect.signature(getattr(problem, name)).parameters, strict=False):
+        if own in available and own in SIGNATURES[name].optional.split() and _reads(method, own):
+            raise InputError(
+                f"{type(problem).__name__}.{name} has {own} in the place of {usual}; keep every usual argument, as in "
+                f"{name}(self, {', '.join(required)}, {own})"
+            )
+
+
+def _reads(method: Callable[..., object], argument: str) -> bool:
+    """One that is not read does no harm, wherever it stands."""
+    if not hasattr(method, "__code__"):
+        return False
+    # One instruction may load two names.
+    loaded = (
+        step.argval if isinstance(step.argval, tuple) else (step.argval,) for step in dis.Bytecode(method.__code__)
+    )
+    return any(isinstance(item, str) and item == argument for names in loaded for item in names)
 
 
 def _has_cox(problem: Problem) -> bool:
@@ -82,7 +109,9 @@ class _Checker:
         found = call(self.equation.problem, name, point.mapped(torch.clone), **_copied(further, slice(None)))
         if not isinstance(found, Tensor) or not any(_fits(found.shape, shape) for shape in shapes.values()):
             wanted = " or ".join(f"{words} = {shape}".replace("None", "any") for words, shape in shapes.items())
-            seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a {type(found).__name__}"
+            seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a plain {type(found).__name__}"
+            if equation.is_controlled and equation.control.dim > 1 and "control" in takes(equation.problem, name):
+                seen += f"; the control has {equation.control.dim} components"
             raise InputError(f"{label} must return a tensor of shape {wanted} for n = {n} rows, but returned {seen}")
         if found.dtype != (dtype := self.source.dtype):
             raise InputError(f"{label} must return floats like its inputs ({dtype}), but returned {found.dtype}")

@@ -25,7 +25,7 @@ def problem_with(jumps=None, dim=2, **methods):
     [
         ({"terminal": lambda self, x: x.sum(1)}, r"Mine.terminal .* \(5, 1\) .* shape \(5,\)"),
         ({"drift": lambda self, t, x, y: y}, r"Mine.drift .* \(5, 2\) .* shape \(5, 1\)"),
-        ({"diffusion": lambda self, t, x, y: 0.3}, r"Mine.diffusion .* \(5, 2\) or .* \(5, 2, 2\) .* a float"),
+        ({"diffusion": lambda self, t, x, y: 0.3}, r"Mine.diffusion .* \(5, 2\) or .* \(5, 2, 2\) .* a plain float"),
         ({"driver": lambda self, t, x, y, z, g: y + x[:, 0]}, r"Mine.driver .* shape \(5, 5\)"),
         ({"jump": lambda self, t, x, mark: mark}, r"Mine.jump .* \(5, 2\)"),
         ({"drift": lambda self, t, x, y: x - x.mean()}, "Mine.drift mixes its rows"),
