@@ -4,5 +4,6 @@ model:
     class_path: SmartGrid
     init_args:
       calibrate: true
+      elasticity: 0.1
       # One price for each hour, for a MWh.
-      price_base: [6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 6, 66, 66, 66, 66, 6, 6, 6, 6]
+      price_base: [90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 90, 270, 270, 270, 270, 90, 90, 90, 90]

@@ -1,7 +1,7 @@
 """The hook by which a problem adds its own outcomes, figures and tables."""
 
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -11,6 +11,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ..solution.solution import Solution
+
+
+class Checked(NamedTuple):
+    entries: dict[str, object]
+    """For result.json."""
+    warnings: Sequence[str] = ()
+    """Each keeps the run from counting as converged."""
+    notes: Sequence[str] = ()
 
 
 class Report(Part):
@@ -42,11 +50,8 @@ class Report(Part):
 
     # For the shipped reports
 
-    def further_checks(
-        self, solution: "Solution", seed: int, has_reference: bool
-    ) -> tuple[dict[str, object], list[str]]:
-        """Entries for result.json, and warnings that keep the run from counting as converged."""
-        return {}, []
+    def further_checks(self, solution: "Solution", seed: int, has_reference: bool) -> Checked:
+        return Checked({})
 
     def summary_lines(self, result: dict[str, Any]) -> list[tuple[str, str]]:
         """The summary's lines for what `further_checks` has put in the result."""

@@ -23,8 +23,8 @@ def is_workbook(path: Path) -> bool:
     return path.is_file() and zipfile.is_zipfile(path)
 
 
-def read_sheet(path: Path, limit: int) -> list[tuple[int, list[str]]]:
-    """The rows that are not empty, with their numbers, of the visible sheet with the most cells. Others hold notes."""
+def read_sheets(path: Path, limit: int) -> dict[str, list[tuple[int, list[str]]]]:
+    """By the name of each visible sheet: the rows that are not empty, with their numbers."""
     import openpyxl
 
     try:
@@ -40,16 +40,16 @@ def read_sheet(path: Path, limit: int) -> list[tuple[int, list[str]]]:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             # openpyxl gives either the values or the formulas.
             formulas = openpyxl.load_workbook(again, read_only=True) if has_formulas else None
-            sheets, cells_left = [], limit // _BYTES_FOR_A_CELL
+            sheets, cells_left = {}, limit // _BYTES_FOR_A_CELL
             for sheet in [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]:
                 rows, cells_left = _rows(sheet, None if formulas is None else formulas[sheet.title], cells_left, path)
-                sheets.append(rows)
+                sheets[sheet.title] = rows
     except InputError:
         raise
     except Exception:
         # openpyxl passes on whatever its zip and XML readers raise.
         raise InputError(f"{path}: not an .xlsx workbook, or a damaged one; save it again, or as CSV") from None
-    return max(sheets, key=lambda rows: sum(bool(cell) for _, row in rows for cell in row), default=[])
+    return sheets
 
 
 def _values(sheet: Any, formulas: Any) -> Iterator[tuple[object, ...]]:

@@ -13,12 +13,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError, shown
-from .sheets import UNCALCULATED, is_workbook, read_sheet
+from .sheets import UNCALCULATED, is_workbook, read_sheets
 from .text import read_text, write_text
 
 MAX_TABLE_BYTES = 128 * 2**20
 _DELIMITERS = "\t;|,"
 _SNIFFED_LINES = 200
+# A sheet with fewer numbers than this, and than half of the largest sheet's, holds notes or a summary.
+_FEWEST_ON_A_SHEET = 12
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COMMA_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+),\d+([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
@@ -165,17 +167,29 @@ def _without_repeated_headers(rows: list[Row], path: Path) -> list[Row]:
     return [row for index, row in enumerate(rows) if index < first or row.cells != header] if repeats else rows
 
 
+def _likeliest(delimiters: list[str], lines: list[str]) -> str:
+    """A label may hold a rarer delimiter, and another then sets far more numbers and times apart."""
+
+    def data_cells(delimiter: str) -> int:
+        rarer = delimiters[: delimiters.index(delimiter)]
+        cells = (cell.strip() for line in lines for cell in line.split(delimiter))
+        return sum(_is_data(cell) and not any(other in cell for other in rarer) for cell in cells)
+
+    rarest, best = delimiters[0], max(delimiters, key=data_cells)
+    # Decimal and thousands marks set some digits apart too, but never twice as many.
+    return best if data_cells(best) >= 2 * data_cells(rarest) else rarest
+
+
 def _delimiter(text: str, path: Path) -> str:
     lines = text.split("\n", _SNIFFED_LINES)[:_SNIFFED_LINES]
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         return declared[1]
     numeric = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line) and not line.startswith("#")]
-    for delimiter in _DELIMITERS:
-        if 2 * sum(delimiter in line for line in numeric) > len(numeric):
-            break
-    else:
+    common = [delimiter for delimiter in _DELIMITERS if 2 * sum(delimiter in line for line in numeric) > len(numeric)]
+    if not common:
         spaced = 2 * sum(len(line.split()) > 1 and all(map(_is_data, line.split())) for line in numeric) > len(numeric)
         return " " if spaced else ","
+    delimiter = _likeliest(common, numeric)
     # Lines like 0,25 are one column with decimal commas, unless a header names two.
     digits = [re.fullmatch(r"\s*[+-]?\d+(,\d+([eE][+-]?\d+)?)?\s*", line) is not None for line in lines]
     above = [line for line in lines[: digits.index(True)] if line.strip()] if any(digits) else []
@@ -189,13 +203,35 @@ def read_table(path: Path, labelled: bool = False) -> Table:
 
     With `labelled`, the first column is known to hold labels, even where they look like numbers.
     """
-    if is_workbook(path):
-        delimiter = ","
-        rows = [Row(line, cells) for line, cells in read_sheet(path, MAX_TABLE_BYTES) if any(cells)]
-    else:
+    tables = read_tables(path, labelled)
+    if len(tables) > 1:
+        raise InputError(
+            f"{path}: the sheets {', '.join(map(shown, tables))} each hold a table; keep one, or hide the rest"
+        )
+    return next(iter(tables.values()))
+
+
+def read_tables(path: Path, labelled: bool = False) -> dict[str, Table]:
+    """By the name of each sheet that holds one. A CSV file's name is empty."""
+    if not is_workbook(path):
         text = read_text(path, MAX_TABLE_BYTES, keep_bytes=True)
         delimiter = _delimiter(text, path)
-        rows = _split(text, delimiter, path, labelled)
+        return {"": _table(path, _split(text, delimiter, path, labelled), delimiter)}
+    sheets = {
+        name: [Row(line, cells) for line, cells in rows if any(cells)]
+        for name, rows in read_sheets(path, MAX_TABLE_BYTES).items()
+    }
+    sizes = {
+        name: sum(is_number(cell) for row in rows[:_SNIFFED_LINES] for cell in row.cells)
+        for name, rows in sheets.items()
+    }
+    if not any(sizes.values()):
+        raise InputError(f"{path}: no rows of numbers")
+    fewest = min(max(sizes.values()) / 2, _FEWEST_ON_A_SHEET)
+    return {name: _table(path, rows, ",") for name, rows in sheets.items() if sizes[name] >= fewest}
+
+
+def _table(path: Path, rows: list[Row], delimiter: str) -> Table:
     rows = _without_repeated_headers(rows, path)
     widest = max((len(row.cells) for row in rows), default=0)
     used = [index for index in range(widest) if any(index < len(cells) and cells[index] for _, cells in rows)]
@@ -209,7 +245,8 @@ def read_table(path: Path, labelled: bool = False) -> Table:
     if not numeric:
         raise InputError(f"{path}: no rows of numbers")
     usual = Counter(map(filled, numeric)).most_common(1)[0][0]
-    first = rows.index(numeric[0])
+    # A short row that starts with a word is a title, even if it holds a date.
+    first = rows.index(next(row for row in numeric if _is_data(row.cells[0]) or 2 * filled(row) >= usual))
     # Above the data, the last full row of words is the header. Anything else there is a title.
     for index, row in enumerate(rows[:20]):
         words = not any(map(_is_data, row.cells)) and sum(map(bool, row.cells)) >= max(usual - 1, min(usual, 2))

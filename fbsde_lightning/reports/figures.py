@@ -3,8 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from ..files.text import replacing
 
@@ -16,6 +19,14 @@ def panels(rows: int, columns: int, **shared: Any) -> tuple[Figure, list[Axes]]:
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def band(panel: Axes, edges: ArrayLike, samples: Tensor, label: str, colour: str) -> None:
+    """The mean of samples (steps, paths), held between the steps' edges, in a band that holds 90% of the paths."""
+    values = samples.double().cpu().numpy()
+    low, high = np.quantile(values, [0.05, 0.95], axis=1)
+    panel.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.2, linewidth=0)
+    panel.stairs(values.mean(1), edges, baseline=None, color=colour, linewidth=2, label=label)
 
 
 def literal(text: str) -> str:

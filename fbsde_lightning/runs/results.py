@@ -35,8 +35,9 @@ def summarise(
             f"training went back to its last good weights {'once' if returns == 1 else f'{returns} times'}"
         )
     report = solver.problem.declarations.report
-    further, warnings = report.further_checks(Solution(solver), seed, monitor.reference is not None)
+    further, warnings, notes = report.further_checks(Solution(solver), seed, monitor.reference is not None)
     estimate.warnings += warnings
+    estimate.notes += notes
     return {
         "format": RESULT_FORMAT,
         "solver": type(solver).__name__,

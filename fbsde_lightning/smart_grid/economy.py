@@ -23,7 +23,9 @@ class Economy(Problem):
     They act on each entry of a tensor. The costs must be convex and the prices increasing; autograd gives their slopes.
     """
 
+    days: float
     steps_per_day: int
+    elasticity: float | None
     standard_share: float
     price_base: float
     price_slope: float

@@ -1,7 +1,5 @@
 """The game, or the aggregator's problem, as a forward-backward system."""
 
-import datetime
-import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,14 +10,16 @@ import torch
 from torch import Tensor
 
 from ..core.errors import InputError, real, whole
+from ..core.notes import note
 from ..core.parts import store_as
 from ..equation.declarations import CommonNoise, MeanField
 from ..equation.grid import MAX_TIME_STEPS
 from ..equation.scheme.euler import diffuse
-from ..files.meters.days import Choices
+from ..files.meters.readings import Choices
 from ..noise.jumps import JumpStep
 from ..noise.poisson import Cox
 from ..problems.convergence import converged
+from .comfort import PAPERS, Costs, checked, from_elasticity
 from .curved import CurvedSolution
 from .demand import (
     USUAL,
@@ -39,6 +39,7 @@ from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, ST
 from .tariff import resolve_tariff
 
 _HARMONICS = 3
+_PRICE_BASE, _PRICE_SLOPE = 6.16, 87.43
 # Under common noise a batch needs many groups. Without it, one large group has the least bias.
 _PARTICLES, _PARTICLES_WITHOUT_COMMON_NOISE = 16, 256
 
@@ -58,24 +59,25 @@ class SmartGrid(Economy):
         days: T.
         steps_per_day: 1 / dt.
         standard_share: pi, the share of consumers who have no contract and do not adapt.
-        price_base: p0, in the spot price p0 + p1 * mean consumption, which is for a MWh. A list or a file gives a
-            tariff or day-ahead prices, for one day or the whole horizon.
-        price_slope: p1.
-        divergence_base: f0, in the penalty rate f0 + f1 * (mean consumption - target) during an activation.
-        divergence_slope: f1.
+        price_base: p0, in the spot price p0 + p1 * mean consumption, which is for a MWh. By default 6.16. A list, a
+            file or a pandas Series gives a tariff or day-ahead prices, for one day or the whole horizon.
+        price_slope: p1, for a MWh and each kW. By default 87.43, or 0 with an `elasticity` and a `price_base`.
+        divergence_base: f0, for a MWh, in the penalty rate f0 + f1 * (mean consumption - target) of an activation.
+        divergence_slope: f1, for a MWh and each kW. By default 10,000.
         activation_duration: theta, in days.
         intensity_steepness: gamma. Activations come at the rate exp(-gamma / 2) (exp(gamma Q̂) - 1).
         planner: Solve the aggregator's problem in place of the game.
-        effort_cost: A.
-        storage_cost: C.
-        demand_charge: K.
-        terminal_slope: h1.
-        terminal_cost: h2.
-        mean_reversion: mu. By default 5.
-        own_volatility: sigma. By default 0.3.
-        common_volatility: sigma0. By default 0.1.
+        effort_cost: A, for a MWh and each kW. By default 150.
+        storage_cost: C, for a MWh and each kW and day². By default 80.
+        demand_charge: K, for a MWh and each kW. By default 50.
+        terminal_slope: h1, for a MWh. By default 0.
+        terminal_cost: h2, for a MWh and each kW and day. By default 600.
+        mean_reversion: mu, for each day. By default 5.
+        own_volatility: sigma, in kW for the root of a day. By default 0.3.
+        common_volatility: sigma0, in the same unit. By default 0.1.
         target_fraction: beta. The target is beta E[Q̂].
-        profile: chi in kW, for one day or the whole horizon: a meter file or a list. By default, a synthetic household.
+        profile: chi in kW, for one day or the whole horizon: a meter file, a pandas Series or a list. By default,
+            a synthetic household.
         profile_minutes: The spacing of profile values that come without times, where their number leaves it open.
         standard_profile: The standard consumers' own profile. By default, the active consumers'.
         standard_mean_reversion: Their own mu.
@@ -100,6 +102,8 @@ class SmartGrid(Economy):
         profile_time_zone: Such as Europe/London: the zone into which the file's UTC times are moved.
         price_unit: per_MWh, per_kWh or cents_per_kWh, where a file does not say. For numbers, by default per_MWh.
         price_column, price_date, price_minutes, price_time_zone: For `price_base`, as those of the profile.
+        elasticity: The share by which consumption moves for a share of change in the price, such as 0.1. It sets those
+            of A, C, K, h1, h2 and f1 that are not given, in the currency of the prices.
     """
 
     step_follows = ("drift", "diffusion", "jump", "after_jumps", "jump_compensator")
@@ -109,18 +113,18 @@ class SmartGrid(Economy):
         days: float = 2.0,
         steps_per_day: int = 48,
         standard_share: float = 0.1,
-        price_base: float | Sequence[float] | dict[str, Any] | Path = 6.16,
-        price_slope: float = 87.43,
+        price_base: float | Sequence[float] | dict[str, Any] | Path | None = None,
+        price_slope: float | None = None,
         divergence_base: float = 0.0,
-        divergence_slope: float = 10000.0,
+        divergence_slope: float | None = None,
         activation_duration: float = 0.12,
         intensity_steepness: float = 30.0,
         planner: bool = False,
-        effort_cost: float = 150.0,
-        storage_cost: float = 80.0,
-        demand_charge: float = 50.0,
-        terminal_slope: float = 0.0,
-        terminal_cost: float = 600.0,
+        effort_cost: float | None = None,
+        storage_cost: float | None = None,
+        demand_charge: float | None = None,
+        terminal_slope: float | None = None,
+        terminal_cost: float | None = None,
         mean_reversion: float | None = None,
         own_volatility: float | None = None,
         common_volatility: float | None = None,
@@ -149,24 +153,28 @@ class SmartGrid(Economy):
         price_date: Any = None,
         price_minutes: float | None = None,
         price_time_zone: str | None = None,
+        elasticity: float | None = None,
     ) -> None:
         self.days = real("days", days, above=0)
         self.steps_per_day = whole("steps_per_day", steps_per_day)
         steps = whole("days * steps_per_day", round(min(self.days * steps_per_day, 1e18), 6), most=MAX_TIME_STEPS)
         self.standard_share = real("standard_share", standard_share, least=0, most=1)
+        self.elasticity = None if elasticity is None else real("elasticity", elasticity, above=0)
+        if price_slope is None:
+            # The paper's slope is in the paper's currency, which an elasticity is meant to do without.
+            in_own_currency = elasticity is not None and price_base is not None
+            price_slope = 0.0 if in_own_currency else _PRICE_SLOPE
+            store_as(self, "price_slope", None, price_slope)
         self.price_slope = real("price_slope", price_slope, least=0)
+        costs = checked(
+            Costs(effort_cost, storage_cost, demand_charge, terminal_slope, terminal_cost, divergence_slope)
+        )
         self.divergence_base = real("divergence_base", divergence_base)
-        self.divergence_slope = real("divergence_slope", divergence_slope, least=0)
         self.activation_duration = real("activation_duration", activation_duration, above=0, most=self.days)
         self.intensity_steepness = real("intensity_steepness", intensity_steepness, least=0)
         self.planner = planner
         self.peak_price, self.capacity = real("peak_price", peak_price, least=0), real("capacity", capacity)
         self.max_effort = None if max_effort is None else real("max_effort", max_effort, above=0)
-        self.effort_cost = real("effort_cost", effort_cost, above=0)
-        self.storage_cost = real("storage_cost", storage_cost, least=0)
-        self.demand_charge = real("demand_charge", demand_charge, least=0)
-        self.terminal_slope = real("terminal_slope", terminal_slope)
-        self.terminal_cost = real("terminal_cost", terminal_cost, least=0)
         self.target_fraction = real("target_fraction", target_fraction, least=0)
         self.constant_intensity = constant_intensity
         if constant_intensity is not None:
@@ -196,6 +204,7 @@ class SmartGrid(Economy):
         self.standard_load, self.standard_mean_demand = self._level_and_mean(
             standard.values, self.standard_mean_reversion
         )
+        self._set_costs(costs)
         self.target = self.target_fraction * self.mean_demand
         if constant_target is not None:
             self.target = np.full_like(times, real("constant_target", constant_target))
@@ -237,18 +246,28 @@ class SmartGrid(Economy):
             note_idle_activations(self, load.unit_doubted)
 
     def _choices(self, prefix: str, minutes: Any, unit: Any, column: Any, date: Any, time_zone: Any) -> Choices:
-        if minutes is not None:
-            real(f"{prefix}_minutes", minutes, above=0)
-        if isinstance(date, datetime.date):
-            date = self.resolved_arguments[f"{prefix}_date"] = date.isoformat()[:10]
-        return Choices(minutes, unit, column, date, time_zone, prefix=prefix)
+        choices = Choices.checked(prefix, minutes, unit, column, date, time_zone)
+        store_as(self, f"{prefix}_date", date, choices.date)
+        return choices
 
     def _set_tariff(self, given: Any, choices: Choices, times: np.ndarray) -> None:
-        tariff = resolve_tariff(given, choices, times)
+        tariff = resolve_tariff(_PRICE_BASE if given is None else given, choices, times)
         store_as(self, "price_base", given, tariff.stored)
         self._has_tariff = bool(np.ptp(tariff.values))
         self.price_base = float(tariff.values[:-1].mean() if self._has_tariff else tariff.values[0])
         self.surcharge_by_date = torch.from_numpy(tariff.values - self.price_base)
+
+    def _set_costs(self, given: dict[str, float]) -> None:
+        if self.elasticity is None:
+            costs = PAPERS._asdict() | given
+            for name, value in costs.items():
+                store_as(self, name, None, value)
+        else:
+            # These are not stored, so that they follow the elasticity and the prices when a derivative moves those.
+            costs = from_elasticity(self, self.elasticity, given)
+            if kept := [name for name in given if name != "divergence_slope"]:
+                note(f"elasticity does not set {', '.join(kept)}, which you gave")
+        vars(self).update(costs)
 
     def _set_fluctuations(
         self, given: Fluctuations, load: Load, standard_reversion: Any, standard_volatility: Any
@@ -290,9 +309,9 @@ class SmartGrid(Economy):
             )
         else:
             remark = distance_from_profile(self.mean_demand, self.profile, times) if compare else None
-        for note in (". ".join(filter(None, (load.note, remark))), standard is not load and standard.note):
-            if note:
-                logging.getLogger(__name__).warning("note: %s.", note)
+        for text in (". ".join(filter(None, (load.note, remark))), standard is not load and standard.note):
+            if text:
+                note(text)
 
     def _read_load(self, name: str, given: Profile | None, choices: Choices, times: np.ndarray) -> Load:
         load = resolve_profile(name, given, choices, times)

@@ -1,23 +1,24 @@
 """Load profiles: the built-in one, and a user's own from a list or a meter file."""
 
-import logging
-import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.errors import InputError, real, shown
+from ..core.errors import InputError
+from ..core.notes import note
 from ..core.statistics import Array
-from ..files.meters.days import Choices, History, Series, read_meter
+from ..files.meters.days import History, Series, read_meter
+from ..files.meters.listed import listed_series, source_name, stored_form
+from ..files.meters.readings import Choices, is_table
 from ..files.meters.times import DAY
 from ..files.meters.units import chosen_unit
 
-# A list of values, a meter file, or the stored form {"minutes": spacing, "start": first minute, "values": [kW, ...]}.
+# A list, a meter file, a pandas Series, or the stored form
+# {"minutes": spacing, "start": first minute, "values": [kW, ...]}.
 Profile = Sequence[float] | dict[str, Any] | Path | str
-
-_log = logging.getLogger(__name__)
 
 _SPACINGS = (60, 30, 15)
 _FINER_SPACINGS = (20, 10, 5, 2, 1)
@@ -44,20 +45,21 @@ def resolve_profile(name: str, given: Profile | None, choices: Choices, times: A
         bumps = (high * np.exp(-((((hours - hour + 12) % 24 - 12) / wide) ** 2) / 2) for high, hour, wide in _PEAKS)
         return Load(0.20 + sum(bumps, np.zeros_like(hours)), None, False)
     step, horizon = float(times[1] * DAY), float(times[-1] * DAY)
-    if not isinstance(given, str | os.PathLike):
-        series = whole_span(listed_series(name, given, choices.minutes, step, horizon), horizon)
+    guess = partial(infer_spacing, step=step, horizon=horizon)
+    if not is_table(given):
+        series = whole_span(listed_series(name, given, choices.minutes, guess), horizon)
         if not isinstance(given, dict):
             series = series._replace(
                 values=series.values * chosen_unit(choices.unit or "kW").to_kilowatts(series.spacing)
             )
             if series.spacing < step * (1 - 1e-9):
-                _log.warning("note: %s is a list, so it is read at the model's dates; a file would be averaged.", name)
+                note(f"{name} is a list, so it is read at the model's dates; a file would be averaged")
         return Load(on_dates(series, times), stored_form(series), False)
-    series = read_meter(Path(given), choices, horizon, lambda label, count: infer_spacing(label, count, step, horizon))
+    series = read_meter(given, name, choices, horizon, guess)
     series = averaged(whole_span(series, horizon), step)
     peak, energy = series.values.max(), 24 * series.values.mean()
-    note = f"{given}: read {'; '.join(series.told)}; peak {peak:.3g} kW, {energy:.3g} kWh a day"
-    return Load(on_dates(series, times), stored_form(series), not series.unit_known, note, series.history)
+    told = f"{source_name(given, name)}: read {'; '.join(series.told)}; peak {peak:.3g} kW, {energy:.3g} kWh a day"
+    return Load(on_dates(series, times), stored_form(series), not series.unit_known, told, series.history)
 
 
 def whole_span(series: Series, horizon: float, kind: str = "a profile") -> Series:
@@ -75,25 +77,6 @@ def whole_span(series: Series, horizon: float, kind: str = "a profile") -> Serie
 def on_dates(series: Series, times: Array) -> Array:
     at = series.start + series.spacing * np.arange(len(series.values))
     return np.asarray(np.interp(np.round(times * DAY, 6), at, series.values, period=len(at) * series.spacing))
-
-
-def stored_form(series: Series) -> dict[str, Any]:
-    return {"minutes": series.spacing, "start": series.start, "values": series.values.tolist()}
-
-
-def listed_series(
-    name: str, given: Any, minutes: float | None, step: float, horizon: float, prefix: str = "profile"
-) -> Series:
-    """From a list, or from the stored form."""
-    stored = isinstance(given, dict)
-    listed = given.get("values") if stored else given
-    if not isinstance(listed, Iterable):
-        raise InputError(f"{name} must be a meter file or a list of values, got {shown(given)}")
-    values = np.array([real(f"each value of {name}", value) for value in listed])
-    if stored:
-        spacing = real(f"{name}.minutes", given.get("minutes"), above=0)
-        return Series(name, values, real(f"{name}.start", given.get("start", 0)), spacing, True, [])
-    return Series(name, values, 0.0, minutes or infer_spacing(name, len(values), step, horizon, prefix), True, [])
 
 
 def averaged(series: Series, step: float) -> Series:

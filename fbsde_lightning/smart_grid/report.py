@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 from matplotlib.figure import Figure
 
 from ..core.statistics import Array
-from ..equation.report import Report
+from ..equation.report import Checked, Report
 from ..estimation.verdict import percent
 from ..reports.tables import number
 from ..solution.solution import Solution
-from .analysis.figures import draw_scenario
+from .analysis.figures import draw_scenario, draw_schedule
 from .analysis.nash_gap import GAP_TOLERANCE, gap_share, nash_gap
-from .analysis.outcomes import OUTCOMES, mean_schedule, sample_outcomes
+from .analysis.outcomes import CURRENCY, OUTCOMES, in_currency, mean_schedule, sample_outcomes, scenarios
 from .analysis.policies import learned_policy, scenario
+from .analysis.sense import objections
 
 
 class GridReport(Report):
@@ -27,20 +28,25 @@ class GridReport(Report):
         return sample_outcomes(learned_policy(solution.solver.fitted()), seed)
 
     def figures(self, solution: Solution, seed: int) -> Mapping[str, Figure]:
-        return {"scenario": draw_scenario(scenario(learned_policy(solution.solver.fitted()), seed))}
+        policy = learned_policy(solution.solver.fitted())
+        return {"schedule": draw_schedule(scenarios(policy, seed)), "scenario": draw_scenario(scenario(policy, seed))}
 
     def tables(self, solution: Solution, seed: int) -> Mapping[str, Mapping[str, list[float]]]:
         return {"schedule": mean_schedule(learned_policy(solution.solver.fitted()), seed)}
 
-    def further_checks(self, solution: Solution, seed: int, has_reference: bool) -> tuple[dict[str, object], list[str]]:
+    def further_checks(self, solution: Solution, seed: int, has_reference: bool) -> Checked:
+        policy = learned_policy(solution.solver.fitted())
+        warnings, notes = objections(scenarios(policy, seed))
         if has_reference:
-            return {}, []
-        gap = nash_gap(learned_policy(solution.solver.fitted()), seed)
-        warning = f"a household could still save {percent(gap_share(gap))} of its cost"
-        return {"nash_gap": gap}, [] if gap_share(gap) <= GAP_TOLERANCE else [warning]
+            return Checked({}, warnings, notes)
+        gap = nash_gap(policy, seed)
+        if not gap_share(gap) <= GAP_TOLERANCE:
+            warnings.append(f"a household could still save {percent(gap_share(gap))} of its cost")
+        return Checked({"nash_gap": gap | in_currency(gap, gap)}, warnings, notes)
 
     def summary_lines(self, result: dict[str, Any]) -> list[tuple[str, str]]:
         if not (gap := result.get("nash_gap")):
             return []
-        saving = f"{number(gap['saving'], '.2g')} ± {number(gap['margin'], '.1g')}"
-        return [("Nash gap", f"{saving}, of a cost of {number(gap['cost'], '.4g')}")]
+        saving, margin, cost = (gap[name] and CURRENCY * gap[name] for name in ("saving", "margin", "cost"))
+        found = f"{number(saving, '.2g')} ± {number(margin, '.1g')}, of a cost of {number(cost, '.4g')} currency units"
+        return [("Nash gap", found)]

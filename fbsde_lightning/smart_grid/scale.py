@@ -1,11 +1,10 @@
 """Whether activations suit the scale of a load profile."""
 
-import logging
-
 import numpy as np
 import torch
 
 from ..core.errors import InputError
+from ..core.notes import note
 from .economy import Economy
 
 USUAL_LEVEL = 0.5
@@ -58,4 +57,4 @@ def note_idle_activations(model: Economy, unit_doubted: bool) -> None:
         found = "an activation would be under way most of the time"
     else:
         return
-    logging.getLogger(__name__).warning("note: %s; %s.", found, _UNIT_FIRST if unit_doubted else _CURE)
+    note(f"{found}; {_UNIT_FIRST if unit_doubted else _CURE}")

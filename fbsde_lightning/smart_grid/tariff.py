@@ -1,21 +1,19 @@
 """The base price on each date: one number, a time-of-use tariff, or day-ahead prices."""
 
-import logging
-import os
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..core.errors import real
+from ..core.notes import note
 from ..core.statistics import Array
-from ..files.meters.days import Choices, read_prices
+from ..files.meters.days import read_prices
+from ..files.meters.listed import listed_prices, prices_read, stored_form
 from ..files.meters.prices import price_factor
+from ..files.meters.readings import Choices, is_table
 from ..files.meters.times import DAY
-from .profile import averaged, infer_spacing, listed_series, on_dates, stored_form, whole_span
-
-# Prices for a MWh that all lie under this were probably meant for a kWh.
-_SUSPICIOUSLY_LOW = 2.0
+from .profile import averaged, infer_spacing, on_dates, whole_span
 
 
 class Tariff(NamedTuple):
@@ -27,30 +25,15 @@ class Tariff(NamedTuple):
 
 def resolve_tariff(given: Any, choices: Choices, times: Array) -> Tariff:
     """`times` are the grid in days."""
-    log, factor = logging.getLogger(__name__), 1.0 if choices.unit is None else price_factor(choices.unit)
     step, horizon = float(times[1] * DAY), float(times[-1] * DAY)
-    if isinstance(given, str | os.PathLike):
-        series = read_prices(
-            Path(given), choices, horizon, lambda label, count: infer_spacing(label, count, step, horizon, "price")
-        )
+    guess = partial(infer_spacing, step=step, horizon=horizon, prefix="price")
+    if is_table(given):
+        series = read_prices(given, "price_base", choices, horizon, guess)
     elif isinstance(given, dict) or np.ndim(given) > 0:
-        series = listed_series("price_base", given, choices.minutes, step, horizon, "price")
-        if not isinstance(given, dict):
-            series = series._replace(values=series.values * factor)
-            if choices.unit is None and 0 < np.abs(series.values).max() < _SUSPICIOUSLY_LOW:
-                log.warning("note: price_base is for each MWh; if it is for each kWh, set price_unit: per_kWh.")
+        series = listed_prices("price_base", given, choices, guess)
     else:
-        return Tariff(np.full_like(times, real("price_base", given) * factor), given)
-    series = whole_span(series, horizon, "a tariff")
-    series = averaged(series, step)
-    if isinstance(given, str | os.PathLike):
-        low, high, mean = series.values.min(), series.values.max(), series.values.mean()
-        log.warning(
-            "note: %s: read %s; from %.4g to %.4g for a MWh, %.4g on average.",
-            given,
-            "; ".join(series.told),
-            low,
-            high,
-            mean,
-        )
+        return Tariff(np.full_like(times, real("price_base", given) * price_factor(choices.unit or "per_MWh")), given)
+    series = averaged(whole_span(series, horizon, "a tariff"), step)
+    if is_table(given):
+        note(prices_read(given, "price_base", series))
     return Tariff(on_dates(series, times), stored_form(series))

@@ -113,7 +113,8 @@ def test_results_come_in_the_users_terms(cli):
     found = {name: entry["value"] for name, entry in result()["outcomes"].items()}
     assert 0 < found["bill_with_control"] < found["bill_without_control"]
     assert 0 < found["energy_not_made_up"] < found["energy_shifted"]
-    cli("report", "--ckpt_path", LAST, "--out", "out")
+    assert "of the saving is energy that households never make up" in shown
+    assert "schedule.png" in cli("report", "--ckpt_path", LAST, "--out", "out").out
     schedule = rows("out/schedule.csv")
     postponed = sum(float(row["demand_kw"]) - float(row["consumption_kw"]) for row in schedule)
     assert postponed == pytest.approx(found["energy_not_made_up"], rel=0.01)

@@ -2,13 +2,17 @@
 
 import re
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, permutations
+
+import numpy as np
 
 from ..table import Row, Table, is_missing, is_number
 from .stamps import parse_stamp
 from .units import Unit, units_in
 
 _SAMPLE = 300
+# Times stand among so many columns of numbers, and not behind a thousand meters.
+_FIRST_COLUMNS = 8
 FEWEST_IN_A_DAY = 23
 
 
@@ -22,6 +26,7 @@ PERIODS = word("half.?hours?|quarter.?hours?|period|settlement|slot|interval|sp|
 HOURS = word("h|hr|hours?|he|hb|stunde|heure")
 _TIMES = word("t|time|timestamp|datetime|zeit|minutes?|days?|epoch|unix")
 _UTC = word("utc|gmt")
+_UNSIGNED = re.compile(r"\d+([.,]\d+)?")
 
 
 def words(title: str) -> str:
@@ -47,13 +52,21 @@ class Layout:
     """Those that may hold the readings."""
     said: set[Unit] | None = None
     """The unit, where it is known from rows that have since been merged."""
+    in_utc: int | None = None
+    """Another column with the same times, in UTC."""
+    chosen: tuple[str, ...] = ()
+    """The sheets, columns and series that the user has named, which any advice must keep."""
 
     def sample(self, column: int) -> list[str]:
         return [row.cells[column] for row in _sampled(self.table)]
 
+    @property
+    def time_column(self) -> int | None:
+        return self.counter if self.clock is None else self.clock
+
     def time_of(self, row: Row) -> tuple[str, str]:
         """The date and the time as they are written."""
-        column = self.clock if self.clock is not None else self.counter
+        column = self.time_column
         time = "" if column is None else row.cells[column]
         if self.date is not None:
             return row.cells[self.date], time
@@ -61,7 +74,7 @@ class Layout:
 
     @property
     def has_dates(self) -> bool:
-        column = self.clock if self.clock is not None else self.counter
+        column = self.time_column
         first = "" if column is None else self.table.rows[0].cells[column]
         stamp = parse_stamp(first)
         return (
@@ -130,12 +143,44 @@ def find_layout(table: Table) -> Layout:
         [i for i, kind in enumerate(kinds) if kind == name] for name in ("clock", "date", "number")
     )
     clock = _start_column(clocks, titles, cells) if clocks else None
+    numbers = numbers if clocks else _without_ends(numbers, titles, cells)
     counter = None if clocks else _counter_column(numbers, titles, cells)
     numbers = [column for column in numbers if column != counter]
     others = [column for column, kind in enumerate(kinds) if kind == "text" or column in numbers]
 
     date = min(dates, key=lambda column: bool(ENDS.search(words(titles[column])))) if dates else None
-    return Layout(table, titles, min(numbers, default=0), clock, counter, date, others, numbers)
+    in_utc = _utc_column(clocks, numbers, titles, cells)
+    return Layout(table, titles, min(numbers, default=0), clock, counter, date, others, numbers, in_utc=in_utc)
+
+
+def _without_ends(numbers: list[int], titles: list[str], cells: list[list[str]]) -> list[int]:
+    """Of the columns of numbers. Where two hold each interval's start and its end, only the start is wanted."""
+    times = [column for column in numbers[:_FIRST_COLUMNS] if len(numbers) > 2 and not units_in(titles[column])]
+    named = [column for column in times if any(kind.search(words(titles[column])) for kind in (PERIODS, HOURS, _TIMES))]
+    # Row numbers from 0 are no starts, beside hours from 1.
+    pairs = ((start, end) for start, end in permutations(times, 2) if start in named or end not in named)
+    ends = [end for start, end in pairs if _ends_of(cells[start], cells[end])]
+    return [column for column in numbers if column not in ends]
+
+
+def _ends_of(starts: list[str], ends: list[str]) -> bool:
+    """Whether two columns of numbers hold the starts and the ends of intervals that follow each other."""
+    pairs = list(zip(starts, ends, strict=True))[:_SAMPLE]
+    if len(pairs) < FEWEST_IN_A_DAY or not all(_UNSIGNED.fullmatch(cell) for pair in pairs for cell in pair):
+        return False
+    first, last = (np.array([float(cell.replace(",", ".")) for cell in column]) for column in zip(*pairs, strict=True))
+    step = np.median(np.abs(np.diff(first)))
+    # An end may be written as the interval's last second.
+    return bool(step > 0 and np.mean(np.abs(last - first - step) <= step / 50) > 0.9)
+
+
+def _utc_column(clocks: list[int], numbers: list[int], titles: list[str], cells: list[list[str]]) -> int | None:
+    """Dated times under a title that says UTC, or else Unix times."""
+    stamps = {column: parse_stamp(cells[column][0]) for column in clocks if _UTC.search(words(titles[column]))}
+    if dated := [column for column, stamp in stamps.items() if stamp and stamp.date]:
+        return _start_column(dated, titles, cells)
+    unix = (column for column in numbers if re.fullmatch(r"[12]\d{9}(000)?", cells[column][0]))
+    return next((column for column in unix if is_even(cells[column]) and not units_in(titles[column])), None)
 
 
 def _start_column(clocks: list[int], titles: list[str], cells: list[list[str]]) -> int:
@@ -153,7 +198,7 @@ def _start_column(clocks: list[int], titles: list[str], cells: list[list[str]]) 
 
 def is_even(cells: list[str]) -> bool:
     """Whether numbers mostly rise in equal steps."""
-    values = [float(cell.replace(",", ".")) for cell in cells[:24] if re.fullmatch(r"\d+([.,]\d+)?", cell)]
+    values = [float(cell.replace(",", ".")) for cell in cells[:24] if _UNSIGNED.fullmatch(cell)]
     steps = sorted(later - earlier for earlier, later in pairwise(values))
     return len(steps) > 3 and steps[1] > 0 and steps[-2] < 1.05 * steps[1]
 

@@ -17,20 +17,31 @@ _CENTS = re.compile(r"(?<![a-z])(p|c|ct|cts|cents?|pence|penny|eurocents?|rp|rap
 _WHOLE = re.compile(
     r"[€$£¥]|(?<![a-z])(euros?|eur|usd|gbp|aud|cad|nzd|chf|[dn]kk?|nok|sek|pln|czk|kr|dollars?)(?![a-z])"
 )
+# What stands just before a slash is a coin, unless it is one of these.
+_BEFORE_A_SLASH = re.compile(r"([^\W\d_]+)[. ]*/ *kwh")
+_NO_COIN = re.compile(r"pri[cjs]|preis|prix|prezzo|precio|tarif|rate|cost|charge|vat")
 # No price for a kWh in whole currency units is usually above this, and none in cents below it.
 _DEAREST_KWH = 2.0
 
 
 def _units_in(text: str) -> set[str]:
-    """The plain "kWh" stands for a price for each kWh that names no currency."""
+    """The plain "kWh" stands for a price for each kWh that names no coin, and "coin" for one whose coin is unknown."""
     text = words(text).replace("k wh", "kwh").replace("m wh", "mwh")
     found = set()
     for match in _PER.finditer(text):
         if "m" in match.groups():
             found.add("per_MWh")
+        elif _CENTS.search(text):
+            found.add("cents_per_kWh")
+        elif (coin := _BEFORE_A_SLASH.search(text)) and not (_WHOLE.search(coin[1]) or _NO_COIN.search(coin[1])):
+            found.add("coin")
         else:
-            found.add("cents_per_kWh" if _CENTS.search(text) else "per_kWh" if _WHOLE.search(text) else "kWh")
+            found.add("per_kWh" if _WHOLE.search(text) else "kWh")
     return found
+
+
+def names_a_price_unit(title: str) -> bool:
+    return bool(_units_in(title))
 
 
 def price_factor(named: str) -> float:
@@ -46,21 +57,23 @@ def price_unit(layout: Layout, named: str | None, values: Array) -> tuple[float,
     """The factor to a price for each MWh, and the unit's name. A price's unit is never assumed."""
     path, title = layout.table.path, layout.title(layout.value)
     # A column of text may hold the unit, and another the currency.
-    beside = " ".join(cell for column in layout.labels for cell in set(layout.sample(column)[:50]) if len(cell) < 20)
+    cells = {cell for column in layout.labels for cell in layout.sample(column)[:50]}
+    beside = " ".join(sorted(cell for cell in cells if len(cell) < 20 or _units_in(cell)))
     above = " ".join(cell for row in layout.table.preamble for cell in row.cells)
     said = _units_in(title) or _units_in(f"{title} {beside}") or _units_in(f"{title} {above}")
+    for_a_kwh = {"per_kWh", "cents_per_kWh"} if said & {"kWh", "coin"} else set()
+    fitting = [name for name in PRICE_UNITS if name in said | for_a_kwh or not said]
     if named is not None:
         factor = price_factor(named)
-        fitting = {PRICE_UNITS[unit] for unit in said - {"kWh"}} | ({10.0, 1000.0} if "kWh" in said else set())
-        if fitting and factor not in fitting:
-            raise InputError(f"{path}: the file says {' and '.join(sorted(said))}, but price_unit is {named}")
+        if factor not in map(PRICE_UNITS.get, fitting):
+            raise InputError(f"{path}: the file says {' or '.join(fitting)}, but price_unit is {named}")
         return factor, str(named)
     if said == {"kWh"} and np.nanmedian(np.abs(values)) < _DEAREST_KWH:
-        said = {"per_kWh"}
-    if len(said) != 1 or "kWh" in said:
-        choices = " or ".join(f"price_unit: {name}" for name in PRICE_UNITS)
+        fitting = ["per_kWh"]
+    if len(fitting) > 1:
+        choices = " or ".join(f"price_unit: {name}" for name in fitting)
         raise InputError(f"{path}: the file does not say plainly in what unit its prices are; set {choices}")
-    [unit] = said
+    [unit] = fitting
     return PRICE_UNITS[unit], unit
 
 

@@ -9,15 +9,12 @@ import numpy as np
 from ...core.statistics import Array
 from ..table import TOTAL, is_missing
 from .columns import Layout
-from .times import DAY, Times
-
-# The months in which some country changes its clocks, and the hours of the night in which any does.
-CHANGING_MONTHS, CHANGING_UNTIL = (3, 4, 9, 10, 11), 4 * 60
+from .times import CHANGING_MONTHS, CHANGING_UNTIL, DAY, Times
 
 
 def without_totals(layout: Layout) -> Layout:
     """The last rows may add the others up. They have no time, or a word such as Total in its place."""
-    rows, column = list(layout.table.rows), layout.clock if layout.clock is not None else layout.counter
+    rows, column = list(layout.table.rows), layout.time_column
     while len(rows) > max(len(layout.table.rows) - 4, 2):
         timeless = column is not None and not re.search(r"\d", rows[-1].cells[column])
         if not (timeless or any(TOTAL.match(cell) for cell in rows[-1].cells if cell not in rows[0].cells)):

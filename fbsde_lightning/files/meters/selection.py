@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ...core.errors import InputError, shown, unknown
-from ..table import Row
-from .columns import FEWEST_IN_A_DAY, Layout, is_even, word, words
+from ..table import Row, Table
+from .columns import FEWEST_IN_A_DAY, Layout, find_layout, is_even, word, words
 from .units import units_in
 
 _LOAD = word("electric[a-z]*|strom|usage|consum[a-z]*|verbrauch|load|energy|demand|import|offtake|power(?! factor)")
@@ -41,13 +41,49 @@ def typed(name: str) -> str:
     return name if plain else "'" + name.replace("'", "''") + "'"
 
 
-def _choices(option: str, names: Sequence[str], summable: bool) -> str:
-    listed = [typed(name) for name in names]
-    examples = " or ".join(f"{option}: {name}" for name in listed[:_SHOWN]) + ", ..." * (len(names) > _SHOWN)
-    parts = [typed(name) for name in names if not (_OTHER_FUEL.search(words(name)) or _NOT_LOAD.search(words(name)))]
-    return examples + (
-        f"; or add some up, as {option}: [{', '.join(parts[:2])}]" if summable and len(parts) > 1 else ""
-    )
+def setting(option: str, *names: str) -> str:
+    return f"{option}: {typed(names[0])}" if len(names) == 1 else f"{option}: [{', '.join(map(typed, names))}]"
+
+
+def _choices(option: str, kept: Sequence[str], names: Sequence[str], summable: bool) -> str:
+    """Each keeps what has been chosen already, so that one piece of advice never undoes another."""
+    examples = " or ".join(setting(option, *kept, name) for name in names[:_SHOWN]) + ", ..." * (len(names) > _SHOWN)
+    parts = [name for name in names if not (_OTHER_FUEL.search(words(name)) or _NOT_LOAD.search(words(name)))]
+    return examples + (f"; or add some up, as {setting(option, *kept, *parts[:2])}" if summable and parts[1:] else "")
+
+
+def listed_names(option: str, chosen: Any) -> list[str]:
+    """Of an option's value, which is None, a name or a list of names."""
+    names = list(map(str, chosen if isinstance(chosen, list | tuple) else [] if chosen is None else [chosen]))
+    if chosen is not None and (not names or len({name.lower() for name in names}) < len(names)):
+        raise InputError(f"{option} must name each column or series once, got {shown(chosen)}")
+    return names
+
+
+def chosen_sheets(tables: dict[str, Table], names: list[str], option: str) -> tuple[Table, list[str]]:
+    """The table of the sheets that are among the names, joined end to end, and those of the names."""
+    first = next(iter(tables.values()))
+    if len(tables) == 1:
+        return first, []
+    by_name = {name.strip().lower(): table for name, table in tables.items()}
+    named = [name for name in names if name.strip().lower() in by_name]
+    if not named:
+        choices = _choices(option, names, list(tables), False)
+        if _go_on_from_each_other(list(tables.values())):
+            choices += f"; or join them, as {setting(option, *names, *tables)}"
+        raise InputError(f"{first.path}: the sheets {', '.join(map(shown, tables))} each hold a table; set {choices}")
+    chosen = [by_name[name.strip().lower()] for name in named]
+    if not _go_on_from_each_other(chosen):
+        choices = _choices(option, [name for name in names if name not in named], named, False)
+        raise InputError(f"{first.path}: those sheets differ in their columns, or share times; set {choices}")
+    return chosen[0].with_rows([row for table in chosen for row in table.rows]), named
+
+
+def _go_on_from_each_other(tables: list[Table]) -> bool:
+    if len({(tuple(table.header or ()), len(table.rows[0].cells)) for table in tables}) > 1:
+        return False
+    times = [set(map(layout.time_of, layout.table.rows)) for layout in map(find_layout, tables)]
+    return len(set().union(*times)) == sum(map(len, times))
 
 
 class Selector:
@@ -56,32 +92,46 @@ class Selector:
     def __init__(self, layout: Layout, option: str, prices: bool) -> None:
         self._layout, self._option, self._prices, self._path = layout, option, prices, layout.table.path
 
-    def one(self, chosen: Any) -> Layout:
-        """`chosen` is None, a name, or a list of names to add up."""
-        names = list(chosen) if isinstance(chosen, list | tuple) else [] if chosen is None else [chosen]
-        if chosen is not None and (not names or len({str(name).lower() for name in names}) < len(names)):
-            raise InputError(f"{self._option} must name each column or series once, got {shown(chosen)}")
-        columns = [self._named_column(name) for name in names]
-        series = [name for name, column in zip(names, columns, strict=True) if column is None]
-        layouts = [self._with_value(column) for column in columns if column is not None]
-        for name in series:
-            self._label_column(name)
-        layout = self._summed_columns(layouts) if layouts else self._with_value(self._value_column())
-        return self._summed_series(layout, series) if series else self._refuse_stacked_days(layout)
+    def one(self, names: list[str]) -> Layout:
+        """Columns that are named are added up, and so are series that one column lists."""
+        return self._refuse_stacked_days(self._named(names))
 
-    def meters(self, named: Any) -> list[Layout] | None:
-        """One layout for each household. Without `named`, None unless the file plainly lists households."""
-        if named is not None and named != "all":
-            return [self.one(name) for name in (named if isinstance(named, list | tuple) else [named])]
+    def _named(self, names: list[str]) -> Layout:
+        kept = (*self._layout.chosen, *names)
+        columns = {name: self._named_column(name, [other for other in kept if other != name]) for name in names}
+        series: dict[int, list[str]] = {}
+        for name in (name for name, column in columns.items() if column is None):
+            series.setdefault(self._label_column(name), []).append(name)
+        layouts = [self._with_value(column) for column in columns.values() if column is not None]
+        layout = self._summed_columns(layouts) if layouts else self._with_value(self._value_column(kept))
+        layout = replace(layout, chosen=kept)
+        # A sum comes last, once single names have narrowed the rows.
+        for column, listed in sorted(series.items(), key=lambda item: len(item[1])):
+            layout = self._summed_series(layout, column, listed)
+        return layout
+
+    def meters(self, named: Any, names: list[str]) -> list[Layout] | None:
+        """One layout for each household. Without `named`, None unless the file plainly lists households.
+
+        `names` are those that choose the readings, where the households are listed one below the other.
+        """
+        listed = None if named in (None, "all") else listed_names("profile_meters", named)
+        in_columns = listed is not None and any(self._named_column(name, ()) is not None for name in listed)
+        if names and (in_columns or series_column(self._named(names)) is None):
+            raise InputError("profile_meters names the columns or the series itself, so leave out profile_column")
+        if listed is not None:
+            if not (in_columns or names):
+                self._value_column(self._layout.chosen)
+            return [self.one([*names, name]) for name in listed]
         layout, columns = self._layout, self._candidates()
-        if len(columns) > 1:
+        if len(columns) > 1 and not names:
             titles = [layout.titles[column] for column in columns]
             return list(map(self._with_value, columns)) if named or _are_households(titles, "") else None
-        single = self._with_value(self._value_column())
+        single = self._named(names)
         if (column := series_column(single)) is None:
             return [single] if named else None
         groups: dict[str, list[Row]] = {}
-        for row in layout.table.rows:
+        for row in single.table.rows:
             groups.setdefault(row.cells[column], []).append(row)
         if not (named or _are_households(list(groups), layout.titles[column])):
             return None
@@ -97,8 +147,8 @@ class Selector:
         titles = self._layout.titles
         return titles[column] if titles[column] and titles.count(titles[column]) == 1 else str(column + 1)
 
-    def _named_column(self, chosen: Any) -> int | None:
-        layout, wanted = self._layout, str(chosen).strip().lower()
+    def _named_column(self, chosen: str, kept: Sequence[str]) -> int | None:
+        layout, wanted = self._layout, chosen.strip().lower()
         titles = {column: layout.titles[column].lower() for column in layout.numbers}
         # The unit may be left out, and so may the upper row of a header of two.
         for pattern in (rf"^{re.escape(wanted)}$", rf"^{re.escape(wanted)}(?![a-z0-9])", rf" {re.escape(wanted)}$"):
@@ -106,7 +156,7 @@ class Selector:
             if len(found) == 1 and not (wanted.isdecimal() and pattern[0] == " "):
                 return found[0]
             if len(found) > 1 and not wanted.isdecimal():
-                choices = _choices(self._option, list(map(self._name_of, found)), False)
+                choices = _choices(self._option, kept, list(map(self._name_of, found)), False)
                 raise InputError(f"{self._path}: several columns are called {shown(chosen)}; choose {choices}")
         return int(wanted) - 1 if wanted.isdecimal() and int(wanted) - 1 in layout.numbers else None
 
@@ -135,14 +185,14 @@ class Selector:
 
         return [column for column in found if varies(layout.sample(column)) or _LOAD.search(titles[column])] or found
 
-    def _value_column(self) -> int:
+    def _value_column(self, kept: Sequence[str]) -> int:
         found, titles = self._candidates(), self._layout.titles
         names = list(map(self._name_of, found))
         if len(found) > 1:
             listed = ", ".join(
                 shown(titles[column]) if titles[column] else str(column + 1) for column in found[:_SHOWN]
             )
-            choices = _choices(self._option, names, not self._prices)
+            choices = _choices(self._option, kept, names, not self._prices)
             raise InputError(
                 f"{self._path}: the readings could be in the columns {listed}; choose one with {self._option}, "
                 f"as in {choices}"
@@ -152,7 +202,7 @@ class Selector:
             wanted = "prices of electricity" if self._prices else "electric load"
             raise InputError(
                 f"{self._path}: the column {shown(titles[found[0]])} does not look like {wanted}; if it is meant, "
-                f"set {_choices(self._option, names, False)}"
+                f"set {_choices(self._option, kept, names, False)}"
             )
         return found[0]
 
@@ -173,8 +223,8 @@ class Selector:
 
     # Series that are listed one below the other
 
-    def _label_column(self, name: Any) -> int:
-        layout, wanted = self._layout, str(name).strip().lower()
+    def _label_column(self, name: str) -> int:
+        layout, wanted = self._layout, name.strip().lower()
         for column in layout.labels:
             if sum(row.cells[column].lower() == wanted for row in layout.table.rows) >= FEWEST_IN_A_DAY // 4:
                 return column
@@ -182,9 +232,11 @@ class Selector:
         known = [*map(self._name_of, layout.numbers), *(cell for cells in listed if len(cells) <= 50 for cell in cells)]
         raise InputError(f"{self._path}: {unknown(self._option, name, known)}")
 
-    def _summed_series(self, layout: Layout, names: list[Any]) -> Layout:
-        column, wanted = self._label_column(names[0]), [str(name).strip().lower() for name in names]
+    def _summed_series(self, layout: Layout, column: int, names: list[str]) -> Layout:
+        wanted = [name.strip().lower() for name in names]
         rows = [row for row in layout.table.rows if row.cells[column].lower() in wanted]
+        if not rows:
+            raise InputError(f"{self._path}: no row has all of {', '.join(map(shown, layout.chosen))}")
         chosen = replace(layout, table=layout.table.with_rows(rows))
         self._refuse_half_a_series(layout, rows, column)
         if len(names) == 1:
@@ -219,7 +271,7 @@ class Selector:
             alike = max(others, key=lambda name: len(set(name.split()) & set(names[0].split())))
             raise InputError(
                 f"{self._path}: {shown(names[0])} covers only some of the times, and {shown(alike)} others; "
-                f"add them up with {self._option}: [{', '.join(map(typed, [*names, alike]))}]"
+                f"add them up with {setting(self._option, *layout.chosen, alike)}"
             )
 
     def _refuse_stacked_days(self, layout: Layout) -> Layout:
@@ -242,18 +294,21 @@ def series_column(layout: Layout) -> int | None:
     distinct = len(set(times))
     if len(rows) - distinct < FEWEST_IN_A_DAY:
         return None
+    # Where it takes two labels, as a zone and a currency, each tells apart some of those rows.
+    told_apart = {}
     for column in layout.labels:
         cells = [row.cells[column] for row in rows]
-        few = len(set(cells)) <= len(rows) / (FEWEST_IN_A_DAY // 4)
-        if few and len(set(zip(times, cells, strict=True))) - distinct > 0.9 * (len(rows) - distinct):
-            return column
-    return None
+        if len(set(cells)) <= len(rows) / (FEWEST_IN_A_DAY // 4):
+            told_apart[column] = len(set(zip(times, cells, strict=True))) - distinct
+    enough = [column for column, count in told_apart.items() if count > 0.9 * (len(rows) - distinct)]
+    some = [column for column, count in told_apart.items() if count > 0.9 * distinct and column not in layout.numbers]
+    return next(iter(enough or some), None)
 
 
 def several_series(layout: Layout, column: int, option: str, subject: str, summable: bool = True) -> InputError:
     names = list(dict.fromkeys(row.cells[column] for row in layout.table.rows))
     listed = " and ".join([", ".join(map(shown, names[:-1][:_SHOWN])), shown(names[-1])])
-    choices = _choices(option, names, summable)
+    choices = _choices(option, layout.chosen, names, summable)
     return InputError(f"{subject} has readings for {listed}; name one as {option}, as in {choices}")
 
 

@@ -18,13 +18,15 @@ _DATE = (
 )
 _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:h.](?P<minute>[0-5]\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|h|(?= ?[ap]\.?m))"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?:Uhr|(?P<zone>Z|[A-Z]{2,3}T|UTC)?\s?(?P<offset>[+-]\d\d(?::?\d\d)?)?)"
+    r"\s*(?:(?P<half>[ap])\.?m\.?)?\s*"
+    r"(?:Uhr|\(?(?P<zone>Z|[A-Z]{2,3}T|UTC|MES?Z)?\s?(?P<offset>[+-]\d\d(?::?\d\d)?)?\)?)"
 )
 _STAMP = re.compile(rf"(?P<date>{_DATE})(?:[ T,_]+(?P<clock>\d.*))?", re.IGNORECASE)
 _CLOCK_ALONE = re.compile(_CLOCK, re.IGNORECASE)
 _SPAN = re.compile(
     r"\s+(?:-|to|bis)\s+|\s*[\u2013\u2014]\s*|(?<=^\d\d:\d\d)-(?=\d\d:\d\d$)|(?<=^\d:\d\d)-(?=\d\d?:\d\d$)"
 )
+_HOURS_ALONE = re.compile(r"(\d\d?)(\s*)[-\u2013\u2014]\s*(\d\d?)\s*(?:h|Uhr)?")
 
 
 class Stamp(NamedTuple):
@@ -46,17 +48,26 @@ def parse_stamp(cell: str) -> Stamp | None:
 
 
 def span_end(cell: str) -> Stamp | None:
-    parts = _SPAN.split(cell)
+    parts = _SPAN.split(_with_minutes(cell))
     return parse_stamp(parts[1]) if len(parts) == 2 else None
 
 
 def is_span(cell: str) -> bool:
-    return _SPAN.search(cell) is not None
+    return _SPAN.search(_with_minutes(cell)) is not None
+
+
+def _with_minutes(text: str) -> str:
+    """A span of whole hours, as 18 - 19. Without spaces it must be one hour long, since 06-30 may be a date."""
+    if (match := _HOURS_ALONE.fullmatch(text)) is None:
+        return text
+    start, end = int(match[1]), int(match[3])
+    is_hours = max(start, end) <= 24 and (match[2] or (end - start) % 24 == 1)
+    return f"{start}:00 - {end}:00" if is_hours else text
 
 
 @lru_cache(maxsize=2**14)
 def _clock(text: str) -> tuple[float, int | None] | None:
-    match = _CLOCK_ALONE.fullmatch(_SPAN.split(text)[0])
+    match = _CLOCK_ALONE.fullmatch(_SPAN.split(_with_minutes(text))[0])
     if match is None:
         return None
     hour = int(match["hour"])

@@ -1,18 +1,21 @@
 """When each reading's interval starts, on the wall clock."""
 
 import math
-from datetime import UTC, date, datetime, timedelta
+import re
+from dataclasses import replace
+from datetime import date
 from typing import NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 
 from ...core.errors import InputError, shown
 from ...core.statistics import Array
-from .columns import ENDS, HOURS, PERIODS, STARTS, Layout, words
-from .stamps import calendar_dates, is_span, parse_stamp
+from .columns import ENDS, FEWEST_IN_A_DAY, HOURS, PERIODS, STARTS, Layout, words
+from .stamps import Stamp, calendar_dates, is_span, parse_stamp
 
 DAY = 1440
+# The months in which some country changes its clocks, and the hours of the night in which any does.
+CHANGING_MONTHS, CHANGING_UNTIL = (3, 4, 9, 10, 11), 4 * 60
 _SPACINGS = [minutes for minutes in range(1, 61) if DAY % minutes == 0]
 # The day numbers of the zeros of a spreadsheet's dates, and of Unix time.
 _SHEET_ZERO, _UNIX_ZERO = date(1899, 12, 30).toordinal(), date(1970, 1, 1).toordinal()
@@ -34,10 +37,55 @@ class Times(NamedTuple):
 
 
 def read_times(layout: Layout, minutes: float | None) -> Times:
-    """`minutes` is the spacing that the user gave, for numbers that leave it open."""
+    """Of rows that are `in_order`. `minutes` is the spacing that the user gave, for numbers that leave it open."""
     if len(layout.table.rows) < 2:
         raise InputError(f"{layout.table.path}: a profile needs a value for each hour at least, found one")
-    return _from_numbers(layout, minutes) if layout.clock is None else _from_clocks(layout, layout.clock)
+    if layout.clock is not None:
+        return _from_clocks(layout, layout.clock)
+    return _from_dates(layout, minutes) if layout.counter is None else _from_numbers(layout, minutes)
+
+
+def has_times(layout: Layout, minutes: float | None) -> bool:
+    """A file is refused if it seems to have them in a form that is not read."""
+    if layout.clock is not None or layout.counter is not None:
+        return True
+    for column in layout.labels if minutes is None else ():
+        cells = set(layout.sample(column))
+        if (
+            column not in layout.numbers
+            and len(cells) >= FEWEST_IN_A_DAY
+            and all(re.search(r"\d", cell) for cell in cells)
+        ):
+            if re.search("kw|wh", words(layout.title(column))):
+                # These are the readings, so this says that they are no numbers.
+                layout.table.numbers(column)
+            raise layout.table.error(
+                layout.table.rows[0],
+                f"{shown(layout.table.rows[0].cells[column])} is not a time such as 18:30; write the times so, or "
+                "set profile_minutes if the rows run in order from midnight",
+            )
+    return layout.date is not None and len(set(layout.sample(layout.date)) - {""}) > 1
+
+
+def in_order(layout: Layout) -> Layout:
+    """Sorted by time, if the rows are shuffled and each one's place is certain. The newest may still come first."""
+    rows, days = layout.table.rows, None
+    if layout.clock is not None:
+        stamps = _stamps(layout, layout.clock)
+        times, days = np.array([stamp.minute or 0 for stamp in stamps], float), _days_of(layout, stamps)[0]
+    elif layout.counter is not None:
+        times = np.array(layout.table.numbers(layout.counter))
+        days = None if layout.date is None else _date_column(layout)[0]
+    else:
+        return layout
+    keys = times if days is None else days * (np.ptp(times) + 1) + times
+    steps = np.diff(keys)
+    # A day that starts anew, a midnight under the date that it closes, and a clock change each turn back once.
+    against = min((steps > 0).sum(), (steps < 0).sum())
+    is_certain = days is not None or len(np.unique(keys)) > 0.9 * len(rows)
+    if not is_certain or against <= max(len(rows) / FEWEST_IN_A_DAY, 1) + 1:
+        return layout
+    return replace(layout, table=layout.table.with_rows([rows[index] for index in np.argsort(keys, kind="stable")]))
 
 
 def _days(layout: Layout, written: list[str | None], column: int) -> tuple[Array, bool]:
@@ -59,40 +107,50 @@ def _date_column(layout: Layout) -> tuple[Array, bool]:
     return _days(layout, [parsed[cell] for cell in cells], layout.date)
 
 
-def _from_clocks(layout: Layout, column: int) -> Times:
-    table, stamps = layout.table, []
-    for row in table.rows:
+def _stamps(layout: Layout, column: int) -> list[Stamp]:
+    stamps = []
+    for row in layout.table.rows:
         if (stamp := parse_stamp(row.cells[column])) is None:
-            raise table.error(row, f"{shown(row.cells[column])} is not a time such as 18:30")
+            raise layout.table.error(row, f"{shown(row.cells[column])} is not a time such as 18:30")
         stamps.append(stamp)
+    return stamps
+
+
+def _days_of(layout: Layout, stamps: list[Stamp]) -> tuple[Array | None, bool]:
+    """Each row's day in the calendar, if the file has dates, and whether those are certain."""
+    if stamps[0].date is not None:
+        assert layout.clock is not None
+        return _days(layout, [stamp.date for stamp in stamps], layout.clock)
+    return (None, True) if layout.date is None else _date_column(layout)
+
+
+def _from_clocks(layout: Layout, column: int) -> Times:
+    table, stamps = layout.table, _stamps(layout, column)
     # A spreadsheet writes midnight as the date alone.
-    clock, certain = np.array([stamp.minute or 0 for stamp in stamps], float), True
+    clock = np.array([stamp.minute or 0 for stamp in stamps], float)
     wraps = np.r_[False, np.diff(clock) < -DAY / 2]
-    if dated := stamps[0].date is not None:
-        days, certain = _days(layout, [stamp.date for stamp in stamps], column)
-    elif dated := layout.date is not None:
-        days, certain = _date_column(layout)
-    else:
-        days = np.cumsum(wraps).astype(float)
+    days, certain = _days_of(layout, stamps)
+    dated, days = days is not None, np.cumsum(wraps).astype(float) if days is None else days
     # The interval that ends at midnight is often written as 00:00 under the date that it closes.
     days = days + (dated & wraps & (clock == 0) & (np.r_[1, np.diff(days)] == 0))
     times = days * DAY + clock
     spacing, told = _spacing(layout, times), []
     offsets = np.array([stamp.offset or 0 for stamp in stamps], float)
+    has_offsets = any(stamp.offset is not None for stamp in stamps)
     if stamps[0].offset == 0 and not offsets.any():
         told.append("times in UTC")
     ends = not is_span(table.rows[0].cells[column]) and _marks_ends(layout.title(column), times, spacing)
     if (lengths := _own_lengths(times, spacing, ends)) is not None:
         told.append(f"readings of {' and '.join(f'{length:g}' for length in np.unique(lengths))} minutes")
         told += ["times as the ends of intervals"] * ends
-        return Times(times - lengths * ends, spacing, dated, told, certain, lengths, offsets)
+        return Times(times - lengths * ends, spacing, dated, told, certain, lengths, offsets if has_offsets else None)
     if ends:
         # An interval that ends as the clock changes began under the old offset.
         times = np.ceil(times / spacing - 1e-9) * spacing if times[0] % spacing == spacing - 1 else times
         changes = np.r_[0, np.diff(offsets)] * (np.r_[0, np.diff(times - offsets)] == spacing)
         times, offsets = times - spacing - changes, offsets - changes
         told.append("times as the ends of intervals")
-    return Times(times, spacing, dated, told, certain, offsets=offsets)
+    return Times(times, spacing, dated, told, certain, offsets=offsets if has_offsets else None)
 
 
 def _own_lengths(times: Array, spacing: float, ends: bool) -> Array | None:
@@ -112,25 +170,6 @@ def _own_lengths(times: Array, spacing: float, ends: bool) -> Array | None:
     following = steps[places.clip(0, len(steps) - 1)]
     lengths = np.where((following > 0) & (following < lengths), following, lengths)
     return lengths[::-1] if backward else lengths
-
-
-def in_time_zone(times: Times, name: str, option: str) -> Times:
-    """Times without an offset are taken to be in UTC."""
-    try:
-        zone = ZoneInfo(str(name))
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"{option} must be a time zone such as Europe/London, got {shown(name)}") from None
-    if not (times.dated and times.certain_dates):
-        raise InputError(f"{option} needs dates such as 2030-01-31 in the file, to know when summer time holds")
-    in_utc = times.starts - (0 if times.offsets is None else times.offsets)
-    # No zone changes its offset within a quarter of an hour.
-    quarters, places = np.unique(in_utc // 15, return_inverse=True)
-    moments = (datetime(1, 1, 1, tzinfo=UTC) + timedelta(minutes=15 * quarter - DAY) for quarter in quarters)
-    offsets = np.array(
-        [(moment.astimezone(zone).utcoffset() or timedelta()) / timedelta(minutes=1) for moment in moments]
-    )
-    told = [*(line for line in times.told if line != "times in UTC"), f"times moved from UTC to {name}"]
-    return times._replace(starts=in_utc + offsets[places], told=told, offsets=None)
 
 
 def _spacing(layout: Layout, times: Array) -> float:
@@ -165,12 +204,33 @@ def _from_numbers(layout: Layout, minutes: float | None) -> Times:
             if any(math.isclose(step * unit, spacing, rel_tol=0.02) for spacing in usual):
                 times = np.round(numbers * unit)
                 wraps = np.cumsum(np.r_[False, np.diff(times) < -DAY / 2])
-                times = times + DAY * (zero + (wraps if days is None else days))
+                times = times + DAY * (zero or (wraps if days is None else days))
                 spacing = _spacing(layout, times)
                 ends = _marks_ends(title, times, spacing)
                 told = ["times as the ends of intervals"] * ends + ["times in UTC"] * (zero == _UNIX_ZERO)
-                return Times(times - spacing * ends, spacing, bool(zero) or days is not None, told, certain)
+                dated, offsets = bool(zero) or days is not None, 0 * times if zero == _UNIX_ZERO else None
+                return Times(times - spacing * ends, spacing, dated, told, certain, offsets=offsets)
     raise InputError(f"{layout.table.path}: times that are {step:g} apart are not from a minute to an hour apart")
+
+
+def _from_dates(layout: Layout, minutes: float | None) -> Times:
+    """Without times, each date's rows must fill it in turn."""
+    days, certain = _date_column(layout)
+    firsts = np.flatnonzero(np.r_[True, np.diff(days) != 0])
+    counts = np.diff(np.r_[firsts, len(days)])
+    spacing = DAY / float(np.median(counts))
+    if counts.max() == 1:
+        return Times(days * DAY, DAY, True, ["one value for each date"], certain)
+    changing = np.array([date.fromordinal(int(day)).month in CHANGING_MONTHS for day in days[firsts]])
+    full = (counts * spacing == DAY) | (changing & (np.abs(counts * spacing - DAY) == 60))
+    if not full.all() or (np.diff(days) < 0).any() or spacing not in _SPACINGS or minutes not in (None, spacing):
+        raise layout.table.error(
+            layout.table.rows[firsts[full.argmin()]],
+            "the rows have dates but no times, and do not fill one date after another; add a column of times",
+        )
+    numbers = np.arange(len(days)) - np.repeat(firsts, counts) + 1
+    told = [f"no times, so one value every {spacing:g} minutes from each midnight"]
+    return _from_periods(layout, numbers.astype(float), days, spacing)._replace(certain_dates=certain, told=told)
 
 
 def _from_periods(layout: Layout, numbers: Array, days: Array | None, minutes: float | None) -> Times:

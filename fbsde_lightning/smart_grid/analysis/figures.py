@@ -1,4 +1,4 @@
-"""The smart grid's figures: one scenario of the common noise, seen by two consumers."""
+"""The smart grid's figures: the mean day, and one scenario of the common noise as two consumers see it."""
 
 from collections.abc import Mapping
 
@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...reports.figures import panels
+from ...reports.figures import band, panels
 from .play import Play
 
 _CONSUMERS = ("C0", "C1")
@@ -38,6 +38,22 @@ def _consumers(panel: Axes, play: Play, own: Tensor, mean: Tensor, label: str) -
     panel.plot(play.hours, _series(mean), color="black", linewidth=2, label="mean")
     panel.plot(play.hours, play.model.target[:-1], "--", color="C3", label="target")
     panel.set_ylabel(label)
+
+
+def draw_schedule(play: Play) -> Figure:
+    figure, (load, price) = panels(2, 1, sharex=True)
+    figure.suptitle("The mean household, over all scenarios (bands hold 90% of them)")
+    end = 24 * play.model.maturity
+    edges = np.append(play.hours, end)
+    band(load, edges, play.mean_demand, "demand", "grey")
+    band(load, edges, play.mean_consumption, "consumption", "C0")
+    band(price, edges, play.price(play.mean_demand), "without control", "grey")
+    band(price, edges, play.price(play.mean_consumption), "with control", "C0")
+    load.set_ylabel("kW")
+    price.set(ylabel=_PRICE, xlim=(0, end), xlabel="time (hours)", xticks=np.arange(0, end + 1, 6 * np.ceil(end / 72)))
+    for panel in (load, price):
+        panel.legend(frameon=False, fontsize="small", ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return figure
 
 
 def draw_scenario(play: Play) -> Figure:

@@ -11,15 +11,22 @@ from tqdm import tqdm
 
 from ...core.statistics import margin
 from ...reports.figures import panels
+from .outcomes import in_currency
 from .play import Play
 from .policies import Policy
 
 MEASURES = {
-    "cost": "cost for each household",
+    "cost": "cost for each household (currency units)",
     "peak_cut": "cut in the peak (share)",
     "target_miss": "mean miss of the target (kW)",
 }
-COLUMNS = ["households", *(f"{name}{end}" for name in (*MEASURES, "excess_cost") for end in ("", "_low", "_high"))]
+_ENDS = ("", "_low", "_high")
+_COSTS = [f"{name}{end}" for name in ("cost", "excess_cost") for end in _ENDS]
+COLUMNS = [
+    "households",
+    *(f"{name}{end}" for name in (*MEASURES, "excess_cost") for end in _ENDS),
+    *in_currency({}, _COSTS),
+]
 _REPLICATES, _HOUSEHOLDS_IN_A_BATCH, _FEWEST_HOUSEHOLDS = 16, 8192, 64
 
 
@@ -59,16 +66,23 @@ def measure_sizes(policy: Policy, sizes: Sequence[int], seed: int, progress: boo
         for name, samples in (*zip(MEASURES, (limit + excess).T, strict=True), ("excess_cost", excess[:, 0])):
             mean, half = float(samples.mean()), float(margin(samples))
             row |= {name: mean, f"{name}_low": mean - half, f"{name}_high": mean + half}
-        rows.append(row)
+        rows.append(row | in_currency(row, _COSTS))
     return rows
 
 
+def as_shown(row: dict[str, Any]) -> dict[str, Any]:
+    """With its costs in currency under their plain names."""
+    return row | {name: row[f"{name}_in_currency"] for name in _COSTS}
+
+
 def draw_sizes(rows: list[dict[str, Any]]) -> Figure:
-    *finite, limit = rows
+    *finite, limit = map(as_shown, rows)
     figure, axes = panels(2, 2)
     figure.suptitle("A finite number of households, beside the mean-field limit")
     sizes = np.array([row["households"] for row in finite])
-    for panel, (name, label) in zip(axes, (*MEASURES.items(), ("excess_cost", "cost above the limit")), strict=True):
+    for panel, (name, label) in zip(
+        axes, (*MEASURES.items(), ("excess_cost", "cost above the limit (currency units)")), strict=True
+    ):
         values, highs = (np.array([row[key] for row in finite]) for key in (name, f"{name}_high"))
         panel.errorbar(sizes, values, highs - values, marker="o", capsize=3, label="with its 95% interval")
         if name in MEASURES:

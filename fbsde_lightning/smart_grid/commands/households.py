@@ -5,12 +5,13 @@ import sys
 from ...cli.checkpoints import add_checkpoint_options, open_solution
 from ...cli.options import Options, items, output_folder
 from ...core.errors import InputError, whole
+from ...estimation.verdict import with_error
 from ...files.config import parse_yaml
 from ...files.table import write_table
 from ...reports.figures import save
 from ...reports.tables import aligned
 from ...simulation.noise_batch import MAX_SEED
-from ..analysis.finite_population import COLUMNS, MEASURES, draw_sizes, measure_sizes
+from ..analysis.finite_population import COLUMNS, MEASURES, as_shown, draw_sizes, measure_sizes
 from ..analysis.policies import learned_policy
 from ..model import SmartGrid
 
@@ -39,10 +40,11 @@ def households(arguments: list[str]) -> int:
         print(f"warning: this run has not converged: {'; '.join(warnings)}.", file=sys.stderr)
         figure.suptitle(f"{figure.get_suptitle()} (NOT CONVERGED)", color="C3")
     cells = [
-        [str(row["households"]), *(f"{row[n]:.4f} ± {row[f'{n}_high'] - row[n]:.4f}" for n in names)] for row in rows
+        [str(row["households"]), *(with_error(row[name], row[f"{name}_high"]) for name in names)]
+        for row in map(as_shown, rows)
     ]
     print(aligned(["households", *(name.replace("_", " ") for name in names)], cells))
-    print("Costs are in units of 0.024 of the currency in which a MWh is priced.")
+    print("Costs are in the currency of the prices, and the miss of the target in kW.")
     write_table(options.out / "households.csv", COLUMNS, [list(map(row.get, COLUMNS)) for row in rows])
     print(f"Wrote {options.out / 'households.csv'}\nWrote {save(figure, options.out / 'households.png')}")
     return 0

@@ -20,6 +20,7 @@ from ...storage.building import build
 from ..analysis import anarchy
 from ..analysis.figures import draw_game_against_planner, draw_prices
 from ..analysis.nash_gap import gap_share
+from ..analysis.outcomes import in_currency
 from ..analysis.play import Play
 from ..analysis.policies import Policy, exact_policy, learned_policy, scenario
 from ..model import SmartGrid
@@ -34,6 +35,8 @@ _COLUMNS = [
     "status",
     "nash_gap",
 ]
+_COSTS = [column for column in _COLUMNS if "_cost" in column]
+_COLUMNS += in_currency({}, _COSTS)
 
 
 @torch.no_grad()
@@ -71,12 +74,12 @@ def price_of_anarchy(arguments: list[str]) -> int:
         else:
             measured, policies = _from_networks(fits, share, seed)
             row |= measured
-        rows.append(row)
+        rows.append(row | in_currency(row, _COSTS))
         write_table(options.out / "price_of_anarchy.csv", _COLUMNS, [list(map(row.get, _COLUMNS)) for row in rows])
         if policies:
             plays[share] = [scenario(policy, seed) for policy in policies]
 
-    print(_table(rows, options.exact))
+    print(f"{_table(rows, options.exact)}\nCosts are for one household, in the currency of the prices.")
     print(f"Wrote {options.out / 'price_of_anarchy.csv'}")
     _draw(plays, options.out)
     if len(plays) < len(rows):
@@ -114,8 +117,9 @@ def _from_networks(fits: dict[tuple[float, str], Fit], share: float, seed: int) 
 
 
 def _table(rows: list[dict[str, Any]], exact: bool) -> str:
+    rows = [row | {name: row[f"{name}_in_currency"] for name in _COSTS if name in row} for row in rows]
     header, lines = ["share"], [[f"{row['standard_share']:g}"] for row in rows]
-    for name, spec in zip(_MEASURES, (".4f", ".4f", ".6f"), strict=True):
+    for name, spec in zip(_MEASURES, (".5g", ".5g", ".6f"), strict=True):
         header += [name.replace("_", " "), *["exact"] * (not exact)]
         for row, line in zip(rows, lines, strict=True):
             margin = "" if exact or name not in row else f" ± {row[f'{name}_high'] - row[name]:{spec}}"
