@@ -90,6 +90,9 @@ class PolicyIteration(Solver):
 
     def training_step(self, batch: Noise) -> Tensor:
         fenced = self.pilot.beyond_a_valley and bool(self.steps_taken < _FENCED_STEPS)
+        if self.pilot.beyond_a_valley and self.steps_taken == _FENCED_STEPS:
+            # u has not learned what lies beyond the fence, so the loss now rises without a blow-up.
+            self.recovery.restart()
         self.steps_taken += 1
         with self.policy.fenced_in(fenced):
             return super().training_step(batch)

@@ -14,6 +14,7 @@ from fbsde_lightning.estimation.tolerance import budget
 from fbsde_lightning.estimation.value import ValueEstimator
 from fbsde_lightning.model.control_scheme import ControlScheme
 from fbsde_lightning.simulation.pilot import control_range
+from fbsde_lightning.solvers import policy_iteration
 
 
 class Regulator(fl.Problem):
@@ -155,6 +156,17 @@ def test_a_run_that_stays_on_the_near_hill_is_not_converged(monkeypatch):
     found = fl.solve(TwoHills(), max_steps=150, enable_progress_bar=False, logger=False).result
     [answer], [(_, high)] = found["estimate"]["corrected_y0"], found["estimate"]["interval"]
     assert not found["converged"] and answer < 1.1 and high > 2 * answer
+
+
+@pytest.mark.slow
+@pytest.mark.rough
+def test_lifting_the_fence_is_not_taken_for_a_blow_up(monkeypatch):
+    monkeypatch.setattr(policy_iteration, "_FENCED_STEPS", 110)
+    problem = draw_control_case(1018).problem
+    solve(problem, None, 100)
+    # A further round judges the loss by its own first steps, which are still fenced.
+    solver = solve(problem, None, 170, ckpt_path="last").solver
+    assert solver.pilot.beyond_a_valley and solver.recovery.returns == 0
 
 
 class Consumer(fl.Problem):
