@@ -16,6 +16,7 @@ nav:
       - A coupled equation with jumps: coupled_equation.md
       - A callable note: callable_note.md
       - A demand-response study: demand_response.md
+      - A battery on a month of prices: battery_trading.md
       - Selling a position: optimal_execution.md
   - How-to guides:
       - Payments and decisions on dates: events.md
@@ -23,6 +24,7 @@ nav:
       - Exercise, boundaries and mean fields: recipes.md
       - Greeks and the whole function: sensitivities.md
       - The smart grid: smart-grid.md
+      - A battery on your prices: battery.md
       - Meter and price files: meter-files.md
       - Resume and scale out: runs.md
       - Your own solver, network or report: extending.md

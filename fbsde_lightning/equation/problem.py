@@ -72,6 +72,8 @@ class Problem(Part):
     features_chosen_by: ClassVar[tuple[str, ...]] = ()
     # Whether a shipped class is a control problem, so that a subclass's `control_bounds` changes its solution.
     always_controlled: ClassVar[bool] = False
+    # Set by a shipped class whose drift is linear, and which counts on the exponential step to be exact.
+    always_exponential = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

@@ -19,7 +19,10 @@ from fbsde_lightning.smart_grid.analysis import finite_population
 
 pytestmark = pytest.mark.rough
 QUICK = ["index", "events", "meter-files", "configuration"]
-LONG = ["../README", "control", "extending", "sensitivities", "recipes", "results", "problems", "smart-grid", "solvers"]
+LONG = [
+    "../README", "control", "extending", "sensitivities", "recipes", "results", "problems", "smart-grid", "battery",
+    "solvers",
+]  # fmt: skip
 PAGES = [*QUICK, *(pytest.param(page, marks=pytest.mark.slow) for page in LONG)]
 
 
@@ -70,7 +73,7 @@ def test_the_reference_lists_every_public_name():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["coupled_equation", "callable_note", "demand_response", "optimal_execution"])
+@pytest.mark.parametrize("name", sorted(path.stem for path in EXAMPLES.glob("*.ipynb")))
 def test_a_notebook_runs_to_an_answer_and_a_figure(name, tmp_path):
     notebook = nbformat.read(EXAMPLES / f"{name}.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()

@@ -109,12 +109,16 @@ def test_no_instantiator():
         fl.NoiseDataModule.load_from_checkpoint(path)
 
 
-@pytest.mark.parametrize("name", ["profile", "standard_profile", "price_base"])
+@pytest.mark.parametrize("name", ["profile", "standard_profile", "price_base", "prices"])
 def test_no_file_is_opened(name):
     Path("private.csv").write_text("0.3\n" * 24)
     where = ("fbsde_lightning", "model", "init_args", "problem", "init_args", name)
     with pytest.raises(fl.InputError, match="may not open"):
-        fl.load(crafted(released("format3/smart_grid_tariff"), where, "private.csv"))
+        fl.load(
+            crafted(
+                released("format3/battery" if name == "prices" else "format3/smart_grid_tariff"), where, "private.csv"
+            )
+        )
 
 
 @pytest.mark.parametrize("name", ["torch.fx.GraphModule", "torchmetrics.MeanMetric", "torch.jit.ScriptModule"])

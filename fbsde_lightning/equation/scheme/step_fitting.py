@@ -121,6 +121,7 @@ class StepFitter:
             shorter.dt = problem.dt / 2
             beside, _ = _own_slopes(shorter, point._replace(t=point.t + problem.dt / 64), widths)
             fast &= ~((rates * problem.dt < -_STIFF) & ((beside - rates).abs() > rates.abs() / 2)).any(0)
+        fast |= problem.always_exponential
         varying = (fast & (high - low > 0.01 * middle.abs())).nonzero()[:, 0].tolist()
         return FittedStep(
             rates=middle * fast if fast.any() else None,
