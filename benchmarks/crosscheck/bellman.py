@@ -1,6 +1,7 @@
 """Finite differences for a control problem with one state and one control, in float64.
 
-On each time step, each node takes the best of a fine list of controls. Jumps must have a single size for each source.
+On each time step, each node takes the best of a fine list of controls. No list covers a set without bounds, so there the
+Hamiltonian must be a parabola, and the node takes its vertex. Jumps must have a single size for each source.
 """
 
 import numpy as np
@@ -12,17 +13,20 @@ CONTROLS = 81
 
 
 class Bellman(Scheme):
-    """The problem's `searched` gives the ends of the controls to try."""
+    """The problem gives the `ends` of its controls, and their size `a_unit`."""
 
     def __init__(self, problem, *grid):
         super().__init__(problem, *grid)
-        declared, nodes = problem.declarations.control, len(self.x)
-        listed = (
-            np.linspace(*problem.searched, CONTROLS) if declared.choices is None else declared.choices[:, 0].numpy()
-        )
+        declared = problem.declarations.control
+        self.sense, self.unbounded = declared.sense, np.isinf(problem.ends).any()
+        if self.unbounded:
+            listed = problem.a_unit * np.arange(3.0)
+        elif declared.choices is None:
+            listed = np.linspace(*problem.ends, CONTROLS)
+        else:
+            listed = declared.choices[:, 0].numpy()
         low, high = (np.asarray(end, float).ravel() for end in problem.control_bounds(None, column(self.x)))
-        self.sense, self.controls = declared.sense, column(listed[:, None].repeat(nodes, 1).clip(low, high).ravel())
-        self.states = np.tile(self.x, len(listed))
+        self.listed = listed[:, None].repeat(len(self.x), 1).clip(low, high)
 
     def _source(self, index, law):
         return index, law
@@ -48,17 +52,25 @@ class Bellman(Scheme):
             )
         return gain, compensator
 
-    def step_back(self, t, dt, u, volatility):
-        u, nodes = u[:, 0], np.arange(len(u))
-        y = column(np.tile(u, len(self.states) // len(u)))
+    def terms(self, t, u, controls):
+        """The Hamiltonian, the flow, the variance and the rest, each (controls, nodes) as `controls` is."""
+        self.controls, self.states = column(controls.ravel()), np.tile(self.x, len(controls))
+        y = column(np.tile(u, len(controls)))
         gain, compensator = self.jump_terms(t, u)
-        flow, variance = (
-            self.under_each_control("drift", t, y) - compensator,
-            self.under_each_control("diffusion", t, y) ** 2,
-        )
+        flow = self.under_each_control("drift", t, y) - compensator
+        variance = self.under_each_control("diffusion", t, y) ** 2
         rest, slopes = gain + self.under_each_control("driver", t, y, None, None), np.diff(u) / np.diff(self.x)
         curvature = np.r_[0, np.diff(slopes) / np.gradient(self.x)[1:-1], 0]
-        best = (self.sense * (flow * np.gradient(u, self.x) + variance * curvature / 2 + rest)).argmax(0)
+        return flow * np.gradient(u, self.x) + variance * curvature / 2 + rest, flow, variance, rest
+
+    def step_back(self, t, dt, u, volatility):
+        u, nodes, controls = u[:, 0], np.arange(len(u)), self.listed
+        if self.unbounded:
+            left, middle, right = self.terms(t, u, controls)[0]
+            vertex = controls[1] * (1 + (left - right) / (2 * (left - 2 * middle + right)))
+            controls = vertex[None].clip(*self.problem.ends)
+        hamiltonian, flow, variance, rest = self.terms(t, u, controls)
+        best = (self.sense * hamiltonian).argmax(0)
         target = u + dt * rest[best, nodes]
         for end, wall in zip((0, -1), self.walls, strict=True):
             target[end] = self.call("exit_value", t, self.x[[end]])[0, 0] if wall else u[end]

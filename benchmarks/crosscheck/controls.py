@@ -54,7 +54,7 @@ class RandomControl(fl.Problem):
         self.x_unit, self.y_unit, self.a_unit = np.where(uniform(size=3) < 0.4, 10 ** uniform(-2, 3, 3), 1.0).tolist()
         self.sense, size, compensated = int(random.choice([-1, 1])), uniform(0.2, 0.5), kinds["jumps"] == "compensated"
         ends = {"free": (-math.inf, math.inf), "half_line": (0, math.inf)}.get(kinds["set"], (-1, 1))
-        self.searched = tuple(self.a_unit * np.clip(ends, -4, 4))
+        self.ends = tuple(self.a_unit * end for end in ends)
         box = {"choices": [-self.a_unit, 0, self.a_unit]} if kinds["set"] == "choices" else {}
         box = box or {"low": ends[0] * self.a_unit, "high": ends[1] * self.a_unit}
         jumps = [fl.CompoundPoisson(self.jump_rate, -size, compensated), fl.Cox(size / 2, compensated=compensated)]

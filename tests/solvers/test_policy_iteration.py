@@ -235,6 +235,12 @@ def test_the_true_values_agree_with_published_ones():
     assert fl.UncertainVolatility(side="buyer").reference() == pytest.approx([7.8158], abs=3e-4)
 
 
+@pytest.mark.slow
+def test_the_cross_check_sets_no_limit_to_a_free_control():
+    """A cheap control and an exponential utility. With controls of at most four units, the value is 85.47."""
+    assert draw_control_case(2033).truth(0.0, None).value == pytest.approx(89.06, abs=0.02)
+
+
 def test_the_shipped_references_meet_closed_forms():
     call = fl.UncertainVolatility(strikes=105.0, amounts=1.0, rate=0.05).reference()
     assert call == pytest.approx(
