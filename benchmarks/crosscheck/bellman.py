@@ -1,7 +1,7 @@
 """Finite differences for a control problem with one state and one control, in float64.
 
-On each time step, each node takes the best of a fine list of controls. No list covers a set without bounds, so there the
-Hamiltonian must be a parabola, and the node takes its vertex. Jumps must have a single size for each source.
+On each time step, each node takes the best of a fine list of controls. No list covers a set without bounds, so there
+the Hamiltonian must be a parabola, and the node takes its vertex. Jumps must have a single size for each source.
 """
 
 import numpy as np
