@@ -23,6 +23,8 @@ nav:
       - Stochastic control: control.md
       - Exercise, boundaries and mean fields: recipes.md
       - Greeks and the whole function: sensitivities.md
+      - Trades that are already live: live-trades.md
+      - A book of cases: sweeps.md
       - The smart grid: smart-grid.md
       - A battery on your prices: battery.md
       - Meter and price files: meter-files.md

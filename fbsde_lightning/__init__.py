@@ -18,7 +18,7 @@ else:
 
     def __getattr__(name: str) -> Any:
         # Lightning takes seconds to import, which `--version` and `--help` must not wait for.
-        if name == "__all__" or name in ("load", "solve") or name[:1].isupper():
+        if name == "__all__" or name in ("load", "solve", "sweep") or name[:1].isupper():
             api = vars(importlib.import_module(".api", __name__))
             if name == "__all__":
                 return sorted(key for key in api if not key.startswith("_"))

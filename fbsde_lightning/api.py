@@ -5,6 +5,7 @@ from .equation.control import Maximize, Minimize
 from .equation.declarations import CommonNoise, MeanField
 from .equation.problem import Problem
 from .equation.report import Report
+from .equation.states import State
 from .model.trajectory import Trajectory
 from .noise.jumps import JumpStep
 from .noise.levy import TruncatedLevy
@@ -25,6 +26,8 @@ from .problems.pricing.payoffs import (
     Call,
     DigitalCall,
     GeometricBasketCall,
+    LookbackCall,
+    LookbackPut,
     MaxCall,
     Payoff,
     Put,
@@ -39,5 +42,6 @@ from .solvers.collocation import Collocation
 from .solvers.policy_iteration import PolicyIteration
 from .solvers.terminal import Global
 from .solvers.value import SumLocal1, SumLocal2, SumLocalReg, SumMultiStep1, SumMultiStep2, SumMultiStepReg
+from .sweeps.sweep import sweep
 from .training.data import NoiseDataModule
 from .training.monitor import Monitor

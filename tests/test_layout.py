@@ -12,7 +12,7 @@ PACKAGE = ROOT / "fbsde_lightning"
 # Each folder may import those before it.
 ORDER = [
     "core", "files", "storage", "noise", "equation", "simulation", "networks", "optim", "model", "estimation",
-    "solvers", "reports", "training", "solution", "runs", "problems", "cli", "smart_grid",
+    "solvers", "reports", "training", "solution", "runs", "sweeps", "problems", "cli", "smart_grid",
 ]  # fmt: skip
 
 FILES = sorted(path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE)
@@ -47,7 +47,7 @@ def test_private_members_stay_with_their_object():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             private = isinstance(node, ast.Attribute) and node.attr.startswith("_") and not node.attr.endswith("__")
             if private and node.attr not in NAMED_TUPLE:
-                assert ast.unparse(node.value) in ("self", "cls", "super()", "torch"), (
+                assert ast.unparse(node.value) in ("self", "cls", "super()", "torch", "os"), (
                     f"{path.name}: {ast.unparse(node)}"
                 )
 

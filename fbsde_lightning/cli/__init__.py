@@ -1,9 +1,9 @@
 """The command line. This module imports nothing heavy, so that --help and --version answer at once.
 
-The commands are `fit.py`, `predict.py`, `sensitivities.py`, `report.py`, `compare.py` and `shipped.py`, and their help
-is `usage.py`. `options.py` reads a command's own options, and `checkpoints.py` those that name a checkpoint.
+The commands are `fit.py`, `predict.py`, `sensitivities.py`, `report.py`, `sweep.py`, `compare.py` and `shipped.py`, and
+their help is `usage.py`. `options.py` reads a command's own options, and `checkpoints.py` those that name a checkpoint.
 `settings.py` reads configs and dotted options into a request, with `merging.py` and the types of `values.py`.
-`series.py` runs many fits, each in a process of its own.
+`series.py` plans the fits of the commands that compare them, and `book.py` those of a table of cases.
 """
 
 import gc
@@ -25,6 +25,7 @@ _MODULES = {
     "predict": ".predict",
     "sensitivities": ".sensitivities",
     "report": ".report",
+    "sweep": ".sweep",
     "compare": ".compare",
     "price-of-anarchy": "..smart_grid.commands.price_of_anarchy",
     "households": "..smart_grid.commands.households",

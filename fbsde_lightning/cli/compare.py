@@ -19,8 +19,9 @@ from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
 from ..solvers.suitability import paper_solvers
 from ..storage.building import find_class
+from ..sweeps.job import Job
 from .options import Options, items, output_folder
-from .series import Fit, plan
+from .series import finish_series, plan
 from .settings import Settings, read_layers
 
 # Each column, and how the terminal shows it.
@@ -35,13 +36,15 @@ def compare(arguments: list[str]) -> int:
     parser.add_argument("--out", type=output_folder)
     parser.add_list("--solvers")
     parser.add_list("--seeds")
+    # One, since fits that share a machine would blur each other's times.
+    parser.add_argument("--workers", type=int, default=1)
     options, rest = parser.read(arguments, "out", settings=True)
     settings = Settings().apply(read_layers(rest, parser.names)).with_a_fixed_seed()
     fits = _plan_all(settings, options)
 
     rows, histories, title, reference = [], [], "", None
-    for index, ((name, seed), fit) in enumerate(fits.items(), 1):
-        result = fit.run(f"[{index}/{len(fits)}] {name}, seed {seed}")
+    results = [done.result for done in finish_series(list(fits.values()), settings, options.workers)]
+    for ((name, seed), fit), result in zip(fits.items(), results, strict=True):
         row: dict[str, Any] = {"solver": name, "seed": seed, "status": "failed"}
         if result is not None:
             title, reference = result["problem"], result["reference"]
@@ -53,8 +56,8 @@ def compare(arguments: list[str]) -> int:
             history = read_table(fit.folder / HISTORY)
             histories.append((name, np.array([history.numbers(column) for column in range(2 + len(result["y0"]))]).T))
         rows.append([row.get(column) for column in _COLUMNS])
-        write_table(options.out / "results.csv", list(_COLUMNS), rows)
 
+    write_table(options.out / "results.csv", list(_COLUMNS), rows)
     print(aligned(list(_COLUMNS), [list(map(number, row, _COLUMNS.values())) for row in rows]))
     print(f"Wrote {options.out / 'results.csv'}")
     if histories:
@@ -62,7 +65,7 @@ def compare(arguments: list[str]) -> int:
     return int(len(histories) < len(rows))
 
 
-def _plan_all(settings: Settings, options: argparse.Namespace) -> dict[tuple[str, int], Fit]:
+def _plan_all(settings: Settings, options: argparse.Namespace) -> dict[tuple[str, int], Job]:
     given = [parse_yaml(seed, "--seeds") for seed in items(options.seeds or [])]
     seeds = [whole("each seed", seed, least=0, most=MAX_SEED) for seed in given] or [settings.seed or 0]
     classes = [find_class(name, Solver, []) for name in items(options.solvers or [])] or paper_solvers()

@@ -62,7 +62,7 @@ def merge_part(current: Any, given: Any, kind: type, where: str, folder: Path) -
                 before = settled.get(key, describe(parameter.default))
                 settled[key] = merge_part(before, value, part_kind, f"{where}.{key}", folder)
             else:
-                settled[key] = convert(value, parameter.annotation, f"{where}.{key}", folder)
+                settled[key] = convert(value, parameter.annotation, f"{where}.{key}", folder, parameter.default)
     return {"class_path": class_path(cls), "init_args": settled}
 
 

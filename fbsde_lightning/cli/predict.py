@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..core.notes import note
 from ..estimation.verdict import checked_tolerance
-from ..files.points import read_points
+from ..files.points import Wanted, read_points
 from ..files.table import write_table
 from ..files.text import require_file
+from ..solution.points import PointError, as_points
 from ..solution.queries import Query
-from ..solution.solution import PointError, Solution
+from ..solution.solution import Solution
 from .checkpoints import add_checkpoint_options, open_solution
 from .options import Options, output_file
 
@@ -49,18 +51,31 @@ def predict(arguments: list[str]) -> int:
     tolerance = checked_tolerance(options.tolerance)
     require_file(options.points)
     solution = open_solution(options)
-    table, located, numbers = read_points(options.points, solution.problem.dim)
-    points = torch.tensor(list(numbers.values()), dtype=torch.float64).T
+    layout = solution.problem.declarations.states
+    wanted = [Wanted(layout.spellings(place), place in layout.extras) for place in range(solution.problem.dim)]
+    table, located, numbers = read_points(options.points, wanted)
+    given = {located[column]: values for column, values in numbers.items()}
     try:
-        prediction = solution.predict(points[:, 0], points[:, 1:])
+        t, x = as_points(layout, given.pop("t"), given, torch.zeros((), dtype=torch.float64))
+        points = torch.cat([t, x], 1)
+        prediction = solution.predict(t, x)
     except PointError as error:
         raise table.error(table.rows[error.index], error.reason) from None
 
     added: dict[str, list[Any]] = {}
+    for place, extra in layout.extras.items():
+        if not given.keys() & set(layout.spellings(place)):
+            added[extra.name] = layout.named(t[:, 0], x)[extra.name].tolist()
+            note(f"the points do not give {extra.name}, so each has its default, {added[extra.name][0]:g}")
     control = solution.policy(points[:, 0], points[:, 1:]) if solution.solver.learns_a_policy else None
     fields = {"y": prediction.y, "delta": prediction.gradient, "z": prediction.z, "control": control}
+    by_name = solution.problem.dim > 1 and list(given) != layout.positional
     for stem, values in fields.items():
-        if values is not None:
+        if stem == "delta" and by_name and values is not None:
+            for place in layout.own:
+                names = [f"{name}_{layout.names[place]}" for name in _names(stem, values.shape[1:2])]
+                added |= zip(names, map(list, values[:, :, place].T.numpy()), strict=True)
+        elif values is not None:
             # numpy prints a float32 with the digits that it has, and no more.
             added |= zip(_names(stem, values.shape[1:]), map(list, values.flatten(1).T.numpy()), strict=True)
     if prediction.exercise is not None:
@@ -72,7 +87,8 @@ def predict(arguments: list[str]) -> int:
     assert table.header is not None and table.names is not None
     header, columns = [], []
     for index, (title, name) in enumerate(zip(table.header, table.names, strict=True)):
-        header.append(located.get(index, f"input_{title}" if name in added else title))
+        title = located.get(index, title)
+        header.append(f"input_{title}" if name in added else title)
         columns.append(numbers[index] if index in located else [row.cells[index] for row in table.rows])
     write_table(options.out, [*header, *added], zip(*columns, *added.values(), strict=True))
     print(f"Wrote {len(table.rows)} points to {options.out}.")

@@ -40,9 +40,10 @@ def report(arguments: list[str]) -> int:
         figures["policy"] = draw_policy(model, seed)
     elif own.has_exposure:
         count = min(_EXPOSURE_PATHS, max(_EXPOSURE_NUMBERS // model.sizes.numbers(model.equation), 256))
-        rows = exposure.exposure_rows(solution.simulate(count, seed))
-        figures["exposure"] = exposure.draw_exposure(model.equation.name, rows)
-        tables["exposure"] = exposure.COLUMNS, rows
+        paths, events = solution.simulate(count, seed), model.equation.calendar.events
+        listed = {date for event in events if event.changes_value and not event.continuous for date in event.dates}
+        figures["exposure"] = exposure.draw_exposure(model.equation.name, exposure.stepped_rows(paths, listed))
+        tables["exposure"] = exposure.COLUMNS, exposure.exposure_rows(paths)
     if model.equation.calendar.find(Exercise):
         figures["exercise"] = draw_exercise(model, seed)
     figures |= own.figures(solution, seed)

@@ -16,7 +16,7 @@ from ..files.table import write_table
 from ..problems.pricing.option import Option
 from ..reports.tables import aligned
 from ..runs.resuming import locate
-from ..solution.perturbed import entries
+from ..solution.perturbed import TIME, entries
 from ..solution.queries import Query
 from ..solvers.base import Solver
 from ..storage.building import import_module
@@ -27,25 +27,21 @@ from .checkpoints import add_checkpoint_options
 from .options import Options, items, output_file
 from .settings import Settings, read_layers
 
-_COLUMNS = ["name", "argument", "order", "component", "value", "low", "high", "converged"]
+_COLUMNS = ["name", "argument", "order", "component", "value", "low", "high", "converged", "tenor"]
 
 
 class Wanted(NamedTuple):
     title: str
     argument: str
     order: int = 1
-    sign: int = 1
 
 
 def _greeks(problem: Problem) -> list[Wanted]:
     if not isinstance(problem, Option) or "spot" not in (given := arguments_of(problem)):
-        raise InputError(f"--of is required; name arguments of {type(problem).__name__}, or initial_state")
+        raise InputError(f"--of is required; name arguments of {type(problem).__name__}, initial_state or time")
     wanted = [Wanted("delta", "spot"), Wanted("gamma", "spot", 2), Wanted("vega", "volatility"), Wanted("rho", "rate")]
     wanted.append(Wanted("", "variance"))
-    # With dates of its own, a contract does not age as a shorter maturity would make it.
-    if len(problem.declarations.grid.knots) == 2 and not hasattr(problem.payoff, "fixings"):
-        wanted.append(Wanted("theta", "maturity", sign=-1))
-    return [item for item in wanted if item.argument in given]
+    return [*(item for item in wanted if item.argument in given), Wanted("theta", TIME)]
 
 
 def sensitivities(arguments: list[str]) -> int:
@@ -69,17 +65,18 @@ def sensitivities(arguments: list[str]) -> int:
 
 
 def _print(solver: Solver, rows: list[list[Any]], warnings: list[str], out: Path | None) -> None:
-    cells = [
-        [title, label + ", twice" * (order == 2), str(component), with_error(value, high), "yes" if converged else "NO"]
-        for title, label, order, component, value, _, high, converged in rows
-    ]
+    cells = []
+    for title, label, order, component, value, _, high, converged, tenor in rows:
+        argument = f"{label.partition('[')[0]}, from {tenor}" if tenor else label
+        verdict = "yes" if converged else "NO"
+        cells.append([title, argument + ", twice" * (order == 2), str(component), with_error(value, high), verdict])
     header = ["name", "derivative in", "component", "value, with its 95% margin", "converged"]
     shown = [0] * any(row[0] for row in rows) + [1] + [2] * (solver.problem.value_dim > 1) + [3, 4]
     print(aligned([header[column] for column in shown], [[line[column] for column in shown] for line in cells]))
     for warning in warnings:
         print(f"warning: {warning}.", file=sys.stderr)
     if out is not None:
-        write_table(out, _COLUMNS, [[*row[:-1], int(row[-1])] for row in rows])
+        write_table(out, _COLUMNS, rows)
         print(f"Wrote {out}", flush=True)
 
 
@@ -102,13 +99,12 @@ def _measure(options: argparse.Namespace, precision: object, place: Place) -> No
         entries(solver.problem, item.argument)
     query = Query(solver.to(place.device), options.tolerance, options.seed, options.max_time, True, place.ranks)
     rows, warnings = [], []
-    for title, argument, order, sign in wanted:
-        for reply in query.derivatives(argument, order):
+    for title, argument, order in wanted:
+        for entry, reply in zip(entries(solver.problem, argument), query.derivatives(argument, order), strict=True):
             warnings += [f"{title or reply.label}: {warning}" for warning in reply.warnings]
-            for index, (value, width) in enumerate(
-                zip(sign * reply.answer.value, reply.answer.half_width, strict=True)
-            ):
+            tenor = "" if entry.tenor is None else "{:g} to {:g}".format(*entry.tenor)
+            for index, (value, width) in enumerate(zip(reply.answer.value, reply.answer.half_width, strict=True)):
                 ends = float(value - width), float(value + width)
-                rows.append([title, reply.label, order, index + 1, float(value), *ends, not reply.warnings])
+                rows.append([title, reply.label, order, index + 1, float(value), *ends, int(not reply.warnings), tenor])
     if place.ranks.own == 0:
         _print(solver, rows, warnings, options.out)

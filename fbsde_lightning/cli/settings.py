@@ -6,7 +6,6 @@ drops arguments in silence, and answers a mistake with pages of usage.
 
 import contextlib
 import inspect
-import io
 import secrets
 import sys
 from collections.abc import Iterable, Iterator
@@ -18,6 +17,7 @@ from typing import Any
 import pytorch_lightning as pl
 
 from ..core.errors import InputError, shown, unknown, whole
+from ..core.notes import is_new, keeping_notes
 from ..core.parts import Part, describe
 from ..estimation.verdict import checked_tolerance
 from ..files.config import parse_yaml, read_config
@@ -121,9 +121,9 @@ class Settings(Request):
         seed = secrets.randbits(32) if self.draws_seed else self.seed or 0
         return replace(self, seed=seed, draws_seed=False)
 
-    def with_model(self, content: object) -> "Settings":
+    def with_model(self, content: object, folder: Path = Path()) -> "Settings":
         """A copy, with one more layer for the model."""
-        return replace(self, model_layers=[*self.model_layers, Layer({"model": content}, Path())])
+        return replace(self, model_layers=[*self.model_layers, Layer({"model": content}, folder)])
 
     def _set(self, section: str, content: Any, folder: Path) -> None:
         if section == "model":
@@ -162,7 +162,7 @@ class Settings(Request):
     @cached_property
     def trainer_options(self) -> dict[str, Any]:
         # A callback may live in the problem's module, beside the config, which only the model's merging imports.
-        with contextlib.suppress(InputError), contextlib.redirect_stderr(io.StringIO()):
+        with contextlib.suppress(InputError), keeping_notes():
             self.model_spec()
         accepted = parameters(pl.Trainer)
         return {
@@ -195,4 +195,5 @@ class Settings(Request):
         return [[layer.content, layer.folder.resolve()] for layer in self.model_layers]
 
     def note(self, text: str) -> None:
-        print(f"note: {text}.", file=sys.stderr)
+        if is_new(text):
+            print(f"note: {text}.", file=sys.stderr)

@@ -15,6 +15,7 @@ Commands:
   predict           values, deltas and Z at the points of a CSV file
   sensitivities     Greeks and other derivatives of Y0, with error bars
   report            draw a checkpoint's solution, its decisions and its exposure
+  sweep             solve a table of cases, on all cores
   compare           run several solvers and seeds on one problem
   price-of-anarchy  the smart grid's game against its planner
   households        the smart grid's strategy among a finite number of households
@@ -69,7 +70,7 @@ Example:
 Adds y, the gradient (delta), Z, whether to exercise, and a flag for extrapolation to each point.
 
 {_CHECKPOINT}
-  --points FILE              a CSV file with the columns t and x (or x1 ... xd)
+  --points FILE              a CSV file with a column t, and one for each state: by its name, or x1 ... xd
   --out FILE                 the CSV file to write
   --tolerance X              also add each point's corrected value, with a 95% interval within this relative error
   --seed N                   the seed of the paths that correct it (default 0)""",
@@ -81,7 +82,7 @@ Examples:
 Prints derivatives of Y0 in the problem's arguments, each with its 95% interval.
 
 {_CHECKPOINT}
-  --of NAME ...              arguments of the problem, or initial_state; for a shipped option, by default the Greeks
+  --of NAME ...              arguments of the problem, initial_state or time; by default, an option's Greeks
   --order N                  1 or 2, for the names in --of (default 1)
   --tolerance X              the relative error to reach (default 0.01, or 0.05 for a second derivative)
   --max_time SECONDS         for each name
@@ -98,6 +99,20 @@ For the smart grid it draws a scenario, and writes the mean schedule.
 {_CHECKPOINT}
   --out DIR                  the folder for the figures
   --seed N                   the seed of the paths drawn (default 0)""",
+    "sweep": f"""\
+Example:
+  fbsde-lightning sweep --config base.yaml --cases book.csv --out values.csv --tolerance 5e-3 --derivatives spot
+
+Solves the problem once for each row of a table. After a stop, the same command goes on where it was.
+
+  --cases FILE               a CSV file or a workbook, with a column for each argument that changes
+  --out FILE                 the CSV file to write; the runs are kept in a folder beside it
+  --derivatives NAME ...     also differentiate each case in these arguments, or in time
+  --second_derivatives NAME ...
+  --derivative_tolerance X   the relative error of those (default 0.01, or 0.05 for a second derivative)
+  --workers N                fits at a time (default: one for each core, as far as the memory allows)
+
+{_SETTINGS}""",
     "compare": f"""\
 Example:
   fbsde-lightning compare --config configs/merton.yaml --solvers Global SumLocal2 --seeds 1 2 3 --out out/merton
@@ -107,6 +122,7 @@ Prints a table, and writes results.csv and convergence.png. A second call reuses
   --out DIR                  the folder for the runs and the results
   --solvers NAME ...         default: all that can solve the problem
   --seeds N ...              default: the config's seed
+  --workers N                fits at a time (default 1, which keeps their times comparable)
 
 {_SETTINGS}""",
     "price-of-anarchy": f"""\
@@ -119,6 +135,7 @@ A second call reuses the finished fits.
   --out DIR                  the folder for the runs and the results
   --shares X ...             shares of standard consumers (default 0 0.1 0.5 0.95)
   --exact                    use the exact solution, and no networks, where there is one
+  --workers N                fits at a time (default: one for each core)
 
 {_SETTINGS}""",
     "households": f"""\

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import math
-import re
 import typing
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +10,8 @@ from typing import Any
 
 import jsonargparse
 
-from ..core.errors import InputError, shown, unknown
+from ..core.errors import InputError, unknown
+from ..core.kinds import wrong_kind
 
 
 def members(annotation: Any) -> Iterator[Any]:
@@ -21,8 +21,8 @@ def members(annotation: Any) -> Iterator[Any]:
         yield from members(inner)
 
 
-def convert(value: Any, annotation: Any, key: str, folder: Path) -> Any:
-    """`value` as `annotation` wants it. A path is taken relative to `folder`."""
+def convert(value: Any, annotation: Any, key: str, folder: Path, default: Any = None) -> Any:
+    """`value` as `annotation` wants it. A path is taken relative to `folder`. An error cites `default`."""
     if any(isinstance(item, float) and math.isnan(item) for item in (value if isinstance(value, list) else [value])):
         raise InputError(f"{key} must be a number, got NaN")
     kinds = list(members(annotation))
@@ -51,13 +51,4 @@ def convert(value: Any, annotation: Any, key: str, folder: Path) -> Any:
     except (jsonargparse.ArgumentError, TypeError, ValueError, OverflowError) as error:
         if isinstance(value, dict) or (isinstance(value, list) and any(isinstance(item, dict) for item in value)):
             raise InputError(f"{key}: {' '.join(str(error).split())[-300:]}") from None
-    hint = " (write a decimal point)" if isinstance(value, str) and re.fullmatch(r"-?\d+,\d+", value) else ""
-    raise InputError(f"{key} must be {_in_words(annotation)}, got {shown(value)}{hint}")
-
-
-def _in_words(annotation: Any) -> str:
-    words = {float: "a number", int: "a whole number", bool: "true or false", str: "text"}
-    plain = [kind for kind in (annotation, *typing.get_args(annotation)) if kind in words]
-    if plain and typing.get_origin(annotation) not in (list, tuple) and "Sequence" not in str(annotation):
-        return " or ".join(words[kind] for kind in plain)
-    return re.sub(r"\b(\w+\.)+", "", inspect.formatannotation(annotation))[:120]
+    raise wrong_kind(key, value, annotation, default)

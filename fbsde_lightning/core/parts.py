@@ -5,10 +5,13 @@ import inspect
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import torch
+
+from .kinds import may_fit, wrong_kind
 
 PACKAGE = __name__.partition(".")[0]
 # Stands in a checkpoint for an argument that is not plain data.
@@ -27,10 +30,29 @@ class Part:
     left_as_data: ClassVar[Collection[str]] = ()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        if args or kwargs:
+            _check_kinds(cls, args, kwargs)
         part = super().__new__(cls)
         part.given_arguments = (args, kwargs)
         part.resolved_arguments = {}
         return part
+
+
+@cache
+def _shipped_parameters(cls: type) -> dict[str, inspect.Parameter]:
+    """Those of the constructor, if it is one of ours. A user's annotations promise nothing."""
+    owner = next(base for base in cls.__mro__ if "__init__" in vars(base))
+    if not is_shipped(owner):
+        return {}
+    listed = list(inspect.signature(vars(owner)["__init__"], eval_str=True).parameters.values())[1:]
+    return {item.name: item for item in listed if item.kind not in (item.VAR_POSITIONAL, item.VAR_KEYWORD)}
+
+
+def _check_kinds(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    declared = _shipped_parameters(cls)
+    for name, value in (dict(zip(declared, args, strict=False)) | kwargs).items():
+        if name in declared and not may_fit(value, declared[name].annotation):
+            raise wrong_kind(name, value, declared[name].annotation, declared[name].default)
 
 
 def is_shipped(cls: type) -> bool:
@@ -47,6 +69,11 @@ def arguments(part: Part) -> dict[str, Any]:
     named, takes_others = _as_given(part)
     # A base class may have filled in an argument that the subclass's own constructor does not take.
     return named | {name: value for name, value in part.resolved_arguments.items() if name in named or takes_others}
+
+
+def as_given(part: Part) -> dict[str, Any]:
+    """The same, before the constructor has filled in any of them."""
+    return _as_given(part)[0]
 
 
 def store_as(part: Part, name: str, given: Any, plain: Any) -> None:

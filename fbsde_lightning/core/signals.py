@@ -64,6 +64,10 @@ def _own_handler() -> _Handler | None:
     return _handler if is_main and _handler is not None and _handler.process == os.getpid() else None
 
 
+def ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def received_signal() -> int:
     """Its number, or 0."""
     return handler.number if (handler := _own_handler()) else 0

@@ -13,6 +13,7 @@ from ..noise.marks import symmetric_root
 from .control import Control
 from .grid import Grid
 from .report import Report
+from .states import StateLayout
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,7 @@ class Declarations(NamedTuple):
     events: Occasions | None
     report: Report
     control: Control | None
+    states: StateLayout
 
 
 def mixing_matrix(correlation: Sequence[Sequence[float]] | Tensor, dim: int) -> Tensor:

@@ -85,6 +85,11 @@ class Grid:
         knots = (*grid.knots[:place], time, *grid.knots[place:])
         return Grid(knots, (*grid.counts[:place], 1, *grid.counts[place:]))
 
+    def squeezed(self, time: float, end: float) -> "Grid":
+        """The steps that led from 0 to the knot `end` now start at `time`, and half as many lead there."""
+        knots = [time + knot * (end - time) / end if knot < end else knot for knot in self.knots]
+        return Grid((0.0, *knots), (math.ceil(self.index(end) / 2), *self.counts))
+
     def from_date(self, date: int) -> "Grid":
         """The rest of the grid."""
         later = [knot for knot in self.knots if self.index(knot) > date]

@@ -1,6 +1,7 @@
 """The contract between an equation and everything that works on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import torch
@@ -18,6 +19,7 @@ from .grid import MAX_TIME_STEPS, Grid, Schedule, listed_dates, scheduled_dates
 from .report import Report
 from .scheme.euler import FittedStep, default_step
 from .scheme.jump_source import JumpSource
+from .states import State, StateLayout
 
 MAX_DIM = 10_000
 
@@ -60,6 +62,7 @@ class Problem(Part):
         report: A `Report`, which adds outcomes to the summary, and figures and tables to the command `report`.
         control: `Maximize` or `Minimize`. Y is then the best value over all feedback controls, with `driver` as the
             running reward or cost, and `terminal` as the final one.
+        states: A name for each component of X, by which points are given. An extra one, such as a flag, is a `State`.
     """
 
     declarations: Declarations
@@ -74,6 +77,8 @@ class Problem(Part):
     always_controlled: ClassVar[bool] = False
     # Set by a shipped class whose drift is linear, and which counts on the exponential step to be exact.
     always_exponential = False
+    # For each argument that a shipped class reads as a curve: from when to when each of its values holds.
+    tenors_of_curves: Mapping[str, Sequence[tuple[float, float]]] = MappingProxyType({})
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -99,6 +104,7 @@ class Problem(Part):
         events: int | Sequence[float] | None = None,
         report: Report | None = None,
         control: Control | None = None,
+        states: Sequence[str | State] | None = None,
     ) -> None:
         self.initial_state = torch.atleast_1d(torch.as_tensor(initial_state, dtype=torch.float64))
         if self.initial_state.ndim != 1 or not self.initial_state.isfinite().all():
@@ -135,6 +141,7 @@ class Problem(Part):
             mean_field=mean_field,
             report=report or Report(),
             control=control,
+            states=StateLayout(states, self.initial_state),
             **occasions,
         )
 

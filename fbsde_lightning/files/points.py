@@ -2,50 +2,72 @@
 
 import math
 import re
+from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
 
 from ..core.errors import InputError, shown
 from .table import TOTAL, Table, is_number, read_table
+from .titles import HOW_TO_KEEP_A_LABEL, nearly_named, plain
 
+_MOST_NAMED = 6
 _TOTALS = "this looks like a row of totals, and not a point; take it out, or give it another label"
 _SUBTOTAL = re.compile(r"sub.?total|zwischensumme|sous.total|subtotaal", re.IGNORECASE)
 _SUMMARY_WORD = re.compile(r"\b(total[es]?|sum|summe|gesamt|somme|totaal|average|mean)\b", re.IGNORECASE)
 
 
+class Wanted(NamedTuple):
+    """One component of the state."""
+
+    titles: Sequence[str]
+    """Those that may head its column. The first that is there counts, and the last is its own name."""
+    optional: bool = False
+
+
 class Points(NamedTuple):
     table: Table
     names: dict[int, str]
-    """Of the columns of t and x, in that order, by their places in the table."""
+    """Of the columns of t and of the states that are given, in that order, by their places in the table."""
     numbers: dict[int, list[float]]
 
 
-def read_points(path: Path, dim: int) -> Points:
+def read_points(path: Path, states: Sequence[Wanted]) -> Points:
     table = read_table(path)
-    if 0 not in _point_columns(table, dim):
+    if 0 not in _point_columns(table, states):
         table = read_table(path, labelled=True)
-    names = _point_columns(table, dim)
+    names = _point_columns(table, states)
     _refuse_stray_rows(table, list(names))
-    numbers = {column: table.numbers(column) for column in names}
+    flags = {title for state in states if state.optional for title in state.titles}
+    numbers = {column: table.numbers(column, flags=name in flags) for column, name in names.items()}
     _refuse_subtotals(table, numbers[list(names)[1]])
     return Points(table, names, numbers)
 
 
-def _point_columns(table: Table, dim: int) -> dict[int, str]:
-    """The columns of t and x, in that order, with their names."""
-    wanted = ["t", "x"] if dim == 1 else ["t", *(f"x{index + 1}" for index in range(dim))]
-    needed = "t and x" if dim == 1 else f"t and x1 ... x{dim}"
-    if table.names is None:
+def _point_columns(table: Table, states: Sequence[Wanted]) -> dict[int, str]:
+    """The columns of t and the states, in that order, with their names."""
+    own = [state.titles[-1] for state in states if not state.optional]
+    needed = f"t and {', '.join(own) if len(own) <= _MOST_NAMED else f'{own[0]} ... {own[-1]}'}"
+    if table.header is None or table.names is None:
         raise InputError(f"{table.path}: the first row must name the columns {needed}")
-    names = ["x" if name == "x1" and dim == 1 else name for name in table.names]
-    for name in wanted:
-        if names.count(name) != 1:
-            fault = "appears twice" if name in names else "is missing"
-            raise InputError(f"{table.path}: the column {name} {fault}; need {needed}, found {shown(table.header)}")
-    if surplus := [name for name in names if re.fullmatch(r"x\d+", name) and name not in wanted]:
-        raise InputError(f"{table.path}: it has the column {surplus[0]}, but the problem's dimension is {dim}")
-    return {names.index(name): name for name in wanted}
+    titles, found = list(map(plain, table.names)), {}
+    for state in [Wanted(["t"]), *states]:
+        name = next((title for title in state.titles if plain(title) in titles), None)
+        if name is None and state.optional:
+            continue
+        if name is None or titles.count(plain(name)) > 1 or ({"x", "x1"} <= {*titles} & {*state.titles}):
+            fault = f"{name} appears twice" if name else f"{state.titles[-1]} is missing"
+            raise InputError(f"{table.path}: the column {fault}; need {needed}, found {shown(table.header)}")
+        found[titles.index(plain(name))] = name
+    left_out = [state.titles[-1] for state in states if not set(state.titles) & set(found.values())]
+    for column, title in enumerate(table.header):
+        if column not in found and re.fullmatch(r"x\d+", titles[column]):
+            raise InputError(f"{table.path}: it has the column {title}, but the problem's dimension is {len(states)}")
+        if column not in found and (meant := nearly_named(title, left_out)):
+            raise InputError(
+                f"{table.path}: is the column {shown(title)} the state {meant}? Then name it so; {HOW_TO_KEEP_A_LABEL}"
+            )
+    return found
 
 
 def _refuse_stray_rows(table: Table, columns: list[int]) -> None:

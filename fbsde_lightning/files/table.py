@@ -8,6 +8,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from .sheets import UNCALCULATED, is_workbook, read_sheets
 from .text import read_text, write_text
 
 MAX_TABLE_BYTES = 128 * 2**20
-_DELIMITERS = "\t;|,"
+DELIMITERS = "\t;|,"
 _SNIFFED_LINES = 200
 # A sheet with fewer numbers than this, and than half of the largest sheet's, holds notes or a summary.
 _FEWEST_ON_A_SHEET = 12
@@ -28,6 +29,9 @@ _POINT_DECIMAL = re.compile(r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)\.\d+([eE][+-]?\d+
 _DATA = re.compile(r"[+\-.,]?\d[\d\s.,:/+\-'ehtzapm]*(uhr|utc)?", re.IGNORECASE)
 _SHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 TOTAL = re.compile(r"(grand |sub)?(totals?|totale?|sum|summe|gesamt|somme|totaal|average|mean)\W*$", re.IGNORECASE)
+# Spreadsheets write their two values in their own language.
+FLAGS = dict.fromkeys(("true", "yes", "y", "wahr", "vrai", "verdadero", "vero", "waar"), True)
+FLAGS |= dict.fromkeys(("false", "no", "n", "falsch", "faux", "falso", "onwaar"), False)
 _MISSING = {"nan", "na", "n/a", "null", "none", "inf", "-inf", "-", "?", "--"}
 
 
@@ -58,31 +62,40 @@ class Table:
     def with_rows(self, rows: list[Row], header: list[str] | None = None) -> "Table":
         return replace(self, rows=rows, header=header or self.header)
 
-    def numbers(self, column: int, gaps: bool = False) -> list[float]:
-        """A column as finite numbers, with the decimal mark that the file uses. With `gaps`, a missing one is NaN."""
-        mark, values = None, []
+    def numbers(self, column: int, gaps: bool = False, flags: bool = False) -> list[float]:
+        """A column as finite numbers. With `gaps`, a missing one is NaN. With `flags`, yes is 1 and no is 0."""
+        values = []
         for row in self.rows:
-            text = _tidy(row.cells[column])
-            if gaps and is_missing(text):
+            if gaps and is_missing(_tidy(row.cells[column])):
                 values.append(math.nan)
-                continue
-            if "," in text or " " in text or "'" in text or (self.delimiter != "," and _GROUPED["."].fullmatch(text)):
-                mark = mark or self._decimal_mark(row, text)
-                text = _without_grouping(text, mark)
-            if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
-                found = f"{shown(row.cells[column])} is not a number" if text else "a value is missing"
-                if text == UNCALCULATED:
-                    found = "a formula has never been calculated; open the workbook in a spreadsheet, and save it"
-                raise self.error(row, found)
-            values.append(float(text))
+            elif flags and row.cells[column].lower() in FLAGS:
+                values.append(float(FLAGS[row.cells[column].lower()]))
+            else:
+                values.append(self.number(row, column))
         return values
 
-    def _decimal_mark(self, row: Row, text: str) -> str:
-        """The mark that some cell shows beyond doubt: 0,5 does, and 1,234 does not."""
+    def number(self, row: Row, column: int) -> float:
+        """One cell as a finite number, with the decimal mark that the file uses."""
+        text = _tidy(row.cells[column])
+        if "," in text or " " in text or "'" in text or (self.delimiter != "," and _GROUPED["."].fullmatch(text)):
+            text = _without_grouping(text, self._certain_mark or self._usual_mark(row, text))
+        if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
+            found = f"{shown(row.cells[column])} is not a number" if text else "a value is missing"
+            if text == UNCALCULATED:
+                found = "a formula has never been calculated; open the workbook in a spreadsheet, and save it"
+            raise self.error(row, found)
+        return float(text)
+
+    @cached_property
+    def _certain_mark(self) -> str | None:
+        """The decimal mark that some cell shows beyond doubt: 0,5 does, and 1,234 does not."""
         for mark, pattern in ((",", _COMMA_DECIMAL), (".", _POINT_DECIMAL)):
             cells = (_tidy(cell).replace(" ", "") for other in self.rows for cell in other.cells)
             if any(pattern.fullmatch(cell) and not _GROUPED[mark].fullmatch(cell) for cell in cells):
                 return mark
+        return None
+
+    def _usual_mark(self, row: Row, text: str) -> str:
         if _GROUPED[","].fullmatch(text) or (self.delimiter == ";" and _GROUPED["."].fullmatch(text)):
             raise self.error(row, f"{shown(text)} may hold a decimal mark or a thousands mark; write 1234 or 1.2340")
         return "."
@@ -120,12 +133,16 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("# ") or (cells[0].startswith("#") and not any(map(_is_data, cells)))
 
 
-def _split(text: str, delimiter: str, path: Path, labelled: bool) -> list[Row]:
+def split_rows(text: str, delimiter: str, path: Path) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        return [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+
+
+def _split(text: str, delimiter: str, path: Path, labelled: bool) -> list[Row]:
+    rows = split_rows(text, delimiter, path)
     # A header may be commented, as numpy writes it.
     comments = [row for row in rows if row.cells and _is_comment(row.cells)]
     comments = _without_labelled_rows(comments, rows, labelled)
@@ -185,7 +202,7 @@ def _delimiter(text: str, path: Path) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0], re.IGNORECASE):
         return declared[1]
     numeric = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line) and not line.startswith("#")]
-    common = [delimiter for delimiter in _DELIMITERS if 2 * sum(delimiter in line for line in numeric) > len(numeric)]
+    common = [delimiter for delimiter in DELIMITERS if 2 * sum(delimiter in line for line in numeric) > len(numeric)]
     if not common:
         spaced = 2 * sum(len(line.split()) > 1 and all(map(_is_data, line.split())) for line in numeric) > len(numeric)
         return " " if spaced else ","

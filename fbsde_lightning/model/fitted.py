@@ -78,6 +78,17 @@ class FittedModel:
             grid = self.grid.including([start.time])
         return replace(self, grid=grid, start=start)
 
+    def with_present(self, time: float, knot: float) -> "FittedModel":
+        """From the initial state, at a time before this knot. It has as many steps, and so the same noise."""
+        if reason := self.refiner.why_not:
+            raise InputError(f"there are no times between the grid's dates, since {reason}; value_at gives those dates")
+        start = Start(time, tuple(self.problem.initial_state.tolist()))
+        return replace(self, grid=self.grid.squeezed(time, knot), start=start)
+
+    def ahead(self, grid: Grid) -> Grid:
+        """The part of a grid that the paths go through."""
+        return grid if self.start is None else grid.from_date(grid.index(self.start.time))
+
     def with_problem(self, problem: Problem) -> "FittedModel":
         """For a problem that differs only in its numbers."""
         grid = self.grid.stretched(self.structure.equation.grid, problem.declarations.grid)

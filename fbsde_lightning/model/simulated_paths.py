@@ -36,11 +36,13 @@ class Paths(_Numbers):
         paid: (paths, steps + 1, k): what is paid on each date, with g on the last. It is not discounted, and leaves
             out the driver. Where events choose among components, each column follows one who starts in that component.
         control: (paths, steps, p): the control over each step, or 0 where the path is not alive. None without one.
+        states: The components of X by name, each (paths, steps + 1).
     """
 
     alive: Tensor
     paid: Tensor
     control: Tensor | None = None
+    states: dict[str, Tensor]
 
 
 def independent_paths(model: FittedModel, count: int, seed: int, shifted: bool) -> Iterator[Trajectory]:
@@ -61,25 +63,30 @@ def simulate(model: FittedModel, count: int, seed: int) -> Paths:
     assert x is not None and y is not None and alive is not None and paid is not None
     paths = Paths(model.equation.times, x, y, z)
     paths.alive, paths.paid, paths.control = alive, paid, control
+    paths.states = model.problem.declarations.states.named(paths.t, x)
     return paths
 
 
-def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor | None]:
-    """X, Y, whether alive, the payments, Z and the control. Each leads with (dates, batch)."""
-    y = torch.cat([path.y, path.terminal[None]])
-    holding = torch.eye(y.shape[2]).to(y).expand(y.shape[1], -1, -1)
+def lives_and_payments(model: FittedModel, path: Trajectory) -> tuple[Tensor, Tensor]:
+    """Whether each path is alive just after each date, (dates, batch), and what it is paid, (dates, batch, k)."""
+    holding = torch.eye(path.y.shape[2]).to(path.y).expand(path.y.shape[1], -1, -1)
     alive, paid = [], []
     for settlement in _settlements(model, path):
         paid.append(times_vector(holding, settlement.cash_flow))
         holding = times_matrix(holding, settlement.slope)
         alive.append(holding.flatten(1).any(1))
     paid[-1] = paid[-1] + times_vector(holding, path.terminal)
-    living = torch.stack(alive)
+    return torch.stack(alive), torch.stack(paid)
+
+
+def _one_batch(model: FittedModel, path: Trajectory) -> list[Tensor | None]:
+    """X, Y, whether alive, the payments, Z and the control. Each leads with (dates, batch)."""
+    y, (living, paid) = torch.cat([path.y, path.terminal[None]]), lives_and_payments(model, path)
     rows = on_steps(Point(path.t[:-1], path.x[:-1], path.y, control=path.control), slice(None))
     if (z := model.gradient().of_hedge(path.equation, rows).z) is not None:
         z = torch.where(living[:-1, :, None, None], z.unflatten(0, path.y.shape[:2]), 0)
     control = None if path.control is None else torch.where(living[:-1, :, None], path.control, 0)
-    return [path.x, torch.where(living[..., None], y, 0), living, torch.stack(paid), z, control]
+    return [path.x, torch.where(living[..., None], y, 0), living, paid, z, control]
 
 
 def _settlements(model: FittedModel, path: Trajectory) -> list[Settlement]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..core.errors import real, whole
 from ..core.parts import arguments
 from ..equation.problem import MAX_DIM, Problem
+from ..equation.states import numbered
 from ..noise.jumps import JumpStep
 from .convergence import ACCURACY, converged
 from .pricing.formulas import black, merton_series
@@ -43,7 +44,8 @@ class _Geometric(Problem):
         self, start: Sequence[float], growth: float, volatility: float, maturity: float, time_steps: int
     ) -> None:
         self._growth, self.volatility = growth, real("volatility", volatility, above=0, most=20)
-        super().__init__(initial_state=start, maturity=maturity, time_steps=time_steps)
+        states = numbered("spot", len(start))
+        super().__init__(initial_state=start, states=states, maturity=maturity, time_steps=time_steps)
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
         return self._growth * x

@@ -9,6 +9,7 @@ from torch.distributions import Normal
 from ..core.errors import real, whole
 from ..equation.declarations import MeanField
 from ..equation.problem import Problem
+from ..equation.states import numbered
 from ..noise.poisson import CompoundPoisson
 
 
@@ -60,7 +61,7 @@ class PriceImpact(Problem):
         jumps = _jumps("jump_intensity", jump_intensity, jump_std)
         super().__init__(
             initial_state=[real("start", start)] * dim, maturity=maturity, time_steps=time_steps, value_dim=dim,
-            jumps=jumps if jump_intensity else None, mean_field=MeanField(particles),
+            jumps=jumps if jump_intensity else None, mean_field=MeanField(particles), states=numbered("inventory", dim),
         )  # fmt: skip
 
     def statistics(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -136,7 +137,7 @@ class SystemicRisk(Problem):
             initial_state=real("start", start), maturity=maturity, time_steps=time_steps, brownian_dim=2,
             initial_distribution=Normal(0.0, real("start_std", start_std, above=1e-12, most=1e12)),
             jumps=[_jumps(name, rate, jump_std) for name, rate in rates.items()],
-            mean_field=MeanField(particles, common_brownian=[0], common_jumps=[0]),
+            mean_field=MeanField(particles, common_brownian=[0], common_jumps=[0]), states=["reserves"],
         )  # fmt: skip
 
     def drift(self, t: Tensor, x: Tensor, y: Tensor, mean: Tensor) -> Tensor:

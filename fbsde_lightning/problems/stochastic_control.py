@@ -87,6 +87,7 @@ class Portfolio(Problem):
         self.correlations = shared + (1 - shared) * torch.eye(assets, dtype=torch.float64)
         super().__init__(
             initial_state=real("wealth", wealth, above=0),
+            states=["wealth"],
             maturity=maturity,
             time_steps=time_steps,
             brownian_dim=assets,
@@ -166,6 +167,7 @@ class UncertainVolatility(Problem):
         self._best = np.maximum if side == "seller" else np.minimum
         super().__init__(
             initial_state=real("spot", spot, above=0),
+            states=["spot"],
             maturity=maturity,
             time_steps=time_steps,
             control=(Maximize if side == "seller" else Minimize)(*self._band),
@@ -239,6 +241,7 @@ class MarketMaker(Problem):
         self._quotes = lowest, real("highest_quote", highest_quote, least=lowest)
         super().__init__(
             initial_state=whole("inventory", inventory, least=-most, most=most),
+            states=["inventory"],
             maturity=maturity,
             time_steps=time_steps,
             jumps=[Cox(1.0, compensated=False), Cox(-1.0, compensated=False)],

@@ -11,7 +11,7 @@ from ..equation.dates.exercise import Exercise
 from ..model.fitted import FittedModel
 from ..model.prediction import Predictor
 from ..model.simulated_paths import simulate
-from .figures import literal, panels
+from .figures import literal, panels, state_label
 
 _PATHS, _POINTS, _MOST_DATES = 1000, 300, 100
 _COLOURS = ("#dbe7f3", "C1")
@@ -33,7 +33,7 @@ def draw_exercise(model: FittedModel, seed: int) -> Figure:
         found = [predict(torch.full_like(states, time), states) for time in times]
         region = np.ma.array([item.exercise.numpy() for item in found], mask=[item.outside.numpy() for item in found])  # type: ignore[union-attr]
         axes[0].pcolormesh(times, states[:, 0].numpy(), region.T, cmap=ListedColormap(_COLOURS), vmin=0, vmax=1)
-        axes[0].set(xlabel="time", ylabel="state x (blank where training saw no paths)")
+        axes[0].set(xlabel="time", ylabel=f"{state_label(model.problem, 0)} (blank where training saw no paths)")
     for time, date in zip(times, dates, strict=True) if equation.dim > 1 else ():
         x = paths.x[:, date]
         point = Point(torch.full_like(x[:, :1], float(time)), x)
@@ -44,7 +44,9 @@ def draw_exercise(model: FittedModel, seed: int) -> Figure:
         axes[0].set(xlabel="time", ylabel="what exercise pays")
         if equation.dim == 2 and date == dates[len(dates) // 2]:
             axes[1].scatter(x[:, 0], x[:, 1], 8, colours, linewidths=0)
-            axes[1].set(xlabel="x1", ylabel="x2", title=f"t = {time:.3g}")
+            axes[1].set(
+                xlabel=state_label(model.problem, 0), ylabel=state_label(model.problem, 1), title=f"t = {time:.3g}"
+            )
     handles = [Patch(color=colour, label=label) for colour, label in zip(_COLOURS, ("go on", "exercise"), strict=True)]
     axes[0].legend(handles=handles, frameon=False)
     return figure

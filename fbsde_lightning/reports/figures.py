@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..equation.problem import Problem
 from ..files.text import replacing
 
 
@@ -38,3 +39,9 @@ def save(figure: Figure, path: Path) -> Path:
     with replacing(path) as file:
         figure.savefig(file, format="png")
     return path
+
+
+def state_label(problem: Problem, place: int) -> str:
+    layout = problem.declarations.states
+    name = layout.names[place]
+    return f"state {name}" if name == layout.positional[place] else name.replace("_", " ")

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from ..model.fitted import FittedModel
 from ..model.simulated_paths import simulate
-from .figures import literal, panels
+from .figures import literal, panels, state_label
 
 _PATHS, _MOST_COMPONENTS = 1000, 4
 _SHARES_OF_MATURITY = (0.1, 0.5, 0.9)
@@ -28,14 +28,15 @@ def draw_policy(model: FittedModel, seed: int) -> Figure:
         if equation.dim == 2:
             middle = len(t) // 2
             dots = against_state.scatter(x[:, middle, 0], x[:, middle, 1], 8, control[:, middle], linewidths=0)
-            against_state.set(xlabel="x1", ylabel="x2", title=f"t = {t[middle]:.3g}")
+            against_state.set(
+                xlabel=state_label(model.problem, 0), ylabel=state_label(model.problem, 1), title=f"t = {t[middle]:.3g}"
+            )
             figure.colorbar(dots, label=name)
             continue
         state = _most_telling(x[:, len(t) // 2], control[:, len(t) // 2].filled(0))
         for date in reversed(dates):
             against_state.plot(x[:, date, state], control[:, date], ".", markersize=4, label=f"t = {t[date]:.3g}")
-        state_name = f"state x{state + 1}" if equation.dim > 1 else "state x"
-        against_state.set(xlabel=state_name, ylabel=name, ylim=over_time.get_ylim())
+        against_state.set(xlabel=state_label(model.problem, state), ylabel=name, ylim=over_time.get_ylim())
         against_state.legend(frameon=False, markerscale=2)
     return figure
 

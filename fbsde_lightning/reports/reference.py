@@ -10,6 +10,7 @@ from ..equation.coefficients import Point, call
 from ..equation.equation import Equation
 from ..equation.scheme.euler import z_from_gradient
 from ..model.fitted import FittedModel
+from ..model.simulated_paths import lives_and_payments
 from ..model.trajectory import Trajectory
 from ..simulation.rollout import on_steps
 
@@ -26,6 +27,8 @@ class PathSample(NamedTuple):
     exact_y: Tensor | None
     exact_gradient: Tensor | None
     exact_z: Tensor | None
+    alive: Tensor
+    """Whether the contract has not ended by then."""
 
 
 def sample_paths(model: FittedModel, exact: Equation, path: Trajectory) -> PathSample:
@@ -40,4 +43,6 @@ def sample_paths(model: FittedModel, exact: Equation, path: Trajectory) -> PathS
         if exact_gradient is not None and equation.brownian_dim:
             diffusion = equation.diffusion(point._replace(y=exact_y.to(point.x)))
             exact_z = z_from_gradient(diffusion, exact_gradient.to(diffusion)).cpu().double()
-    return PathSample(equation.steps, on_cpu.t, on_cpu.x, on_cpu.value, gradient, z, exact_y, exact_gradient, exact_z)
+        alive = lives_and_payments(model, path)[0][:-1].flatten().cpu()
+    exacts = exact_y, exact_gradient, exact_z
+    return PathSample(equation.steps, on_cpu.t, on_cpu.x, on_cpu.value, gradient, z, *exacts, alive)

@@ -6,14 +6,14 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ..equation.problem import Problem
-from .figures import literal, panels
+from .figures import literal, panels, state_label
 from .reference import PathSample
 
 _SHARES_OF_MATURITY = (0.1, 0.5, 0.9)
 
 
 def draw_solution(problem: Problem, sample: PathSample, time_unit: str = "") -> Figure:
-    """Y, and its slope if the solver has one, on three dates. Only first components are drawn."""
+    """Y, and its slope if the solver has one, on three dates. Only first components of living paths are drawn."""
     series = [("value Y", sample.y, sample.exact_y)]
     if sample.gradient is not None:
         series.append(("hedge ∂u/∂x", sample.gradient, sample.exact_gradient))
@@ -25,12 +25,12 @@ def draw_solution(problem: Problem, sample: PathSample, time_unit: str = "") -> 
     def by_date(values: Tensor) -> np.ndarray:
         return values.reshape(sample.steps, len(sample.t) // sample.steps, -1)[..., 0].numpy()
 
-    t, x = by_date(sample.t), by_date(sample.x)
+    t, x, alive = by_date(sample.t), by_date(sample.x), by_date(sample.alive)
     dates = sorted({int(share * sample.steps) for share in _SHARES_OF_MATURITY}, reverse=True)
     for panel, (name, learned, exact) in zip(axes, series, strict=True):
-        own, true = by_date(learned), None if exact is None else by_date(exact)
+        own, true = np.where(alive, by_date(learned), np.nan), None if exact is None else by_date(exact)
         if problem.dim > 1 and true is None:
-            panel.plot(t[:, :12], own[:, :12], linewidth=1)
+            panel.plot(t[:, :12], own[:, :12], linewidth=1, marker="." if not alive.all() else "")
             panel.set(xlabel=f"time ({time_unit})" if time_unit else "time", ylabel=f"learned {name} along paths")
             continue
         for date in dates:
@@ -44,7 +44,7 @@ def draw_solution(problem: Problem, sample: PathSample, time_unit: str = "") -> 
             )
         if true is not None:
             panel.plot([], [], color="black", linewidth=0.8, label="exact")
-        panel.set(xlabel="state x" if problem.dim == 1 else f"exact {name}", ylabel=name)
+        panel.set(xlabel=state_label(problem, 0) if problem.dim == 1 else f"exact {name}", ylabel=name)
         panel.legend(frameon=False, markerscale=2)
     return figure
 

@@ -15,6 +15,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from ..core.errors import InputError, real, unknown
 from ..core.parts import describe, unwrapped
 from ..core.ranks import ALONE
+from ..simulation.memory import step_bytes
 from ..solvers.base import Solver
 from ..storage.building import construct, parameters
 from ..training.data import NoiseDataModule
@@ -26,6 +27,8 @@ from .resuming import Resume, Setup, continue_from, find_resume, refuse_contradi
 
 # Of max_time. The trial only chooses a solver, and the fit and its estimate need the rest.
 _TRIAL_SHARE = 0.25
+# The libraries take half of this, and an estimate most of the rest.
+_PROCESS_BYTES = 2**30
 
 
 @dataclass
@@ -44,12 +47,19 @@ class Prepared:
     def solver(self) -> Solver:
         return unwrapped(self.module)
 
+    @property
+    def memory(self) -> int:
+        """About the most that the run's process needs, in bytes."""
+        solver, batch = self.solver, self.config["data"]["batch_size"]
+        return _PROCESS_BYTES + step_bytes(solver.problem, batch, solver.sizes.network_numbers)
+
 
 def prepare(request: Request, place: Place | None = None, training: bool = True) -> Prepared:
     """Nothing is written. Unless it is for `training`, the checkpoint's Trainer and tolerance do not count."""
     ranks, nodes = (place.ranks, place.options.get("num_nodes", 1)) if place else (ALONE, 1)
     check_trainer_options(request.trainer_options)
-    deadline = _deadline(request.trainer_options.get("max_time"), request.started)
+    max_time = seconds_of(request.trainer_options.get("max_time"))
+    deadline = None if max_time is None else request.started + max_time
     resume = ranks.first(lambda: find_resume(request, training))
     drawn = ranks.agree(secrets.randbits(32) if request.draws_seed else 0)
     stored = stored_setup(resume.checkpoint) if resume else Setup({}, {}, {}, drawn, None, None)
@@ -140,9 +150,8 @@ def _complete_config(solver: Solver, data: NoiseDataModule, setup: Setup) -> dic
     }
 
 
-def _deadline(max_time: str | timedelta | dict[str, int] | None, started: float) -> float | None:
+def seconds_of(max_time: str | timedelta | dict[str, int] | float | None) -> float | None:
     try:
-        seconds = Timer(max_time).time_remaining()
+        return max_time if isinstance(max_time, int | float) else Timer(max_time).time_remaining()
     except (MisconfigurationException, TypeError, AttributeError, ValueError) as error:
         raise InputError(f"trainer.max_time: {error}") from None
-    return None if seconds is None else started + seconds

@@ -45,18 +45,10 @@ def solve(
         **options: Arguments of the solver, such as learning_rate or width, and of Lightning's Trainer, such as
             max_steps, max_time, default_root_dir, callbacks, accelerator or precision.
     """
-    trainer = {name: value for name, value in options.items() if name in parameters(pl.Trainer)}
-    request = _Call(
-        problem=problem,
-        solver=find_class(solver, Solver) if isinstance(solver, str) else solver,
-        arguments={name: value for name, value in options.items() if name not in trainer},
-        data={"batch_size": batch_size},
-        trainer=trainer,
-        seed=None if seed is None else whole("seed", seed, least=0, most=MAX_SEED),
-        tolerance=checked_tolerance(tolerance),
-        predict_tolerance=checked_tolerance(predict_tolerance, "predict_tolerance"),
-        ckpt_path=None if ckpt_path is None else os.fspath(ckpt_path),
-    )
+    request = call_of(
+        problem, solver, tolerance=tolerance, predict_tolerance=predict_tolerance, seed=seed, batch_size=batch_size,
+        ckpt_path=ckpt_path, **options,
+    )  # fmt: skip
     outcome = fit(request)
     if (module := outcome.solver) is None:
         assert outcome.checkpoint is not None
@@ -65,8 +57,25 @@ def solve(
     return Solution(module, outcome.folder, outcome.result)
 
 
+def call_of(problem: Problem, solver: str | type[Solver] | Solver | None = None, **options: Any) -> "Call":
+    """From the arguments of `solve`."""
+    seed, ckpt_path = options.pop("seed", None), options.pop("ckpt_path", None)
+    trainer = {name: options.pop(name) for name in list(options) if name in parameters(pl.Trainer)}
+    return Call(
+        problem=problem,
+        solver=find_class(solver, Solver) if isinstance(solver, str) else solver,
+        data={"batch_size": options.pop("batch_size", None)},
+        trainer=trainer,
+        seed=None if seed is None else whole("seed", seed, least=0, most=MAX_SEED),
+        tolerance=checked_tolerance(options.pop("tolerance", None)),
+        predict_tolerance=checked_tolerance(options.pop("predict_tolerance", None), "predict_tolerance"),
+        ckpt_path=None if ckpt_path is None else os.fspath(ckpt_path),
+        arguments=options,
+    )
+
+
 @dataclass(kw_only=True)
-class _Call(Request):
+class Call(Request):
     problem: Problem
     solver: type[Solver] | Solver | None
     arguments: dict[str, Any]

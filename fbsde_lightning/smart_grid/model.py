@@ -35,7 +35,7 @@ from .exact import Induction, LinearSolution
 from .profile import Load, Profile, resolve_profile
 from .report import GridReport
 from .scale import USUAL_LEVEL, fitted_level, note_idle_activations, refuse_a_wrong_scale
-from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, STANDARD_DEMAND, STORAGE
+from .state import CLOCK, DEMAND, MEAN_DEMAND, MEAN_STORAGE, NAMES, STANDARD_DEMAND, STORAGE
 from .tariff import resolve_tariff
 
 _HARMONICS = 3
@@ -229,6 +229,7 @@ class SmartGrid(Economy):
         field = self._mean_field(None if particles is None else whole("particles", particles, least=2, most=2**16))
         super().__init__(
             initial_state=start[: 5 + self._distinct],
+            states=NAMES[: 5 + self._distinct],
             maturity=days,
             time_steps=steps,
             value_dim=2 if self.mean_closes else 1,

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.deterministic import median
 from ..core.errors import InputError
-from ..equation.grid import Grid
+from ..equation.grid import SAME_DATE, Grid
 from ..estimation.derivative import STEP_EFFECT, Step
 from ..estimation.first_date import FirstDate
 from ..estimation.sampling.finite_difference import CENTRAL, ONE_SIDED, FiniteDifference, Stencil
@@ -20,7 +20,7 @@ from ..model.equations import Start
 from ..model.fitted import FittedModel
 from ..model.trajectory import Trajectory
 from ..solvers.base import Solver
-from .perturbed import INITIAL_STATE, Entry, moved
+from .perturbed import INITIAL_STATE, TIME, Entry, moved
 
 # A central step is at most this share of the argument, whose sign may matter.
 _LONGEST_STEP = 0.1
@@ -37,6 +37,10 @@ _ACTS = 1e-4
 _SHORTER, _AGREEMENT, _MOST_SHORTENINGS = 4, 1e-3, 3
 # At 0 an argument may switch a whole term off, and the sides would not share their noise.
 _NEARLY_ZERO = 1e-6
+# Theta's longest step is twice this share of the wait for the first date, near which Y0 may be steep in time.
+_SHARE_OF_THE_WAIT = 0.25
+# Of the maturity: the least that makes a date of its own, twice over.
+_JUST_AFTER = 2 * SAME_DATE
 _REFUSALS = (ValueError, TypeError, AssertionError)
 
 
@@ -46,15 +50,23 @@ class Argument:
     def __init__(self, solver: Solver, model: FittedModel, entry: Entry, seed: int) -> None:
         self._solver, self._model, self._entry, self._seed = solver, model, entry, seed
 
+    @property
+    def _moves_the_present(self) -> bool:
+        return self._entry.moves_the_start and self._entry.name == TIME
+
     def side(self, stencil: Stencil, node: int, grid: Grid | None = None) -> FittedModel:
         """The same networks, on the problem at this node of the stencil."""
         switches_off = node == 0 and self._entry.value == 0 and min(stencil.nodes) == 0
+        switches_off = switches_off and not self._moves_the_present
         return self._moved_by((_NEARLY_ZERO if switches_off else node) * stencil.step, grid)
 
     def _moved_by(self, change: float, grid: Grid | None = None) -> FittedModel:
         entry, problem, model = self._entry, self._solver.problem, self._model.with_grid(grid or self._model.grid)
-        if entry.name != INITIAL_STATE:
+        if not entry.moves_the_start:
             return model.with_problem(moved(problem, entry, entry.value + change))
+        if entry.name == TIME:
+            # What happens today is over as soon as the present moves on, so theta starts just after it.
+            return model.with_present(change + _JUST_AFTER * problem.maturity, self._model.grid.knots[1])
         state = problem.initial_state.tolist()
         state[entry.index or 0] += change
         model = model.with_start(Start(0.0, tuple(state)))
@@ -76,6 +88,9 @@ class Argument:
     def _allowed(self, order: int) -> tuple[Stencil, float]:
         """A central stencil if both sides allow it, with a shorter step if need be, and else a one-sided one."""
         entry, refusal = self._entry, None
+        if self._moves_the_present:
+            until_the_first_date = self._model.grid.knots[1]
+            return Stencil(ONE_SIDED[order], _SHARE_OF_THE_WAIT * until_the_first_date / (order + 1), order), 1.0
         if entry.name == INITIAL_STATE:
             pilot = self._solver.pilot
             step = STEP_EFFECT * float(pilot.move_scale[entry.index or 0])
@@ -127,9 +142,9 @@ class Argument:
         with self._model.evaluating():
             samplers = [Sampler(model, self._seed) for model in (self._model, other)]
             slots, found = max(sampler.jump_slots for sampler in samplers), []
+            batch = self._model.sizes.evaluation_batch(self._model.equation, _PROBED_PATHS)
             for sampler in samplers:
                 equation, sampler.least_slots = sampler.model.equation, slots
-                batch = sampler.model.sizes.evaluation_batch(equation, _PROBED_PATHS)
                 found.append(sampler.model.paths(equation, sampler.noise(equation, batch, 0, 0)))
             dates = _decisive_steps(found[0], other.spread)
         before, after = (path.arrived[dates].transpose(0, 1) for path in found)

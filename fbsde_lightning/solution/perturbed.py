@@ -13,7 +13,7 @@ from ..equation.dates.calendar import EVENT_KINDS
 from ..equation.problem import Problem
 from ..storage.building import parameters
 
-INITIAL_STATE = "initial_state"
+INITIAL_STATE, TIME = "initial_state", "time"
 _LISTS = (list, tuple, torch.Tensor, np.ndarray)
 
 
@@ -26,6 +26,10 @@ class Entry(NamedTuple):
     column: int | None = None
     symmetric: bool = False
     """Whether its mirror image in the matrix moves with it."""
+    tenor: tuple[float, float] | None = None
+    """Over which it holds, if it is a piece of a curve."""
+    moves_the_start: bool = False
+    """Whether it is the initial state or the present time, and so leaves the problem as it is."""
 
     @property
     def label(self) -> str:
@@ -45,7 +49,10 @@ def _is_pair(value: Any) -> bool:
 def entries(problem: Problem, name: str) -> list[Entry]:
     """A dotted name reaches into a part. Of a shipped class's [time, value] pairs, the values count."""
     if name == INITIAL_STATE:
-        return [Entry(name, index, value) for index, value in enumerate(problem.initial_state.tolist())]
+        starts = enumerate(problem.initial_state.tolist())
+        return [Entry(name, index, value, moves_the_start=True) for index, value in starts]
+    if name == TIME and TIME not in arguments(problem):
+        return [Entry(name, None, 0.0, moves_the_start=True)]
     if not isinstance(name, str):
         raise InputError(f"name one argument of {type(problem).__name__}, got {shown(name)}")
     value: Any = problem
@@ -54,7 +61,7 @@ def entries(problem: Problem, name: str) -> list[Entry]:
             raise InputError(f"{name}: {shown(value)} has no arguments that a dotted name could reach")
         owner, known = type(value), arguments(value)
         if piece not in known:
-            raise unknown(f"argument of {owner.__name__}", piece, [*known, INITIAL_STATE])
+            raise unknown(f"argument of {owner.__name__}", piece, [*known, INITIAL_STATE, TIME])
         value = known[piece]
     declared = parameters(owner).get(piece)
     if declared is not None and declared.annotation in (int, int | None):
@@ -74,7 +81,9 @@ def entries(problem: Problem, name: str) -> list[Entry]:
         )
         kind = type(value).__name__ if isinstance(value, Part) else shown(value)
         raise InputError(f"{name} is {kind}, and not a real number or a list of them{inner}")
-    return [Entry(name, index, float(item)) for index, item in enumerate(listed)]
+    tenors = problem.tenors_of_curves.get(name, ())
+    is_curve = len(tenors) == len(listed) and all(map(_is_pair, value))
+    return [Entry(name, i, float(item), tenor=tenors[i] if is_curve else None) for i, item in enumerate(listed)]
 
 
 def _of_a_matrix(problem: Problem, name: str, rows: list[Any]) -> list[Entry]:

@@ -4,8 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -24,7 +23,7 @@ from ..model.equations import Start
 from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
 from ..training.resources import keeping_memory, threads
-from .perturbed import INITIAL_STATE, Entry, entries, moved
+from .perturbed import Entry, entries, moved
 from .sensitivity import Derivative
 from .value_at import PointValue
 
@@ -36,8 +35,7 @@ _DERIVATIVE_EFFORT, _POINT_EFFORT = 4.0, 0.5
 _FEW_ENTRIES = 8
 
 
-@dataclass
-class Reply:
+class Reply(NamedTuple):
     label: str
     answer: Answer
     warnings: list[str]
@@ -117,7 +115,7 @@ class Query:
 
     def _refuse_a_changed_problem(self, entry: Entry) -> None:
         problem = self._solver.problem
-        if entry.name == INITIAL_STATE:
+        if entry.moves_the_start:
             return
         try:
             same = self._solver.equations.refiner.has_same_terms(moved(problem, entry, entry.value))

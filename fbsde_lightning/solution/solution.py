@@ -1,7 +1,7 @@
 """A trained solver, for use: values, slopes and paths."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +25,12 @@ from ..solvers.suitability import paper_solvers
 from ..storage.building import import_module
 from ..storage.checkpoint import read_checkpoint
 from .perturbed import entries
+from .points import as_points, require
 from .quantities import Y0
 from .queries import Query, as_result
+
+# By place, or under the names of their components.
+States = ArrayLike | Mapping[str, ArrayLike]
 
 
 class Solution:
@@ -71,7 +75,8 @@ class Solution:
         """The derivative of the continuous-time Y0 in a real argument of the problem's constructor.
 
         Args:
-            name: The argument. A dotted name reaches into a part, as in "payoff.strike". "initial_state" always works.
+            name: The argument. A dotted name reaches into a part, as in "payoff.strike". Any problem also has
+                "initial_state", and "time", which is theta: the present moves on, and the state and all dates stay.
             order: 1 or 2.
             tolerance: The relative error to reach. By default it works about as long as one default fit, or longer
                 to reach 1%, which for a second derivative is 5%.
@@ -82,15 +87,17 @@ class Solution:
 
         Returns:
             `value`, k numbers; `interval`, their 95% intervals; and `converged`. For an argument that is a list, the
-            first two have one item for each of its entries.
+            first two have one item for each of its entries. A curve also has `tenors`, a [from, to] for each entry.
         """
         query = Query(
             self.solver, tolerance, seed, max_time, progress, Ranks.of_this_process() if distributed else ALONE
         )
-        return as_result(query.derivatives(name, order), listed=entries(self.problem, name)[0].index is not None)
+        listed = entries(self.problem, name)
+        result = as_result(query.derivatives(name, order), listed=listed[0].index is not None)
+        return result | ({"tenors": [list(entry.tenor) for entry in listed if entry.tenor]} if listed[0].tenor else {})
 
     def value_at(
-        self, t: ArrayLike, x: ArrayLike, tolerance: float | None = None, *,
+        self, t: ArrayLike, x: States, tolerance: float | None = None, *,
         seed: int = 0, max_time: float | None = None, progress: bool = False, distributed: bool = False,
     ) -> dict[str, Any]:  # fmt: skip
         """u at n points, each corrected as Y0 is. The points may lie outside the region that training saw.
@@ -111,12 +118,13 @@ class Solution:
         seed = whole("seed", seed, least=0, most=MAX_SEED)
         return simulate(self.solver.fitted(), int(paths), seed)
 
-    def predict(self, t: ArrayLike, x: ArrayLike, population: ArrayLike | None = None) -> Prediction:
+    def predict(self, t: ArrayLike, x: States, population: States | None = None) -> Prediction:
         """The solution at n points. Between two dates of the grid it is interpolated.
 
         Args:
             t: One time, or n of them, from 0 to the maturity.
-            x: States (n, d). One state may be given flat, and so may n states when d is 1.
+            x: The states by name, as in {"spot": [90, 100]}, or as (n, d). Extra states may be left out, and then
+                have their defaults. One state may be given flat, and so may n states when d is 1.
             population: In a mean field, the states (players, d) of the others. By default, a sample from their
                 law on each date, over all scenarios of the common noise.
         """
@@ -124,12 +132,14 @@ class Solution:
             times, states = self._points(t, x)
             if population is not None and self.solver.equation.mean_field is None:
                 raise InputError(f"{type(self.problem).__name__} has no mean field, so it takes no population")
-            players = None if population is None else self._states(population, "population")
+            layout, players = self.problem.declarations.states, None
+            if population is not None:
+                _, players = as_points(layout, 0, population, states, "population")
             if self._predictor is None or self._predictor.model.equation is not self.solver.equation:
                 self._predictor = Predictor(self.solver.fitted(), pathwise_start=self.solver.first_format > 1)
             return self._predictor(times, states, players)
 
-    def policy(self, t: ArrayLike, x: ArrayLike) -> Tensor:
+    def policy(self, t: ArrayLike, x: States) -> Tensor:
         """The learned control at n points, (n, p). `t` and `x` are as for `predict`."""
         model = self.solver.fitted()
         if model.controlled is None:
@@ -139,27 +149,9 @@ class Solution:
             require_some_control(model.equation, point)
             return model.controlled.policy(model.equation, point)
 
-    def _states(self, given: ArrayLike, name: str) -> Tensor:
-        start, d = self.solver.equation.start, self.problem.dim
-        states = torch.as_tensor(given, dtype=start.dtype, device=start.device).detach()
-        if states.ndim < 2 and (d == 1 or states.numel() == d):
-            states = states.reshape(-1, d)
-        if states.ndim != 2 or states.shape[1] != d or not len(states):
-            raise InputError(f"{name} must have the shape (n, {d}), got {tuple(states.shape)}")
-        return states
-
-    def _points(self, t: ArrayLike, x: ArrayLike, anywhere: bool = False) -> tuple[Tensor, Tensor]:
-        equation, states = self.solver.equation, self._states(x, "x")
-        times = torch.as_tensor(t, dtype=states.dtype, device=states.device).detach().reshape(-1, 1)
-        if len(times) != len(states) and 1 not in (len(times), len(states)):
-            raise InputError(f"t has {len(times)} times, but x has {len(states)} states")
-        rows = max(len(times), len(states))
-        times, states = times.expand(rows, 1), states.expand(rows, -1)
-
-        def require(holds: Tensor, message: str) -> None:
-            if not holds.all():
-                raise PointError(int(holds.int().argmin()), message)
-
+    def _points(self, t: ArrayLike, x: States, anywhere: bool = False) -> tuple[Tensor, Tensor]:
+        equation = self.solver.equation
+        times, states = as_points(self.problem.declarations.states, t, x, equation.start)
         in_time = (times[:, 0] >= 0) & (times[:, 0] <= equation.maturity * (1 + 1e-6))
         require(in_time, f"t must be from 0 to the maturity, {equation.maturity:g}")
         require(states.isfinite().all(1), "x must be finite")
@@ -173,14 +165,6 @@ class Solution:
                 f"These solvers have one everywhere: {others}",
             )
         return times, states
-
-
-class PointError(InputError):
-    """One of the points given to `predict` is at fault."""
-
-    def __init__(self, index: int, reason: str) -> None:
-        super().__init__(f"point {index}: {reason}")
-        self.index, self.reason = index, reason
 
 
 def load(path: str | os.PathLike[str], *, allow_import: Iterable[str] = (), **given: Any) -> Solution:

@@ -57,6 +57,20 @@ def on_all_processes(work: Callable[[Place], _T], options: dict[str, Any], signa
     return result
 
 
+def without_restarts(options: dict[str, Any]) -> dict[str, Any]:
+    """For a worker, whose program cannot be started again as Lightning's `ddp` would: the same with `ddp_spawn`."""
+    strategy = options.get("strategy", "auto")
+    if not (isinstance(strategy, str) and uses_several_processes(options)) or "spawn" in strategy or "fork" in strategy:
+        return options
+    return options | {"strategy": "ddp_spawn" + strategy.removeprefix("ddp").removeprefix("auto")}
+
+
+def uses_several_processes(options: dict[str, Any]) -> bool:
+    with quiet():
+        trainer = make_trainer({name: options[name] for name in _ABOUT_PROCESSES if name in options})
+    return isinstance(trainer.strategy, DDPStrategy)
+
+
 def _started_by_hand(strategy: DDPStrategy) -> bool:
     return isinstance(strategy.cluster_environment, LightningEnvironment)
 

@@ -4,9 +4,10 @@ import ctypes
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import torch
 
 from ..solvers.base import Solver
@@ -45,6 +46,20 @@ def keeping_memory() -> Iterator[None]:
         for setting, limit in zip((_TRIM_THRESHOLD, _MMAP_THRESHOLD), _USUAL_LIMITS, strict=True):
             libc.mallopt(setting, limit)
         libc.malloc_trim(0)
+
+
+def free_memory() -> int:
+    """In bytes, within the limit of a container."""
+    free = int(psutil.virtual_memory().available)
+    with suppress(OSError, ValueError):
+        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
+    return free
+
+
+def reset_peak_memory() -> None:
+    """So that each of a worker's fits has a peak of its own. Only Linux allows it."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def peak_memory_mb() -> float | None:

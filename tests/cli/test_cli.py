@@ -159,14 +159,15 @@ def test_runs_that_start_together_get_their_own_folders(tmp_path):
 def test_compare_keeps_going_after_a_failure_and_reuses_runs(cli):
     Path("case").mkdir()
     Path("case/fragile.py").write_text(
-        "import sys\nfrom fbsde_lightning import DifferentRates\n"
-        "class Fragile(DifferentRates):\n"
-        "    def reference(self):\n"
-        "        assert 'SumLocal1-' not in ' '.join(sys.argv)\n"
-        "        return super().reference()\n"
+        "from fbsde_lightning import DifferentRates\nfrom pytorch_lightning import Callback\n"
+        "class Mine(DifferentRates):\n    pass\n"
+        "class Breaks(Callback):\n"
+        "    def on_train_start(self, trainer, solver):\n"
+        "        assert type(solver).__name__ != 'SumLocal1'\n"
     )
     Path("case/run.yaml").write_text(
-        "model.problem: {class_path: fragile.Fragile, time_steps: 4}\ntrainer.max_steps: 80"
+        "model.problem: {class_path: fragile.Mine, time_steps: 4}\n"
+        "trainer: {max_steps: 80, callbacks: [{class_path: fragile.Breaks}]}"
     )
     command = ["compare", "--config", "case/run.yaml", "--seeds", 2, "--out", "out", "--solvers"]
     assert "Skipped: SumLocalReg" in cli(*command, "SumLocal1,SumLocalReg", "Global", code=1).err

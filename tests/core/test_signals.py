@@ -96,6 +96,7 @@ def test_before_a_resumed_run_has_begun_the_checkpoint_is_untouched(cli, signal_
         ["sensitivities", *CHECKPOINT, "--of", "initial_state"],
         ["households", *CHECKPOINT, "--out", "out"],
         ["compare", *SMALL, "--out", "out"],
+        ["sweep", *SMALL, "--cases", "book.csv", "--out", "values.csv"],
         ["price-of-anarchy", "--out", "out"],
     ],
     ids=lambda line: line[0],
@@ -103,6 +104,7 @@ def test_before_a_resumed_run_has_begun_the_checkpoint_is_untouched(cli, signal_
 def test_every_other_command(cli, signal_in, line):
     solve(fl.Merton(time_steps=2), steps=1)
     Path("points.csv").write_text("t,x\n0,1\n")
+    Path("book.csv").write_text("spot\n1\n")
     signal_in(fl.Problem, "__init__", signal.SIGTERM)
     assert "Stopped" in cli(*line, code=143).err
 

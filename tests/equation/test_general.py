@@ -174,7 +174,7 @@ def test_a_grid_and_its_refinements_hold_the_dates(dates, steps):
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"dates": [1.5]}, "outside the horizon"), ({"dates": 0.5}, "list of times"), ({"jumps": [1.0]}, "jump noise")],
+    [({"dates": [1.5]}, "outside the horizon"), ({"dates": 0.5}, "list of numbers"), ({"jumps": [1.0]}, "Poisson")],
 )
 def test_a_bad_declaration_is_named(options, message):
     with pytest.raises(fl.InputError, match=message):

@@ -56,7 +56,7 @@ def test_a_report_reaches_the_result_the_summary_and_the_command(cli):
 
 def test_only_the_argument_asks_for_one():
     assert "outcomes" not in solve(Walk(reports=False), steps=1).result
-    with pytest.raises(fl.InputError, match="instance of a Report"):
+    with pytest.raises(fl.InputError, match=r"must be a Report.*in place of Ends"):
         fl.Problem(initial_state=1.0, report=Ends)
 
 

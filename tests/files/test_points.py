@@ -4,12 +4,12 @@ import openpyxl
 import pytest
 
 import fbsde_lightning as fl
-from fbsde_lightning.files.points import read_points
+from fbsde_lightning.files.points import Wanted, read_points
 
 
 def states(text):
     Path("points.csv").write_text(text)
-    return list(read_points(Path("points.csv"), 1).numbers.values())[1]
+    return list(read_points(Path("points.csv"), [Wanted(["x"])]).numbers.values())[1]
 
 
 def test_a_label_that_looks_like_a_comment_is_a_point_and_a_comment_is_none():
@@ -34,4 +34,4 @@ def test_a_formula_that_was_never_calculated_is_refused():
         book.active.append(row)
     book.save("points.xlsx")
     with pytest.raises(fl.InputError, match=r"line 3.*never been calculated"):
-        read_points(Path("points.xlsx"), 1)
+        read_points(Path("points.xlsx"), [Wanted(["x"])])

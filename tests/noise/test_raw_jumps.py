@@ -68,5 +68,5 @@ def test_raw_cox_jumps_beside_compensated_ones_keep_their_count_whole():
 
 
 def test_compensated_must_be_true_or_false():
-    with pytest.raises(fl.InputError, match="compensated must be True or False"):
+    with pytest.raises(fl.InputError, match="compensated must be true or false"):
         fl.Cox(compensated="no")

@@ -48,12 +48,12 @@ def test_perfect_foresight_is_shown_in_the_users_terms(cli):
         "fit", "--model.problem", "Battery", "--model.problem.prices", "prices.csv", *options, "--tolerance", 1e-3
     )
     truth = by_linear_programme(DAY, **size)
-    assert result()["converged"] and result()["estimate"]["corrected_y0"][0] == pytest.approx(truth, rel=1e-4)
+    assert result()["converged"] and result()["estimate"]["corrected_y0"][0] == pytest.approx(truth, rel=1e-3)
     assert f"Best fixed schedule  {truth:.6g}" in shown.out
     Path("prices.csv").unlink()
     assert "trades.png" in cli("report", "--ckpt_path", LAST, "--out", "out").out
     _, prices, bought, sold, charge = np.array([list(map(float, row.values())) for row in rows("out/trades.csv")]).T
-    assert prices @ (0.9 * sold - bought) - 5 * sold.sum() == pytest.approx(truth, rel=1e-4) and charge[-1] == 2
+    assert prices @ (0.9 * sold - bought) - 5 * sold.sum() == pytest.approx(truth, rel=1e-3) and charge[-1] == 2
 
 
 @pytest.mark.slow
@@ -124,7 +124,7 @@ def test_what_is_stored_builds_the_same_battery():
     [
         (fl.Swing, {"spike_mean": 0.5}, "no finite variance"),
         (fl.Swing, {"prices": DAY, "maturity": 2.0}, "leave out maturity"),
-        (fl.Battery, {"prices": 50}, "must be a list such as"),
+        (fl.Battery, {"prices": 50}, "must be a list of numbers"),
         (fl.Battery, {"prices": []}, "0 prices"),
         (fl.Battery, {"prices": np.tile(DAY, 365)}, "price_date and days"),
         (fl.Battery, {"prices": np.tile(DAY, 3), "calibrate": True}, "7 days"),

@@ -128,7 +128,7 @@ def test_learned_price_of_anarchy_is_reused_and_a_half_trained_one_is_flagged(cl
     assert float(row["price_of_anarchy"]) == pytest.approx(float(row["exact_price_of_anarchy"]), abs=1e-3)
     assert float(row["price_of_anarchy_low"]) > 1.002
     assert float(row["game_cost"]) == pytest.approx(float(row["exact_game_cost"]), rel=3e-3)
-    assert cli(*command, "--trainer.max_steps", 150).err.count("reusing") == 2
+    assert "reusing 2 of 2" in cli(*command, "--trainer.max_steps", 150).err
     assert rows("out/price_of_anarchy.csv") == [row]
 
     assert "not converged" in cli(*command, "--trainer.max_steps", 3, code=1).out

@@ -230,7 +230,13 @@ def test_an_exercise_date_at_maturity_moves_with_it():
 def test_the_command_works_in_the_precision_that_is_asked_for(cli, monkeypatch):
     solve(fl.Merton(time_steps=2), steps=1)
     seen = []
-    monkeypatch.setattr(Query, "derivatives", lambda query, *_: seen.append(vars(query)["_solver"].scale.dtype) or [])
+    derivatives = Query.derivatives
+
+    def watched(query, *question):
+        seen.append(vars(query)["_solver"].scale.dtype)
+        return derivatives(query, *question)
+
+    monkeypatch.setattr(Query, "derivatives", watched)
     cli("sensitivities", "--ckpt_path", "last", "--of", "spot", "--trainer.precision", 64)
     assert seen == [torch.float64]
     assert "precision" in cli("sensitivities", "--ckpt_path", "last", "--trainer.precision", 16, code=2).err

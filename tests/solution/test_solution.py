@@ -49,7 +49,7 @@ def test_predict_keeps_the_users_columns_as_text(cli, curve):
     assert "one of the inputs" in cli(*command, "points.csv", code=2).err
     for text, message in {
         "t,x\n0,1\n2,1": "line 3: t must be",
-        "t,s\n0,1": "column x is missing",
+        "t,s\n0,1": "column spot is missing",
         "0.5,1": "first row",
     }.items():
         Path("points.csv").write_text(text)

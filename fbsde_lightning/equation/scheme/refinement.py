@@ -74,8 +74,11 @@ class Refiner:
         return _alike(*starts) and self.has_same_terms_from_any_start(other)
 
     def has_same_terms_from_any_start(self, other: Problem) -> bool:
-        own, others = ([*self._terms(problem), *self._dated_terms(problem)] for problem in (self._problem, other))
-        return all(map(_alike, own, others))
+        return all(map(_alike, self.all_terms(self._problem), self.all_terms(other)))
+
+    def all_terms(self, problem: Problem) -> list[Tensor]:
+        """What each of its methods gives on the sample."""
+        return [*self._terms(problem), *self._dated_terms(problem)]
 
     def _equation(self, problem: Problem) -> Equation:
         return Equation(problem, fit_step=self._step_fitter)

@@ -28,12 +28,13 @@ _LONE_JUMPS = 0.5
 def time_breaks(evidence: Evidence) -> Finding:
     if evidence.why_not_finer:
         return Finding()
-    found = find_time_breaks(evidence.far_probe, evidence.model.grid)
+    ahead = evidence.model.ahead(evidence.model.grid)
+    found = find_time_breaks(evidence.far_probe, ahead)
 
     def cure(tolerance: float) -> Grid:
         return _with_more_dates(evidence, find_time_breaks, found, min(_UNSEEN, tolerance / 20))
 
-    warnings = [_unseen("the coefficients change", evidence.model.grid, found)] if found.share > _UNSEEN else []
+    warnings = [_unseen("the coefficients change", ahead, found)] if found.share > _UNSEEN else []
     return Finding(warnings, share=found.share, cure=cure if found.share else None)
 
 
@@ -41,10 +42,11 @@ def boundary_breaks(evidence: Evidence) -> Finding:
     """Nothing bounds what such a change does to the value, so it is always a warning."""
     if evidence.why_not_finer:
         return Finding()
-    found = find_boundary_breaks(evidence.far_probe, evidence.model.grid)
+    ahead = evidence.model.ahead(evidence.model.grid)
+    found = find_boundary_breaks(evidence.far_probe, ahead)
     if not found.breaks and found.share <= _STRAYING:
         return Finding()
-    warning = _unseen("the boundary or the obstacle changes", evidence.model.grid, found)
+    warning = _unseen("the boundary or the obstacle changes", ahead, found)
     return Finding([warning], cure=lambda _: _with_more_dates(evidence, find_boundary_breaks, found, _STRAYING / 2))
 
 
@@ -63,7 +65,7 @@ def _with_more_dates(
         return grid.including(found.breaks)
     for _ in range(_ROUNDS):
         grid = grid.refined_where_worst(found.by_step, 2)
-        found = find(evidence.far_probe, grid)
+        found = find(evidence.far_probe, evidence.model.ahead(grid))
         if found.share < goal or grid.steps >= 2 * evidence.model.grid.steps:
             break
     return grid

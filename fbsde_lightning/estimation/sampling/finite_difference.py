@@ -42,7 +42,7 @@ class FiniteDifference:
         self.equation, self.ordered_batches = some.equation, some.ordered_batches
         slots = max(sampler.jump_slots for sampler in samplers.values())
         for sampler in samplers.values():
-            sampler.least_slots = slots
+            sampler.least_slots, sampler.known_sizes = slots, some.known_sizes
         # What the first date does is decided once for each node, by the mean of its first batch.
         self._first_dates = {node: _first_date(sampler) for node, sampler in samplers.items()}
 

@@ -51,10 +51,12 @@ class Sampler:
         curvatures: For each grid, and its first batches: the size (k,) of the second-order terms.
         ordered_batches: So many batches of each kind also feed those checks, and must be drawn in order.
         least_slots: Paths have slots for at least this many jumps, so that models with other rates share their noise.
+        known_sizes: Of its batches. Samplers that share their noise must share these too.
     """
 
     def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
         self.model, self._seed, self.quick, self.least_slots = model, seed, quick, 0
+        self.known_sizes: dict[tuple[object, ...], tuple[int, int]] = {}
         self.importance = plan_importance(model)
         self.equation = self._prepared(model.equation)
         self._finer_grids = {1: self.equation}
@@ -84,10 +86,10 @@ class Sampler:
 
     def _sizes(self, equation: Equation, number: int, first_paths: int = _PATHS, calls: int = 1) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as the sample grows."""
-        sizes = self.model.sizes
-        batch = sizes.evaluation_batch(equation, min(first_paths, _PATHS) if self.quick and number < 2 else _PATHS)
-        together = calls * min(2 ** (number // EXAMINED), 16)
-        return batch, batch * sizes.rolled_together(equation, batch, together)
+        sizes, most = self.model.sizes, min(first_paths, _PATHS) if self.quick and number < 2 else _PATHS
+        batch, together = sizes.evaluation_batch(equation, most), calls * min(2 ** (number // EXAMINED), 16)
+        found = batch, batch * sizes.rolled_together(equation, batch, together)
+        return self.known_sizes.setdefault((equation.steps, equation.population, most, together), found)
 
     @cached_property
     def path_checks(self) -> list[PathChecks]:

@@ -93,6 +93,7 @@ class SpotContract(Problem):
         super().__init__(
             discrete=self.always_exponential,
             initial_state=[real("start", start), 0.0][: 2 if self.spike_intensity else 1],
+            states=["deviation", "spike"][: 2 if self.spike_intensity else 1],
             brownian_dim=1,
             jumps=CompoundPoisson(self.spike_intensity, sizes) if self.spike_intensity else None,
             **declared,

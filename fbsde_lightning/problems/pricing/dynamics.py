@@ -1,7 +1,8 @@
 """The equation that the pricing models share: exact steps in the log, discounting, and the option's dates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, cast
 
 import numpy as np
@@ -14,8 +15,9 @@ from ...core.notes import note
 from ...core.parts import store_as
 from ...equation.coefficients import overrides
 from ...equation.dates.brownian_bridge import stays_inside
-from ...equation.grid import SAME_DATE, scheduled_dates
+from ...equation.grid import scheduled_dates
 from ...equation.problem import Problem
+from ...equation.states import State, numbered
 from ...noise.jumps import Jumps, JumpStep
 from .curves import Curve, Schedule, as_pairs, is_dated, is_on
 from .payoffs import (
@@ -23,10 +25,12 @@ from .payoffs import (
     Basket,
     Call,
     DigitalCall,
+    Lookback,
     Payoff,
     Put,
     Ranked,
 )
+from .records import Average, KnockedIn
 from .terms import Dated, PerAsset, Terms, count_assets, per_asset
 
 # No market has a volatility above this, so it was probably typed in percent.
@@ -36,9 +40,10 @@ _PLAUSIBLE_VOLATILITY = 3.0
 class OptionEquation(Problem):
     """dS = S- ((rate - dividend) dt + volatility dW + ∫ (exp(e) - 1) Ñ), with the driver -rate y.
 
-    X is the prices, then any `factors` of the model, then the chance of not being knocked in yet if there is such a
-    barrier, and last the average so far if the payoff is Asian. Where `rate`, `dividend` or `volatility` is a curve,
-    the attribute holds its mean over the horizon, which for the volatility is the root mean square.
+    X is the prices, then any `factors` of the model, and then the records: the chance of not being knocked in yet if
+    there is such a barrier, those that only change on dates, and last the average so far if the payoff is Asian.
+    Where `rate`, `dividend` or `volatility` is a curve, the attribute holds its mean over the horizon, which for the
+    volatility is the root mean square.
     """
 
     features_chosen_by = ("_exchangeable",)
@@ -57,7 +62,7 @@ class OptionEquation(Problem):
         terms: Terms,
         jumps: Jumps | None = None,
         assets: int = 1,
-        factors: Sequence[float] = (),
+        factors: Mapping[str, float] = {},
         correlation: float | Sequence[Sequence[float]] = 0.0,
     ) -> None:
         self.spot = per_asset("spot", spot, least=1e-12, most=1e12)
@@ -72,7 +77,10 @@ class OptionEquation(Problem):
         hint_at_percent(float(torch.as_tensor(self._volatility).max()))
         spots = torch.ones(assets, dtype=torch.float64) * self.spot
         self.payoff, self._assets, self._terms = _checked_payoff(payoff, assets), assets, terms.checked(spots)
-        self._asian = payoff if isinstance(payoff, AsianCall) else None
+        terms, self._asian = self._terms, payoff if isinstance(payoff, AsianCall) else None
+        self._lookback = payoff if isinstance(payoff, Lookback) else None
+        if self._lookback and terms.early is not None:
+            raise InputError("a lookback option is exercised at maturity only")
         if self._asian and self._terms.early is not None:
             raise InputError("an AsianCall is exercised at maturity only")
         if count_assets(assets, dividend=dividend, volatility=volatility) != assets:
@@ -80,18 +88,22 @@ class OptionEquation(Problem):
         self._read_dates()
         if terms.knock_in and not self._knock_in_dates and not overrides(self, "step"):
             raise InputError("with coefficients of your own, a knock-in barrier needs barrier_dates")
-        bookkeeping = [1.0] * bool(terms.knock_in) + [0.0] * bool(self._asian)
-        start = torch.cat([spots, spots.new_tensor([*factors, *bookkeeping])])
+        self._average = Average(self._asian, self._fixings, self.maturity) if self._asian else None
+        records: dict[State, float] = {KnockedIn(bool(self._knock_in_dates)): 1.0} if terms.knock_in else {}
+        self._dated_columns = slice(assets + len(factors) + len(records), -1 if self._average else None)
+        records |= self._dated_records() | ({self._average: self._average.initial} if self._average else {})
+        start = torch.cat([spots, spots.new_tensor([*factors.values(), *records.values()])])
         self._knock_in_column = assets + len(factors)
         matrix = _correlation_matrix(correlation, assets + len(factors))
         super().__init__(
             initial_state=start,
+            states=[*numbered("spot", assets), *factors, *records],
             maturity=maturity,
             time_steps=time_steps,
             brownian_dim=0 if volatility is None else len(start),
             jumps=jumps,
             initial_distribution=_spot_distribution(spot_range, start, assets),
-            correlation=_with_spare_components(matrix, len(bookkeeping)),
+            correlation=_with_spare_components(matrix, len(records)),
             dates=[time for curve in self._curves.values() for time in curve.times],
             exercise=terms.early,
             watch=terms.watch,
@@ -108,7 +120,9 @@ class OptionEquation(Problem):
         """The value that stands for a parameter. If it is a curve, that is kept too."""
         if not is_dated(given):
             return per_asset(name, given, **bounds)
-        store_as(self, name, given, as_pairs(name, given))
+        store_as(self, name, given, pairs := as_pairs(name, given))
+        times = [time for time, _ in pairs]
+        self.tenors_of_curves = {**self.tenors_of_curves, name: list(pairwise([*times, max(self.maturity, *times)]))}
         self._curves[name] = Curve(name, given, self.maturity, assets, **bounds)
         return self._curves[name].mean(2 if name == "volatility" else 1)
 
@@ -127,13 +141,18 @@ class OptionEquation(Problem):
         def listed(name: str, dates: Any) -> tuple[float, ...]:
             return () if dates is None else scheduled_dates(name, dates, None, self.maturity) or ()
 
-        self._fixings = listed("fixings", self._asian and self._asian.fixings)
+        observed = self._asian or self._lookback
+        self._fixings = listed("fixings", observed and observed.fixings)
         if len(set(self._fixings)) < len(self._fixings):
             raise InputError("fixings has one time twice")
         self._knock_in_dates = listed("barrier_dates", terms.barrier_dates if terms.knock_in else None)
 
     def _event_times(self) -> list[float]:
         return [*(self._cash.times if self._cash else ()), *self._fixings, *self._knock_in_dates]
+
+    def _dated_records(self) -> dict[State, float]:
+        """The extra states that only an event changes, with their values at time 0."""
+        return {State("extreme", low=0): self._lookback.extreme or self.spot} if self._lookback else {}
 
     def _sampled_jump_growth(self) -> float:
         """log E exp(J(1)) for one asset's jumps as they are drawn, which keeps the discounted price a martingale."""
@@ -158,10 +177,12 @@ class OptionEquation(Problem):
         parts = [prices, *factors]
         if self._terms.knock_in:
             parts.append(self._not_yet_in(x) * (1 if self._knock_in_dates else self._untouched(t, x, prices)))
-        if self._asian:
+        parts.append(x[:, self._dated_columns])
+        if self._asian and self._average:
             ends = self._asian.averaged(self._prices(x)) + self._asian.averaged(prices)
-            parts.append(x[:, -1:] if self._fixings else x[:, -1:] + ends * (self.dt / 2 / self.maturity))
-        return prices if len(parts) == 1 else torch.cat(parts, 1)
+            share = self.dt / 2 / self.maturity * (1 - self._average.past)
+            parts.append(x[:, -1:] if self._fixings else x[:, -1:] + ends * share)
+        return prices if self.dim == self._assets else torch.cat(parts, 1)
 
     def _untouched(self, t: Tensor, x: Tensor, landed: Tensor) -> Tensor:
         """(n, 1): the chance that no price has touched a barrier during a step to the prices `landed`."""
@@ -176,8 +197,10 @@ class OptionEquation(Problem):
         if self.dim == self._assets:
             return growth
         parts = [growth, self._factor_drift(x), *[torch.zeros_like(t)] * bool(self._terms.knock_in)]
-        if self._asian:
-            parts.append(self._asian.averaged(self._prices(x)) * (not self._fixings) / self.maturity)
+        parts.append(torch.zeros_like(x[:, self._dated_columns]))
+        if self._asian and self._average:
+            weight = 0.0 if self._fixings else 1 - self._average.past
+            parts.append(self._asian.averaged(self._prices(x)) * weight / self.maturity)
         return torch.cat(parts, 1)
 
     def diffusion(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -194,7 +217,8 @@ class OptionEquation(Problem):
         return y * (-(growth.expm1() if isinstance(growth, Tensor) else math.expm1(growth)) / self.dt)
 
     def terminal(self, x: Tensor) -> Tensor:
-        paid = self.payoff(x[:, -1:] if self._asian else self._prices(x))
+        seen = x[:, -1:] if self._asian else self._prices(x)
+        paid = self.payoff(torch.cat([seen, x[:, -1:]], 1) if self._lookback else seen)
         return paid + self._not_yet_in(x) * (self._terms.rebate - paid) if self._terms.knock_in else paid
 
     def event_state(self, t: Tensor, x: Tensor) -> Tensor:
@@ -203,9 +227,12 @@ class OptionEquation(Problem):
         if self._knock_in_dates:
             beyond = (self._distances(prices) <= 0).any(1, keepdim=True) & is_on(t, self._knock_in_dates, self.maturity)
             after[:, self._knock_in_column, None] = self._not_yet_in(x) * ~beyond
-        if self._asian and self._fixings:
+        if self._asian and self._average and self._fixings:
             share = is_on(t, self._fixings, self.maturity).to(x.dtype) / len(self._fixings)
-            after[:, -1:] = x[:, -1:] + self._asian.averaged(prices) * share
+            after[:, -1:] = x[:, -1:] + self._asian.averaged(prices) * share * (1 - self._average.past)
+        if self._lookback:
+            looks = is_on(t, self._fixings, self.maturity)
+            after[:, -1:] = torch.where(looks, self._lookback.updated(x[:, -1:], prices), x[:, -1:])
         if self._cash is not None:
             after[:, : self._assets] = (prices - self._cash.due(t)).clamp(min=1e-9 * self.spot)
         return after
@@ -230,13 +257,11 @@ class OptionEquation(Problem):
 
     def features(self, t: Tensor, x: Tensor) -> Tensor:
         prices, payoff, others = self._prices(x), self.payoff, [x[:, self._assets :]]
-        if self._asian:
+        if self._asian and self._average:
             # What the average would come to if the price stood still.
-            to_come = 1 - t / self.maturity
-            if self._fixings:
-                later = t.new_tensor(self._fixings) > t + SAME_DATE * self.maturity
-                to_come = later.to(t.dtype).mean(1, keepdim=True)
-            others.append(x[:, -1:] + self._asian.averaged(prices) * to_come)
+            others.append(x[:, -1:] + self._asian.averaged(prices) * self._average.to_come(t))
+        if self._lookback:
+            others.append(self._lookback.updated(x[:, -1:], prices))
         if self._assets == 1:
             return torch.cat([prices, self._logs(x), *others], 1)
         if isinstance(payoff, Ranked) and self._terms.early is not None:
@@ -300,7 +325,7 @@ def _spot_distribution(spot_range: Sequence[float] | None, start: Tensor, assets
 def _checked_payoff(payoff: Any, assets: int) -> Payoff:
     if not isinstance(payoff, Payoff):
         raise InputError(f"payoff must be a Payoff, such as Call(strike=0.9), got {shown(payoff)}")
-    if assets > 1 and type(payoff) in (Call, Put, DigitalCall):
+    if assets > 1 and (type(payoff) in (Call, Put, DigitalCall) or isinstance(payoff, Lookback)):
         raise InputError(
             f"payoff {type(payoff).__name__} is for one asset, but dim is {assets}; "
             "use MaxCall, WorstOfPut, BasketCall, BasketPut or GeometricBasketCall"

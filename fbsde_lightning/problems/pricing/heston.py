@@ -55,6 +55,7 @@ class Bates(Option):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
         self.variance = real("variance", variance, least=0, most=400)
         self.reversion = real("reversion", reversion, least=1e-6, most=1e4)
@@ -62,12 +63,12 @@ class Bates(Option):
         self.vol_of_vol = real("vol_of_vol", vol_of_vol, least=1e-3, most=20)
         self.correlation = real("correlation", correlation, least=-1, most=1)
         self.jump_intensity, self.jump_mean, self.jump_std = checked_jumps(jump_intensity, jump_mean, jump_std)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         super().__init__(
             spot=real("spot", spot), rate=rate, dividend=dividend, maturity=maturity,
             volatility=math.sqrt(self.variance), time_steps=time_steps, coupling=0.0, payoff=payoff, spot_range=None,
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
-            jumps=normal_jumps(self.jump_intensity, self.jump_mean, self.jump_std), factors=[self.variance],
-            correlation=[[1, self.correlation], [self.correlation, 1]],
+            terms=terms, jumps=normal_jumps(self.jump_intensity, self.jump_mean, self.jump_std),
+            factors={"variance": self.variance}, correlation=[[1, self.correlation], [self.correlation, 1]],
         )  # fmt: skip
 
     def _factor_drift(self, x: Tensor) -> Tensor:
@@ -146,7 +147,8 @@ class Heston(Bates):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
         model = (spot, rate, variance, reversion, long_variance, vol_of_vol, correlation, 0.0, 0.0, 0.0)
-        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         super().__init__(*model, maturity, time_steps, payoff, dividend, *terms)

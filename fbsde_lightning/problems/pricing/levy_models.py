@@ -53,6 +53,7 @@ class VarianceGamma(Option):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
         self._process = VarianceGammaJumps(real("volatility", volatility, most=20), theta, kappa)
         self.volatility, self.theta, self.kappa = volatility, theta, kappa
@@ -61,11 +62,11 @@ class VarianceGamma(Option):
             raise InputError(
                 f"the price has no finite mean: kappa * (theta + volatility^2 / 2) must be below 1, got {excess:.4g}"
             )
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         super().__init__(
             spot=real("spot", spot), rate=rate, dividend=dividend,
             volatility=None, maturity=maturity, time_steps=time_steps,
-            coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=self._process,
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
+            coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=self._process, terms=terms,
         )  # fmt: skip
 
     def exponent(self, z: Complex) -> Complex:
@@ -104,6 +105,7 @@ class Kou(Option):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
         self.jump_intensity = real("jump_intensity", jump_intensity, least=0, most=1e6)
         self.up_probability = up = real("up_probability", up_probability, least=0, most=1)
@@ -112,12 +114,12 @@ class Kou(Option):
         scores, masses = scores_with_tails(4096)
         unit = -special.log_ndtr(scores)
         marks = ScalarMarks(np.r_[unit / up_decay, -unit / down_decay], np.r_[up * masses, (1 - up) * masses])
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         super().__init__(
             spot=real("spot", spot), rate=rate, dividend=dividend,
             volatility=volatility, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range,
-            jumps=CompoundPoisson(jump_intensity, marks) if jump_intensity else None,
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
+            jumps=CompoundPoisson(jump_intensity, marks) if jump_intensity else None, terms=terms,
         )  # fmt: skip
 
     def exponent(self, z: Complex) -> Complex:
@@ -161,6 +163,7 @@ class CGMY(Option):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
         self.activity = real("activity", activity, above=0, most=1e6)
         self.down_decay = real("down_decay", down_decay, least=1e-3, most=1e6)
@@ -170,11 +173,12 @@ class CGMY(Option):
             variance = activity * math.gamma(2 - power) * (up_decay ** (power - 2) + down_decay ** (power - 2))
             deviation = math.sqrt(variance * real("maturity", maturity, above=0))
             threshold = min(_THRESHOLD_SHARE * deviation, 0.3 / max(up_decay, down_decay))
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         super().__init__(
             spot=real("spot", spot), rate=rate, dividend=dividend,
             volatility=None, maturity=maturity, time_steps=time_steps,
             coupling=coupling, payoff=payoff, spot_range=spot_range, jumps=TruncatedLevy(self._density, threshold),
-            terms=Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends),
+            terms=terms,
         )  # fmt: skip
 
     def _density(self, size: Tensor) -> Tensor:

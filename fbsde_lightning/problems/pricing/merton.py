@@ -93,6 +93,7 @@ class Merton(Option):
         rebate: Paid at the moment of a knock-out, or at maturity if a knock-in has never come.
         knock_in: The barriers bring the option to life, and do not end it.
         cash_dividends: [time, amount] pairs. On each date the price falls by the amount, but not below zero.
+        knocked_in: For a knock-in option that is already live: a barrier has been reached, so it is a plain option now.
     """
 
     def __init__(
@@ -119,6 +120,7 @@ class Merton(Option):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
         assets = count_assets(dim, spot=spot, volatility=volatility, dividend=dividend)
         self.jump_intensity, self.jump_mean, self.jump_std = checked_jumps(jump_intensity, jump_mean, jump_std)
@@ -127,7 +129,7 @@ class Merton(Option):
         jumps = normal_jumps(own + common, self.jump_mean, self.jump_std)
         if jumps is not None and assets > 1:
             jumps = _AssetJumps(assets, own, common, self.jump_mean, self.jump_std)
-        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         if time_steps is None:
             # The step is exact, so a basket needs no dates but those on which something can happen.
             dated = not isinstance(exercise, str) and terms.watch != "continuous" and not isinstance(payoff, AsianCall)
@@ -210,7 +212,8 @@ class BlackScholes(Merton):
         rebate: float = 0.0,
         knock_in: bool = False,
         cash_dividends: Dated | None = None,
+        knocked_in: bool = False,
     ) -> None:
-        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends)
+        terms = Terms(exercise, barrier_low, barrier_high, barrier_dates, rebate, knock_in, cash_dividends, knocked_in)
         shared = (maturity, time_steps, coupling, payoff, dividend, dim, correlation)
-        super().__init__(spot, rate, volatility, 0.0, 0.0, 0.0, *shared, 0.0, spot_range, *terms)
+        super().__init__(spot, rate, volatility, 0.0, 0.0, 0.0, *shared, 0.0, spot_range, **terms._asdict())

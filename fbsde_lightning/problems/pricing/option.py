@@ -121,7 +121,8 @@ class Option(OptionEquation):
             return None if known is None else float(known)
         if type(self.payoff) is DigitalCall:
             return self._digital(self.payoff.strike)
-        if type(self.payoff) is AsianCall and self.payoff.geometric and self.dim == 2 and not self._curves:
+        new_geometric = type(self.payoff) is AsianCall and self.payoff.geometric and not self.payoff.so_far
+        if new_geometric and self.dim == 2 and not self._curves:
             return self._geometric_asian(vars(self.payoff)["strike"])
         return None
 

@@ -1,11 +1,12 @@
 """What an option pays."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from ...core.errors import InputError, real, shown
+from ...core.errors import InputError, real, shown, whole
 from ...core.parts import Part
 
 # How many of the leading prices a stopping rule sees.
@@ -17,6 +18,11 @@ class Payoff(Part):
 
     def __call__(self, prices: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def __repr__(self) -> str:
+        args, kwargs = self.given_arguments
+        written = [*map(repr, args), *(f"{name}={value!r}" for name, value in kwargs.items())]
+        return f"{type(self).__name__}({', '.join(written)})"
 
 
 class _Struck(Payoff):
@@ -139,13 +145,29 @@ class AsianCall(_Struck):
         strike: K, in the units of the spot.
         geometric: Average the log of the price.
         fixings: A number of equal dates, or a list of times, over which to average. By default, all times.
+        average: For a trade that is already live, the average so far.
+        so_far: How much that covers: the number of past fixings, or the past years if all times count.
     """
 
+    # For a subclass that sets its own attributes.
+    average: float | None = None
+    so_far = 0.0
+
     def __init__(
-        self, strike: float = 0.9, geometric: bool = False, fixings: int | Sequence[float] | None = None
+        self,
+        strike: float = 0.9,
+        geometric: bool = False,
+        fixings: int | Sequence[float] | None = None,
+        average: float | None = None,
+        so_far: float = 0.0,
     ) -> None:
         super().__init__(strike)
         self.geometric, self.fixings = geometric, fixings
+        self.average = None if average is None else real("average", average, above=0)
+        self.so_far = real("so_far", so_far, least=0) if fixings is None else whole("so_far", so_far, least=0)
+        if (average is None) != (self.so_far == 0):
+            covered = "years" if fixings is None else "number of fixings"
+            raise InputError(f"a live AsianCall needs both the average and so_far, the {covered} that it covers")
 
     def averaged(self, prices: Tensor) -> Tensor:
         """(n, 1): what is averaged over time."""
@@ -155,3 +177,42 @@ class AsianCall(_Struck):
     def __call__(self, prices: Tensor) -> Tensor:
         """Of the average (n, 1), in the place of the prices."""
         return ((prices.exp() if self.geometric else prices) - self.strike).relu()
+
+
+class Lookback(Payoff):
+    """An option on one asset's highest or lowest price over some dates. X gains that extreme so far.
+
+    Args:
+        strike: K, in the units of the spot. None makes it floating: the extreme is then the strike.
+        fixings: A number of equal dates, or a list of times, on which the price is looked at.
+        extreme: For a trade that is already live, the extreme so far. By default, today's spot.
+    """
+
+    _sign: ClassVar[int]
+
+    def __init__(
+        self, strike: float | None = None, fixings: int | Sequence[float] = 12, extreme: float | None = None
+    ) -> None:
+        self.strike = None if strike is None else real("strike", strike, above=0)
+        self.fixings, self.extreme = fixings, None if extreme is None else real("extreme", extreme, above=0)
+
+    def updated(self, extreme: Tensor, price: Tensor) -> Tensor:
+        wants_highest = (self._sign > 0) == (self.strike is not None)
+        return torch.maximum(extreme, price) if wants_highest else torch.minimum(extreme, price)
+
+    def __call__(self, prices: Tensor) -> Tensor:
+        """Of the price and the extreme side by side, (n, 2)."""
+        price, extreme = prices.split(1, 1)
+        return (self._sign * (price - extreme if self.strike is None else extreme - self.strike)).relu()
+
+
+class LookbackCall(Lookback):
+    """(highest - strike)⁺, or (S - lowest)⁺ if the strike is floating."""
+
+    _sign = 1
+
+
+class LookbackPut(Lookback):
+    """(strike - lowest)⁺, or (highest - S)⁺ if the strike is floating."""
+
+    _sign = -1

@@ -26,12 +26,15 @@ class Terms(NamedTuple):
     rebate: float = 0.0
     knock_in: bool = False
     cash_dividends: Dated | None = None
+    knocked_in: bool = False
 
     def checked(self, spots: Tensor) -> "Terms":
+        """Those that still hold. Once an option is knocked in, its barriers no longer matter."""
         if isinstance(self.exercise, str) and self.exercise not in ("european", "american"):
             raise unknown("exercise", self.exercise, ("european", "american", "a number of dates", "a list of times"))
         today = self.barrier_dates is None or (is_listed(self.barrier_dates) and 0 in list(self.barrier_dates))  # type: ignore[arg-type]
-        already = f"or the option is {'in' if self.knock_in else 'out'} already"
+        today = today and not self.knocked_in
+        already = "or the option is " + ("in already: then set knocked_in" if self.knock_in else "out already")
         if self.barrier_low is not None and real("barrier_low", self.barrier_low, above=0) >= spots.min() and today:
             raise InputError(f"barrier_low {self.barrier_low:g} must be below the spot, {already}")
         if self.barrier_high is not None and real("barrier_high", self.barrier_high, above=0) <= spots.max() and today:
@@ -42,7 +45,9 @@ class Terms(NamedTuple):
             raise InputError("rebate and barrier_dates need a barrier_low or a barrier_high, and so does knock_in")
         if self.knock_in and self.early is not None:
             raise InputError("a knock-in option is exercised at maturity only")
-        return self
+        if self.knocked_in and not self.knock_in:
+            raise InputError("knocked_in is for a knock-in option, which has a barrier and knock_in")
+        return Terms(cash_dividends=self.cash_dividends) if self.knocked_in else self
 
     @property
     def has_barrier(self) -> bool:

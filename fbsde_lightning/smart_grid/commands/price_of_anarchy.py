@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from ...cli.options import Options, items, output_folder
-from ...cli.series import Fit, plan
+from ...cli.series import finish_series, plan
 from ...cli.settings import Settings, read_layers
 from ...core.errors import InputError, real
 from ...files.config import parse_yaml
@@ -17,6 +17,7 @@ from ...reports.figures import save
 from ...reports.tables import aligned, number
 from ...solution.solution import load
 from ...storage.building import build
+from ...sweeps.job import Job
 from ..analysis import anarchy
 from ..analysis.figures import draw_game_against_planner, draw_prices
 from ..analysis.nash_gap import gap_share
@@ -45,6 +46,7 @@ def price_of_anarchy(arguments: list[str]) -> int:
     parser.add_argument("--out", type=output_folder)
     parser.add_argument("--exact", action="store_true")
     parser.add_list("--shares")
+    parser.add_argument("--workers", type=int)
     options, rest = parser.read(arguments, "out", settings=True)
     given = [parse_yaml(share, "--shares") for share in items(options.shares or ["0 0.1 0.5 0.95"])]
     shares = list(dict.fromkeys(real("each share", share, least=0, most=1) for share in given))
@@ -59,6 +61,9 @@ def price_of_anarchy(arguments: list[str]) -> int:
         {} if options.exact else {key: plan(case, options.out, f"{key[1]}-{key[0]:g}") for key, case in cases.items()}
     )
 
+    done = finish_series(list(fits.values()), settings, options.workers)
+    results = {key: (fits[key], item.result) for key, item in zip(fits, done, strict=True)}
+
     rows, plays = [], {}
     for share in shares:
         models = [_problem(cases[share, side]) for side in _SIDES]
@@ -72,7 +77,7 @@ def price_of_anarchy(arguments: list[str]) -> int:
             row |= {f"{name}{end}": value for name, value in exact.items() for end in ("", "_low", "_high")}
             row["status"] = "exact"
         else:
-            measured, policies = _from_networks(fits, share, seed)
+            measured, policies = _from_networks([results[share, side] for side in _SIDES], seed)
             row |= measured
         rows.append(row | in_currency(row, _COSTS))
         write_table(options.out / "price_of_anarchy.csv", _COLUMNS, [list(map(row.get, _COLUMNS)) for row in rows])
@@ -95,12 +100,10 @@ def _problem(settings: Settings) -> Any:
     return build(settings.model_spec()["init_args"]["problem"])
 
 
-def _from_networks(fits: dict[tuple[float, str], Fit], share: float, seed: int) -> tuple[dict[str, Any], list[Policy]]:
+def _from_networks(fits: list[tuple[Job, dict[str, Any] | None]], seed: int) -> tuple[dict[str, Any], list[Policy]]:
     """One share's columns and its two policies. Flagged fits give no costs and no policies."""
     policies, scores, faults, gaps = [], [], [], []
-    for side in _SIDES:
-        fit, position = fits[share, side], list(fits).index((share, side)) + 1
-        result = fit.run(f"[{position}/{len(fits)}] {side}, standard share {share:g}")
+    for side, (fit, result) in zip(_SIDES, fits, strict=True):
         if result is None:
             return {"status": f"failed: the {side}'s fit"}, []
         policies.append(learned_policy(load(fit.folder / CHECKPOINT).solver.fitted()))
