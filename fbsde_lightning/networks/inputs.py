@@ -12,6 +12,7 @@ from ..equation.coefficients import Point
 from ..equation.dates.scheduled import ScheduledEvent
 from ..equation.equation import Equation
 from ..simulation.pilot.pilot import Pilot
+from ..simulation.pilot.trial import whole_groups
 from ..storage.recipes import Recipe
 from .custom import OwnNetwork
 from .perceptron import Architecture, Perceptron
@@ -20,6 +21,8 @@ from .perceptron import Architecture, Perceptron
 HIGH_DIM = 8
 # An input that training sees as constant may change by this much in a quarter of a step.
 _UNSEEN_CHANGE = 0.05
+# An input is tied if its spread is under this share of what independent states would give it.
+_TIED = 0.01
 
 
 class Inputs(nn.Module):
@@ -58,6 +61,8 @@ class Inputs(nn.Module):
             own = 1 / spread(features)
             gain[-count:], gain[-2 * count : -count] = own, torch.minimum(gain[-2 * count : -count], 100 * own)
         gain = torch.minimum(gain, self._gain_between_dates(pilot, raw))
+        if pilot.dependence.coupled:
+            gain = torch.minimum(gain, self._gain_of_tied_inputs(pilot, raw))
         self.register_buffer("gain", torch.ones(self.size) if plain else gain)
         self.register_buffer("shift", torch.zeros(self.size) if plain else -raw.mean(0) * gain)
 
@@ -82,6 +87,20 @@ class Inputs(nn.Module):
             # The problem knows no times but its dates.
             return torch.full((self.size,), torch.inf)
         return torch.where(change > 2 * raw.std(0), _UNSEEN_CHANGE / change, torch.inf)
+
+    def _gain_of_tied_inputs(self, pilot: Pilot, raw: Tensor) -> Tensor:
+        """A bound for such an input as the difference of two states, which the pilot's Y happens to keep equal.
+
+        Any other Y parts them, and scaled by their rounding the input would then explode.
+        """
+        rows, dim = pilot.x.shape
+        later = torch.arange(dim) * whole_groups(pilot.equation, 1)
+        independent = pilot.x.gather(0, (torch.arange(rows)[:, None] + later) % rows)
+        try:
+            loose = self._raw(pilot.equation, pilot.t, independent).std(0)
+        except OBJECTIONS:
+            return torch.full((self.size,), torch.inf)
+        return torch.where(raw.std(0) < _TIED * loose, 1 / loose, torch.inf)
 
     def _raw(self, equation: Equation, t: Tensor, x: Tensor, others: Tensor | None = None) -> Tensor:
         point, group = Point(t, x), equation.population if equation.mean_field else None

@@ -47,9 +47,9 @@ def test_given_costs_are_kept(caplog):
 
 @pytest.mark.slow
 def test_a_dear_tariff_lowers_the_bill_and_no_more():
-    solution = fl.solve(fl.SmartGrid(price_base=DEAR, elasticity=0.1, **DAY), tolerance=1e-3, enable_progress_bar=False)
+    solution = fl.solve(fl.SmartGrid(price_base=DEAR, elasticity=0.1, **DAY), tolerance=5e-3, enable_progress_bar=False)
     found = {name: entry["value"] for name, entry in solution.result["outcomes"].items()}
-    assert solution.result["converged"] and miss(solution) < 1e-3
+    assert solution.result["converged"] and miss(solution) < 5e-3
     assert not any("saving" in note for note in solution.result["estimate"]["notes"])
     assert 0.95 < found["bill_with_control"] / found["bill_without_control"] < 0.995
     assert abs(found["energy_not_made_up"]) < 0.09

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
-from helpers import EXAMPLES, NAMES, solve
+from helpers import EXAMPLES, NAMES, miss, solve
 from torch.distributions import MultivariateNormal, Normal
 
 import fbsde_lightning as fl
@@ -161,3 +161,26 @@ def test_a_plain_trainer_stops_by_itself_and_its_checkpoint_loads():
     trainer.fit(solver, fl.NoiseDataModule(problem))
     assert solver.y0[0] == pytest.approx(0.22510077, abs=5e-4)
     assert fl.load(trainer.checkpoint_callback.best_model_path).y0 == solver.y0
+
+
+class TwinStores(fl.Problem):
+    """dX = -Y dt + noise in each, the second in other units. Y = X / (2 - t), and X stays (1, 3) times one number."""
+
+    def __init__(self):
+        super().__init__(initial_state=[1.0, 3.0], value_dim=2, brownian_dim=1, time_steps=8)
+
+    def drift(self, t, x, y):
+        return -y
+
+    def diffusion(self, t, x, y):
+        return x.new_tensor([[0.3], [0.9]]).expand(len(x), 2, 1)
+
+    def terminal(self, x):
+        return x
+
+    def features(self, t, x):
+        return torch.cat([x, x[:, :1] - x[:, 1:] / 3], 1)
+
+
+def test_a_feature_that_is_zero_on_the_pilots_paths_does_not_explode():
+    assert miss(solve(TwinStores(), "SumMultiStep2", 60), [0.5, 1.5]) < 0.01
