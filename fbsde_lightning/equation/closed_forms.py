@@ -32,7 +32,7 @@ def own_methods(cls: type) -> dict[str, Any]:
 
 def names_used(cls: type) -> set[str]:
     """All the attributes and globals that the user's methods name."""
-    written = [method for method in own_methods(cls).values() if not method.__module__.startswith(f"{PACKAGE}.")]
+    written = [method for method in own_methods(cls).values() if not str(method.__module__).startswith(f"{PACKAGE}.")]
     return {name for method in written for name in _names(method.__code__)}
 
 

@@ -58,11 +58,11 @@ def test_perfect_foresight_is_shown_in_the_users_terms(cli):
 
 @pytest.mark.slow
 def test_with_noise_it_meets_backward_induction():
-    prices, noise = DAY[10:22], {"volatility": 0.25, "spike_intensity": 0.2, "spike_mean": 0.6, "energy": 2}
+    prices, noise = DAY[:12], {"volatility": 0.25, "spike_intensity": 0.2, "spike_mean": 0.6, "energy": 2}
     found, truth = to_tolerance(fl.Battery(prices=prices, **noise), 0.01), by_backward_induction(prices, **noise)
     assert found["converged"] and covers({"interval": found["estimate"]["interval"][:1]}, [truth], within=0.01)
     for idle in ({"spike_intensity": 0}, {"volatility": 1e-3}):
-        assert by_backward_induction(prices, **noise | idle) < 0.98 * truth
+        assert by_backward_induction(prices, **noise | idle) < 0.9 * truth
     assert found["fixed_schedule_value"] < 0.95 * truth
 
 
