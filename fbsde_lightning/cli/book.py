@@ -1,9 +1,16 @@
 """The columns of a table of cases as arguments of the problem, and each row as a job."""
 
+import enum
 import inspect
+import os
 import re
+import typing
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import UnionType
 from typing import Any
+
+from torch import Tensor
 
 from ..core.errors import InputError, shown, unknown
 from ..core.kinds import alternatives
@@ -16,17 +23,33 @@ from ..storage.building import find_class, is_spec, parameters, shipped
 from ..sweeps.cases import plan
 from ..sweeps.job import Derivatives, Job
 from .settings import Settings
+from .values import members
 
 # The column that names a row's class.
 _CLASS = "problem"
 _OF_THE_WHOLE_BOOK = ("tolerance", "seed", "solver", "max_time", "max_steps", "batch_size")
 # As in an option of the command, or in a config.
 _PREFIX = re.compile(r"^(--)?(model\.)?(init_args\.)?(problem\.)?|init_args\.|\.class_path$", re.IGNORECASE)
+_PLAIN = (
+    str, int, float, bool, type(None), Path, os.PathLike, list, tuple, dict, Sequence, Mapping, Tensor, Ellipsis,
+    Any, typing.Literal, typing.Union, UnionType, inspect.Parameter.empty,
+)  # fmt: skip
 
 
 def _shipped(kind: Any) -> list[type]:
     bases = tuple(item for item in alternatives(kind) if inspect.isclass(item) and issubclass(item, Part))
     return [cls for cls in shipped().values() if issubclass(cls, bases)]
+
+
+def _is_harmless(value: object, annotation: Any) -> bool:
+    """Whether no reading of it is an import. Text would be one where a class or a function is wanted."""
+    if isinstance(value, dict):
+        return all(isinstance(key, int | float) and _is_harmless(item, annotation) for key, item in value.items())
+    if isinstance(value, list):
+        return all(_is_harmless(item, annotation) for item in value)
+    kinds = [typing.get_origin(kind) or kind for kind in members(annotation)]
+    is_plain = all(kind in _PLAIN or isinstance(kind, str | int | enum.EnumType) for kind in kinds)
+    return not isinstance(value, str) or is_plain or (bool(_shipped(annotation)) and value.isidentifier())
 
 
 def _dotted_parameters(cls: type, given: dict[str, Any]) -> dict[str, inspect.Parameter]:
@@ -57,6 +80,9 @@ class Book:
             for name in {row.cells[column] for row in self.table.rows} & self._classes.keys():
                 self._parameters = _dotted_parameters(self._classes[name], {}) | self._parameters
         self._arguments = self._argument_columns()
+        # A label such as 1,5 says nothing of the decimal mark.
+        unlabelled = [[row.cells[column] for column in self._arguments] for row in self.table.rows]
+        self._numbers = self.table.with_rows([Row(0, cells) for cells in unlabelled])
 
     def _argument(self, title: str) -> str | None:
         written = _PREFIX.sub("", title)
@@ -117,10 +143,12 @@ class Book:
             return {"class_path": class_path(self._classes[cell])}
         annotation = self._parameters[name].annotation
         is_flag = bool in alternatives(annotation) or isinstance(self._parameters[name].default, bool)
-        value = cell_value(self.table, row, column, is_flag)
-        if "class_path" in cell or (_shipped(annotation) and isinstance(value, str) and "." in value):
-            raise InputError(f"{shown(cell)} names a module; a table may name shipped classes only")
-        return {name: value}
+        value, kinds = cell_value(self._numbers, row, column, is_flag), alternatives(annotation)
+        if not _is_harmless(value, annotation):
+            raise InputError(f"{shown(cell)} may name a module; a table may name shipped classes only")
+        # pandas writes a whole number so, in a column with gaps.
+        is_whole = isinstance(value, float) and value.is_integer() and int in kinds and float not in kinds
+        return {name: round(value) if isinstance(value, float) and is_whole else value}
 
     def _error(self, row: Row, columns: list[int], error: InputError) -> InputError:
         line, titles = (

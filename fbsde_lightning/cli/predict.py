@@ -88,6 +88,7 @@ def predict(arguments: list[str]) -> int:
     header, columns = [], []
     for index, (title, name) in enumerate(zip(table.header, table.names, strict=True)):
         title = located.get(index, title)
+        title = layout.positional[0] if index in located and title == "x1" else title
         header.append(f"input_{title}" if name in added else title)
         columns.append(numbers[index] if index in located else [row.cells[index] for row in table.rows])
     write_table(options.out, [*header, *added], zip(*columns, *added.values(), strict=True))

@@ -16,7 +16,7 @@ from ..files.table import write_table
 from ..problems.pricing.option import Option
 from ..reports.tables import aligned
 from ..runs.resuming import locate
-from ..solution.perturbed import TIME, entries
+from ..solution.perturbed import TIME, checked_entries, entries
 from ..solution.queries import Query
 from ..solvers.base import Solver
 from ..storage.building import import_module
@@ -96,7 +96,7 @@ def _measure(options: argparse.Namespace, precision: object, place: Place) -> No
     wanted = [Wanted("", name, options.order) for name in items(options.of or [])] or _greeks(solver.problem)
     for item in wanted:
         # A mistake in the last name must not come after minutes of work.
-        entries(solver.problem, item.argument)
+        checked_entries(solver.equations.refiner, solver.problem, item.argument)
     query = Query(solver.to(place.device), options.tolerance, options.seed, options.max_time, True, place.ranks)
     rows, warnings = [], []
     for title, argument, order in wanted:

@@ -1,8 +1,6 @@
 """The fits of `compare` and `price-of-anarchy`, as jobs of a sweep."""
 
 import hashlib
-import os
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,11 +9,10 @@ from ..core.parts import UNSTORED, describe
 from ..core.signals import Interrupted, catching_signals
 from ..files.config import dump_config
 from ..runs.preparation import prepare
-from ..sweeps.cases import COSMETIC
-from ..sweeps.job import Done, Job
+from ..sweeps.cases import COSMETIC, beyond_the_arguments
+from ..sweeps.job import Done, Job, sizes_of_terms
 from ..sweeps.pool import checked_workers, finish
 from ..training.processes import uses_several_processes
-from .checkpoints import own_modules
 from .settings import Layer, Settings
 
 
@@ -28,14 +25,10 @@ def plan(settings: Settings, out: Path, name: str) -> Job:
         raise InputError("each fit starts from a written config, so the problem's arguments must be plain data")
     # A fit that max_time has cut short goes on in the same folder.
     trainer = {key: value for key, value in sorted(config["trainer"].items()) if key not in (*COSMETIC, "max_time")}
-    digest = hashlib.sha256(dump_config(config | {"trainer": trainer}).encode())
-    for module in own_modules(config["model"]):
-        digest.update(Path(sys.modules[module].__file__ or os.devnull).read_bytes())
-    root, request = (
-        out.resolve() / "runs" / f"{name}-{digest.hexdigest()[:8]}",
-        Settings().apply([Layer(config, Path())]),
-    )
-    return Job(request, name, root, prepared.memory, least_steps=config["trainer"]["max_steps"])
+    digest = hashlib.sha256(dump_config(config | {"trainer": trainer}).encode() + beyond_the_arguments(prepared.solver))
+    root, terms = out.resolve() / "runs" / f"{name}-{digest.hexdigest()[:8]}", sizes_of_terms(prepared.solver)
+    request = Settings().apply([Layer(config, Path())])
+    return Job(request, name, root, prepared.memory, terms, least_steps=config["trainer"]["max_steps"])
 
 
 def finish_series(jobs: Sequence[Job], settings: Settings, workers: int | None) -> list[Done]:

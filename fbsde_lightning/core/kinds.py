@@ -42,6 +42,11 @@ def may_fit(value: Any, annotation: Any) -> bool:
     return any(_may_be(value, kind) for kind in alternatives(annotation))
 
 
+def says_no(value: Any) -> bool:
+    """As a flag, such a text would count as true."""
+    return isinstance(value, str) and value.lower() in ("false", "no", "n", "off", "0")
+
+
 def _may_be(value: Any, kind: Any) -> bool:
     outer = _outer(kind)
     if outer is typing.Literal:

@@ -11,7 +11,8 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 import torch
 
-from .kinds import may_fit, wrong_kind
+from .kinds import may_fit, says_no, wrong_kind
+from .notes import keeping_notes
 
 PACKAGE = __name__.partition(".")[0]
 # Stands in a checkpoint for an argument that is not plain data.
@@ -49,10 +50,24 @@ def _shipped_parameters(cls: type) -> dict[str, inspect.Parameter]:
 
 
 def _check_kinds(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """A value of another kind than declared passes if the constructor takes it, as programs may rely on that."""
     declared = _shipped_parameters(cls)
     for name, value in (dict(zip(declared, args, strict=False)) | kwargs).items():
-        if name in declared and not may_fit(value, declared[name].annotation):
+        if name not in declared or may_fit(value, declared[name].annotation):
+            continue
+        if says_no(value) or not _can_be_built(cls, args, kwargs):
             raise wrong_kind(name, value, declared[name].annotation, declared[name].default)
+
+
+def _can_be_built(cls: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
+    trial = Part.__new__(cls)
+    trial.given_arguments = (args, kwargs)
+    try:
+        with keeping_notes(), torch.random.fork_rng(devices=[]):
+            cls.__init__(trial, *args, **kwargs)
+    except Exception:
+        return False
+    return True
 
 
 def is_shipped(cls: type) -> bool:

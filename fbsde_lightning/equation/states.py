@@ -61,6 +61,10 @@ class State(Part):
     def from_component(self, t: Tensor, component: Tensor) -> Tensor:
         return component
 
+    def gain_in_waiting(self, time: float, x: Tensor) -> float:
+        """What the component gains if the rest of the state x (d,) stands still for so long, as it does for theta."""
+        return 0.0
+
     def left_out(self, t: Tensor, initial: float) -> Tensor:
         """The component, for points that do not give it."""
         return torch.full_like(t, initial if self.default is None else self.default)
@@ -104,6 +108,13 @@ class StateLayout:
         """The names by which a point may give this component. The positional ones come first."""
         alone = ["x"] * (self.own == [place] and "x" not in map(plain, self.names[:place] + self.names[place + 1 :]))
         return list(dict.fromkeys([self.positional[place], f"x{place + 1}", *alone, self.names[place]]))
+
+    def after_waiting(self, time: float) -> list[float]:
+        """The initial state at a later time, if the market has stood still."""
+        state = list(self.initial)
+        for place, extra in self.extras.items():
+            state[place] += extra.gain_in_waiting(time, torch.tensor(self.initial, dtype=torch.float64))
+        return state
 
     def named(self, t: Tensor, x: Tensor) -> dict[str, Tensor]:
         """For states (..., d), and times that broadcast with (...)."""

@@ -56,6 +56,13 @@ def _headed(path: Path, rows: list[Row], delimiter: str, is_known: Callable[[str
     return Table(path, [first.removeprefix("# "), *others], rows[place + 1 :], delimiter, rows[:place])
 
 
+def _is_comment(row: Row, header: list[str]) -> bool:
+    """A label may start as a comment does, but its row then has a cell for each title."""
+    first, *others = row.cells
+    is_full = len(row.cells) == len(header) and any(others)
+    return first.startswith("# ") and not is_full and not any(map(is_number, others))
+
+
 def _tidied(table: Table) -> Table:
     """Without comments, repeated headers and empty columns. What is left must be cases, all of one length."""
     assert table.header is not None
@@ -63,14 +70,16 @@ def _tidied(table: Table) -> Table:
     for row in table.preamble:
         if any(map(is_number, row.cells)) and sum(map(bool, row.cells)) >= max(sum(map(bool, header)) - 1, 2):
             raise table.error(row, "this looks like a case, but stands above the header; keep one table in the file")
-    is_comment = [row.cells[0].startswith("# ") and not any(map(is_number, row.cells[1:])) for row in table.rows]
-    rows = [row for row, skipped in zip(table.rows, is_comment, strict=True) if not skipped and row.cells != header]
+    rows = [row for row in table.rows if not _is_comment(row, header) and row.cells != header]
     if not rows:
         raise InputError(f"{table.path}: there is a header, but no cases")
     for row in rows:
         if any(row.cells[len(header) :]):
             advice = "; put quotes around a cell that holds the delimiter" * (not is_workbook(table.path))
             raise table.error(row, f"it has more cells than the header has titles{advice}")
+        later_lines = (line for cell in row.cells for line in cell.splitlines()[1:])
+        if not is_workbook(table.path) and any(line.count(table.delimiter) >= len(header) - 1 for line in later_lines):
+            raise table.error(row, "a quote that was opened above is not closed, and takes in whole rows")
         if any(TOTAL.match(cell) or _TOTAL_IN_A_LABEL.match(cell) for cell in row.cells[:1]):
             raise table.error(row, "this looks like a row of totals, and not a case; take it out, or rename it")
     rows = [Row(row.line, [*row.cells, *[""] * len(header)][: len(header)]) for row in rows]

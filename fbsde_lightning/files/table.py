@@ -78,7 +78,7 @@ class Table:
         """One cell as a finite number, with the decimal mark that the file uses."""
         text = _tidy(row.cells[column])
         if "," in text or " " in text or "'" in text or (self.delimiter != "," and _GROUPED["."].fullmatch(text)):
-            text = _without_grouping(text, self._certain_mark or self._usual_mark(row, text))
+            text = _without_grouping(text, self._decimal_mark(row, text))
         if not _PLAIN.fullmatch(text) or not math.isfinite(float(text)):
             found = f"{shown(row.cells[column])} is not a number" if text else "a value is missing"
             if text == UNCALCULATED:
@@ -87,15 +87,19 @@ class Table:
         return float(text)
 
     @cached_property
-    def _certain_mark(self) -> str | None:
-        """The decimal mark that some cell shows beyond doubt: 0,5 does, and 1,234 does not."""
+    def _certain_marks(self) -> list[str]:
+        """The decimal marks that some cell shows beyond doubt: 0,5 does, and 1,234 does not."""
+        found = []
         for mark, pattern in ((",", _COMMA_DECIMAL), (".", _POINT_DECIMAL)):
             cells = (_tidy(cell).replace(" ", "") for other in self.rows for cell in other.cells)
             if any(pattern.fullmatch(cell) and not _GROUPED[mark].fullmatch(cell) for cell in cells):
-                return mark
-        return None
+                found.append(mark)
+        return found
 
-    def _usual_mark(self, row: Row, text: str) -> str:
+    def _decimal_mark(self, row: Row, text: str) -> str:
+        marks = self._certain_marks
+        if len(marks) == 1 or (marks and not any(pattern.fullmatch(text) for pattern in _GROUPED.values())):
+            return marks[0]
         if _GROUPED[","].fullmatch(text) or (self.delimiter == ";" and _GROUPED["."].fullmatch(text)):
             raise self.error(row, f"{shown(text)} may hold a decimal mark or a thousands mark; write 1234 or 1.2340")
         return "."

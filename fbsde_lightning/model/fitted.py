@@ -80,9 +80,7 @@ class FittedModel:
 
     def with_present(self, time: float, knot: float) -> "FittedModel":
         """From the initial state, at a time before this knot. It has as many steps, and so the same noise."""
-        if reason := self.refiner.why_not:
-            raise InputError(f"there are no times between the grid's dates, since {reason}; value_at gives those dates")
-        start = Start(time, tuple(self.problem.initial_state.tolist()))
+        start = Start(time, tuple(self.problem.declarations.states.after_waiting(time)))
         return replace(self, grid=self.grid.squeezed(time, knot), start=start)
 
     def ahead(self, grid: Grid) -> Grid:

@@ -11,6 +11,7 @@ from ..core.errors import InputError, shown, unknown
 from ..core.parts import PACKAGE, Part, arguments
 from ..equation.dates.calendar import EVENT_KINDS
 from ..equation.problem import Problem
+from ..equation.scheme.refinement import Refiner
 from ..storage.building import parameters
 
 INITIAL_STATE, TIME = "initial_state", "time"
@@ -84,6 +85,14 @@ def entries(problem: Problem, name: str) -> list[Entry]:
     tenors = problem.tenors_of_curves.get(name, ())
     is_curve = len(tenors) == len(listed) and all(map(_is_pair, value))
     return [Entry(name, i, float(item), tenor=tenors[i] if is_curve else None) for i, item in enumerate(listed)]
+
+
+def checked_entries(refiner: Refiner, problem: Problem, name: str) -> list[Entry]:
+    """The same, if a derivative in them can be had."""
+    listed = entries(problem, name)
+    if listed[0].moves_the_start and name == TIME and (reason := refiner.why_not):
+        raise InputError(f"there is no theta, since {reason}; value_at gives the value on the grid's later dates")
+    return listed
 
 
 def _of_a_matrix(problem: Problem, name: str, rows: list[Any]) -> list[Entry]:

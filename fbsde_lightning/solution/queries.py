@@ -23,7 +23,7 @@ from ..model.equations import Start
 from ..simulation.noise_batch import MAX_SEED
 from ..solvers.base import Solver
 from ..training.resources import keeping_memory, threads
-from .perturbed import Entry, entries, moved
+from .perturbed import Entry, checked_entries, moved
 from .sensitivity import Derivative
 from .value_at import PointValue
 
@@ -99,7 +99,8 @@ class Query:
 
     def derivatives(self, name: str, order: int) -> list[Reply]:
         order = whole("order", order, most=2)
-        solver, listed, found = self._solver, entries(self._solver.problem, name), []
+        solver, found = self._solver, []
+        listed = checked_entries(solver.equations.refiner, solver.problem, name)
         self._refuse_a_changed_problem(listed[0])
         usual, work = USUAL_TOLERANCE if order == 1 else _USUAL_FOR_SECOND_ORDER, _DERIVATIVE_EFFORT * self._usual_work
         brief = len(listed) > _FEW_ENTRIES and self._tolerance is None

@@ -16,9 +16,10 @@ from ..core.parts import UNSTORED, class_path, describe
 from ..estimation.verdict import checked_tolerance
 from ..runs.preparation import Prepared, prepare
 from ..runs.request import Request
-from ..solution.perturbed import entries
+from ..solution.perturbed import checked_entries
+from ..solvers.base import Solver
 from ..training.processes import uses_several_processes
-from .job import Derivatives, Done, Job
+from .job import Derivatives, Done, Job, sizes_of_terms
 from .own_code import code_of
 
 # Options that leave the result as it is, and so do not stand in the way of reuse.
@@ -48,9 +49,9 @@ def plan(request: Request, label: str, derivatives: Derivatives, runs: Path | No
     # A tolerance would start a trial of the solvers, which is the worker's job.
     prepared = prepare(replace(request, tolerance=None, predict_tolerance=None))
     for name, _ in derivatives.wanted:
-        entries(prepared.solver.problem, name)
+        checked_entries(prepared.solver.equations.refiner, prepared.solver.problem, name)
     root = None if runs is None else runs.resolve() / _digest(request, prepared)
-    return Job(request, label, root, prepared.memory, derivatives)
+    return Job(request, label, root, prepared.memory, sizes_of_terms(prepared.solver), derivatives)
 
 
 def _digest(request: Request, prepared: Prepared) -> str:
@@ -58,13 +59,16 @@ def _digest(request: Request, prepared: Prepared) -> str:
     trainer = {name: value for name, value in sorted(request.trainer.items()) if name not in COSMETIC}
     settings = [request.data, trainer, request.seed or 0, request.tolerance, request.predict_tolerance]
     stated = repr(describe([__version__, solver, isinstance(named, type) and class_path(named), *settings]))
-    digest = hashlib.sha256(stated.encode() + code_of(solver))
+    digest = hashlib.sha256(stated.encode() + beyond_the_arguments(solver))
     if UNSTORED in stated:
         digest.update(cloudpickle.dumps([solver.given_arguments, trainer]))
-    # A class may also read a data file, or another module.
-    for term in solver.equations.refiner.all_terms(solver.problem):
-        digest.update(term.detach().numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def beyond_the_arguments(solver: Solver) -> bytes:
+    """What else decides a fit: the user's code, and whatever its terms read, such as a data file."""
+    terms = solver.equations.refiner.all_terms(solver.problem)
+    return code_of(solver) + b"".join(term.detach().numpy().tobytes() for term in terms)
 
 
 def estimate_of(done: Done) -> tuple[list[float], list[list[float]]]:

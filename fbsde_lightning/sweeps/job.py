@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import tempfile
 import threading
 import time
@@ -11,10 +12,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from ..core.errors import DivergenceError, InputError
 from ..core.notes import keeping_notes
+from ..core.parts import in_float32
 from ..files.runs import CHECKPOINT, LOGS, read_result, write_result
 from ..files.text import write_text
 from ..runs.preparation import seconds_of
@@ -27,6 +30,8 @@ from ..training.resources import reset_peak_memory
 
 # Fits share torch's random state and settings, so the threads of one process must take turns.
 _ONE_AT_A_TIME = threading.Lock()
+# Another machine may round otherwise.
+_ROUNDING = 1e-3
 
 
 class Derivatives(NamedTuple):
@@ -57,6 +62,7 @@ class Job:
         label: For messages.
         root: Where the run is kept, reused and resumed. With None, nothing is kept.
         memory: About the most that it needs, in bytes.
+        terms: Their sizes where the job was planned, which a worker must find again.
         least_steps: A kept run that has stopped short of these goes on.
     """
 
@@ -64,6 +70,7 @@ class Job:
     label: str
     root: Path | None
     memory: float
+    terms: list[float]
     derivatives: Derivatives = field(default_factory=Derivatives)
     least_steps: int = 0
 
@@ -101,6 +108,7 @@ class Job:
             reset_peak_memory()
             try:
                 outcome = fit(self._placed(self.root or Path(scratch)))
+                self._refuse_another_equation(outcome.solver)
                 done.result = outcome.result
                 if outcome.solver is not None:
                     done.derivatives = self._differentiate(outcome.solver)
@@ -109,6 +117,16 @@ class Job:
             finally:
                 torch.set_num_threads(threads)
         return done
+
+    def _refuse_another_equation(self, solver: Solver | None) -> None:
+        found = self.terms if solver is None else sizes_of_terms(solver)
+        if len(found) != len(self.terms) or not np.allclose(found, self.terms, rtol=_ROUNDING, atol=0):
+            if self.root is not None:
+                shutil.rmtree(self.folder, ignore_errors=True)
+            raise InputError(
+                "the worker has built another equation, as from a file that it sees otherwise, or a module that was "
+                "changed in memory; pass such values as arguments"
+            )
 
     def _placed(self, root: Path) -> Request:
         """The request as it runs in this folder, from the checkpoint if there is one. Its time starts now."""
@@ -127,6 +145,11 @@ class Job:
                 numbers = {"value": answer.value.tolist(), "interval": answer.interval.tolist()}
                 found.append({"argument": argument, "label": label, "order": order, "warnings": warnings} | numbers)
         return found
+
+
+def sizes_of_terms(solver: Solver) -> list[float]:
+    with in_float32():
+        return [float(term.detach().double().norm()) for term in solver.equations.refiner.all_terms(solver.problem)]
 
 
 def _in_one_line(error: Exception) -> str:

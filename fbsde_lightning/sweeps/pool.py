@@ -26,6 +26,9 @@ _IDLE_SECONDS = 60
 _SECONDS_BETWEEN_LOOKS = 0.2
 _CRASHED = "its process died, perhaps for lack of memory"
 
+# For an executor's threads. Unpickling a class where it was defined would freeze the globals that it reads.
+_HERE: dict[bytes, Job] = {}
+
 Report = Callable[[int, Done], None]
 
 
@@ -52,6 +55,7 @@ def finish(jobs: Sequence[Job], workers: int | None, executor: Executor | None, 
             bar.update()
 
         if executor is not None:
+            _HERE.update({payloads[place]: replace(jobs[place], root=None) for place in waiting})
             _on_an_executor(payloads, executor, report)
         elif waiting:
             fitting = int(free_memory() // max(jobs[place].memory for place in waiting))
@@ -69,8 +73,9 @@ def _on_an_executor(payloads: dict[int, bytes], executor: Executor, report: Repo
         for future in as_completed(futures):
             report(futures[future], _outcome(future))
     finally:
-        for future in futures:
+        for future, place in futures.items():
             future.cancel()
+            _HERE.pop(payloads[place], None)
 
 
 def _on_own_workers(payloads: dict[int, bytes], workers: int, report: Report) -> None:
@@ -131,5 +136,5 @@ def _end_with(parent: psutil.Process) -> None:
 
 def _run(payload: bytes) -> Done:
     # Our own parent has written it.
-    job: Job = pickle.loads(payload)
+    job: Job = _HERE.get(payload) or pickle.loads(payload)
     return job.run()

@@ -33,6 +33,7 @@ def problems_of(text):
     [
         "trade,spot,payoff.strike\n#1,1.25,0.5\n",
         "\ufeffMy book\r\n\r\nTrade;Spot;Payoff.Strike\r\n007;1,25;0,5\r\n",
+        "trade;spot;payoff.strike;lots\n1,5;1.250;0.5;2,5\n",
         "model.problem.spot\tpayoff.init_args.strike\t_strikes\n1.25\t0.5\t3\n",
     ],
 )
@@ -61,6 +62,9 @@ def test_rows_may_differ_in_their_classes_and_leave_cells_empty():
         ("spot,volatility\n1,20%\n", "line 2, column 'volatility': '20%' is in percent"),
         ("spot,rate\n1,#N/A\n", "line 2, column 'rate'"),
         ("spot,payoff\n1,os.system\n", "shipped classes only"),
+        ('spot;payoff\n1;{"class\\x5fpath": os.system}\n', "shipped classes only"),
+        ('spot,trade\n1,"A\n2,B\n', "is not closed"),
+        ("spot;rate;volatility\n1.125;0,01;0.2\n", "a decimal mark or a thousands mark"),
         ("spot,payoff\n1,Putt\n", "Put"),
         ("trade,spot\nA,1\nTotal,1\n", "a row of totals"),
         ("trade,spot\nA,1\nB,\n", "sets no argument"),
@@ -72,6 +76,22 @@ def test_a_fault_is_named_before_any_fit(cli, text, message):
     Path("book.csv").write_text(text)
     assert message in cli(*LINE, code=2).err
     assert [path.name for path in Path().iterdir()] == ["book.csv"]
+
+
+def test_a_label_may_look_like_a_comment_and_a_count_like_a_real_number():
+    first, second = problems_of("trade,exercise\n# 1,american\n# Bermudans\nB,1.0\n")
+    assert [arguments(problem)["exercise"] for problem in (first, second)] == ["american", 1]
+
+
+def test_a_cell_cannot_name_a_function(cli):
+    Path("marker.py").write_text("open('imported', 'w').close()")
+    Path("mine.py").write_text(
+        "from collections.abc import Callable\nimport fbsde_lightning as fl\n"
+        "class Mine(fl.Problem):\n    def __init__(self, shape: Callable | None = None):\n        pass\n"
+    )
+    Path("book.csv").write_text("shape\nmarker.f\n")
+    line = ["sweep", "--model.problem", "mine.Mine", "--cases", "book.csv", "--out", "values.csv"]
+    assert "shipped classes only" in cli(*line, code=2).err and not Path("imported").exists()
 
 
 @given(st.sampled_from(["spot", "volatility", "maturity", "barrier_low", "dividend"]), st.data())

@@ -1,7 +1,5 @@
 """An argument of the wrong type gets one plain line."""
 
-from typing import Any
-
 import numpy as np
 import pytest
 import torch
@@ -9,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fbsde_lightning as fl
-from fbsde_lightning.core.kinds import alternatives
 from fbsde_lightning.storage.building import parameters, shipped
 
 CLASSES = [cls for cls in shipped().values() if issubclass(cls, fl.Problem | fl.Payoff) and cls is not fl.Problem]
@@ -20,13 +17,10 @@ ARGUMENTS = [(cls, name) for cls in CLASSES for name in parameters(cls)]
 @given(st.sampled_from(ARGUMENTS), st.sampled_from(["abc", ["abc"], {"abc": 1}, [[["abc"]]], fl.Put]))
 def test_no_wrong_type_gets_a_traceback(argument, value):
     cls, name = argument
-    kinds = alternatives(parameters(cls)[name].annotation)
     try:
         cls(**{name: value})
     except fl.InputError as error:
         assert "\n" not in str(error)
-    else:
-        assert Any in kinds or (value == "abc" and str in kinds)
 
 
 @pytest.mark.parametrize(
@@ -42,6 +36,14 @@ def test_python_and_a_config_say_the_same(cli, name, value, message):
         fl.Merton(**{name: value})
     assert message in str(refused.value)
     assert message in cli("fit", "--model.problem", "Merton", f"--model.problem.{name}", repr(value), code=2).err
+
+
+def test_what_a_release_took_is_still_taken_but_for_a_no_that_counts_as_yes():
+    assert fl.Heston(dividend=[0.02]).reference() == fl.Heston(dividend=0.02).reference()
+    assert fl.BlackScholes(exercise=None).reference() == fl.BlackScholes().reference()
+    assert fl.Autocallable(issuer_call="yes").issuer_call
+    with pytest.raises(fl.InputError, match="must be true or false"):
+        fl.Autocallable(issuer_call="no")
 
 
 def test_arrays_tensors_and_tuples_stand_for_lists_and_numbers():

@@ -66,6 +66,13 @@ def test_with_noise_it_meets_backward_induction():
     assert found["fixed_schedule_value"] < 0.95 * truth
 
 
+def test_stored_prices_do_not_take_other_days_in_silence():
+    stored = arguments(fl.Battery(prices=DAY, days=2))
+    assert fl.Battery(**stored).maturity == 48
+    with pytest.raises(fl.InputError, match="give the list or the file again"):
+        fl.Battery(**stored | {"days": 3})
+
+
 def test_swing_rights_take_the_best_of_the_same_prices():
     found = to_tolerance(fl.Swing(rights=3, strike=20, side="put", prices=DAY, **QUIET), 1e-3, max_steps=5)
     assert found["estimate"]["corrected_y0"][0] == pytest.approx(np.sort(20 - DAY)[-3:].sum(), rel=1e-4)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import rows, solve
+from scipy import stats
 
 import fbsde_lightning as fl
 from fbsde_lightning.model.batch_sizes import BatchSizes
@@ -49,7 +50,7 @@ def test_theta_of_a_users_class_leaves_out_what_is_paid_today():
 
 @pytest.mark.rough
 def test_a_discrete_model_has_no_theta():
-    with pytest.raises(fl.InputError, match="no times between"):
+    with pytest.raises(fl.InputError, match="there is no theta"):
         solve(Warming(initial_state=0.5, time_steps=2, events=[0.0], discrete=True), None, 2).sensitivity("time")
 
 
@@ -69,3 +70,16 @@ def test_the_sides_of_a_difference_have_the_same_paths_though_one_needs_more_roo
     monkeypatch.setattr(BatchSizes, "evaluation_batch", lambda _, equation, most: 32 if equation.start > 0.5 else 64)
     solution = solve(Warming(initial_state=0.5, time_steps=4, events=[0.0]), None, 20)
     assert solution.sensitivity("initial_state", tolerance=0.1)["value"] == [[pytest.approx(1, rel=0.1)]]
+
+
+def test_an_average_takes_in_the_spot_while_time_passes():
+    def value(waited):
+        """A geometric average over the year, of which so much has been spent at 100."""
+        mean = np.log(100) + (0.05 - 0.25**2 / 2) * (1 - waited) ** 2 / 2
+        deviation = 0.25 * ((1 - waited) ** 3 / 3) ** 0.5
+        paid = stats.norm(mean, deviation).expect(lambda log: np.exp(log) - 100, lb=np.log(100), ub=9)
+        return np.exp(-0.05 * (1 - waited)) * paid
+
+    asian = fl.BlackScholes(100, 0.05, 0.25, time_steps=4, payoff=fl.AsianCall(100, geometric=True))
+    found = solve(asian, steps=60).sensitivity("time", tolerance=0.05)
+    assert found["value"] == pytest.approx([(value(0.001) - value(0)) / 0.001], rel=0.05)

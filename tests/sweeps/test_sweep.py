@@ -1,7 +1,9 @@
 """Sweeps from Python: on threads, which are quick to start, and on real workers."""
 
+import importlib
 import math
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -15,6 +17,10 @@ import torch
 from helpers import ROOT
 
 import fbsde_lightning as fl
+from fbsde_lightning.runs.solve import call_of
+from fbsde_lightning.sweeps.cases import plan
+from fbsde_lightning.sweeps.job import Derivatives
+from fbsde_lightning.sweeps.own_code import pickled
 
 PUT = fl.BlackScholes(100, 0.05, 0.25, time_steps=2, payoff=fl.Put(100))
 QUIET = {"max_steps": 20, "enable_progress_bar": False}
@@ -72,6 +78,33 @@ def test_kept_runs_are_reused_by_the_same_case_only():
     assert first[0] == first[1] == again[1] and again[0]["value"] < first[2]["value"]
     assert len(stamps) == 2 and all(path.stat().st_mtime_ns == stamp for path, stamp in stamps.items())
     assert on_threads(PUT, [{"spot": 90}], default_root_dir="runs", seed=1) != first[:1]
+
+
+def test_a_discrete_problem_is_told_before_the_fit_that_it_has_no_theta():
+    with pytest.raises(fl.InputError, match="there is no theta"):
+        on_threads(fl.Battery(prices=[1, 5, 3, 9]), [{}], derivatives=["time"])
+
+
+@pytest.mark.rough
+def test_a_helper_module_counts_as_it_is_in_memory(monkeypatch):
+    Path("market.py").write_text("LEVEL, CAP = 1.0, 50.0")
+    Path("mine.py").write_text(
+        "import market, fbsde_lightning as fl\nclass Mine(fl.Problem):\n"
+        "    def diffusion(self, t, x, y):\n        return 0 * x + 1\n"
+        "    def terminal(self, x):\n        return market.LEVEL + (x - market.CAP).relu()\n"
+    )
+    monkeypatch.syspath_prepend(".")
+    problem, market = importlib.import_module("mine").Mine(initial_state=0.0, time_steps=2), sys.modules["market"]
+    market.LEVEL = 2.0
+    sent = pickled(plan(call_of(problem, None), "", Derivatives(), None))
+    assert on_threads(problem, [{}])[0]["value"] == pytest.approx(2)
+
+    first = plan(call_of(problem, None, **QUIET), "", Derivatives(), Path("runs"))
+    market.CAP = 60.0
+    assert plan(call_of(problem, None, **QUIET), "", Derivatives(), Path("runs")).root != first.root
+    market.LEVEL = 4.0
+    assert "another equation" in first.run().failure and first.kept() is None
+    assert pickle.loads(sent).request.problem.terminal(torch.zeros(1)) == 2
 
 
 class Fragile(fl.Problem):

@@ -56,7 +56,7 @@ class SpotContract(Problem):
         estimates = UNKNOWN
         if prices is not None:
             curve = resolve_curve(prices, choices, days, calibrate, noise, self.minutes_in_a_unit)
-            series, estimates = curve
+            series, estimates = curve.series, curve.estimates
             store_as(self, "prices", prices, curve.stored)
             self._curve, self._spacing = torch.from_numpy(series.values), series.spacing / self.minutes_in_a_unit
             self._typical = typical(series.values)

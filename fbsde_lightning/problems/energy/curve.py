@@ -24,10 +24,12 @@ class Curve(NamedTuple):
     series: Series
     estimates: PriceNoise = UNKNOWN
     """Sizes are shares of the `typical` price."""
+    chosen: str = ""
+    """The arguments by which it was taken from what the user gave."""
 
     @property
     def stored(self) -> dict[str, Any]:
-        return stored_form(self.series) | {"estimates": list(self.estimates)}
+        return stored_form(self.series) | {"estimates": list(self.estimates), "chosen": self.chosen}
 
 
 def typical(prices: Array) -> float:
@@ -42,16 +44,20 @@ def resolve_curve(
     days = None if days is None else real("days", days, above=0)
     if not (is_table(given) or isinstance(given, dict) or np.ndim(given) == 1):
         raise InputError(f"prices must be a list such as [40, 35, 90], a file or a pandas Series, got {shown(given)}")
+    chosen = f"days {days}, price_date {choices.date}, price_column {choices.column}, calibrate {bool(calibrate)}"
     if isinstance(given, dict):
+        if given.get("chosen", chosen) != chosen:
+            raise InputError(f"these prices were stored with {shown(given['chosen'])}; give the list or the file again")
         estimates = given.get("estimates", UNKNOWN)
         if not isinstance(estimates, list | tuple) or len(estimates) != len(UNKNOWN):
             raise InputError(f"prices.estimates must be a list of {len(UNKNOWN)} numbers, got {shown(estimates)}")
-        return Curve(_checked(listed_prices("prices", given, choices, hours_of_one_day)), PriceNoise(*estimates))
+        series = _checked(listed_prices("prices", given, choices, hours_of_one_day))
+        return Curve(series, PriceNoise(*estimates), chosen)
     if not calibrate:
         series = _checked(_over(_in_sequence(given, choices, days), days))
         if is_table(given):
             note(f"{prices_read(given, 'prices', series)}. {_dates(series)}")
-        return Curve(series)
+        return Curve(series, chosen=chosen)
     mean_day, history = _many_days(given, choices)
     found = estimate_noise(history, mean_day.spacing / minutes_in_a_unit)
     if choices.date is not None:
@@ -67,7 +73,7 @@ def resolve_curve(
     )
     read = prices_read(given, "prices", series) + ". " if is_table(given) else ""
     note(f"{read}{_dates(series)}. From {np.isfinite(history).any(1).sum():,} days: {', '.join(told)}")
-    return Curve(series, found)
+    return Curve(series, found, chosen)
 
 
 def _in_sequence(given: Any, choices: Choices, days: float | None) -> Series:

@@ -88,7 +88,7 @@ class OptionEquation(Problem):
         self._read_dates()
         if terms.knock_in and not self._knock_in_dates and not overrides(self, "step"):
             raise InputError("with coefficients of your own, a knock-in barrier needs barrier_dates")
-        self._average = Average(self._asian, self._fixings, self.maturity) if self._asian else None
+        self._average = Average(self._asian, self._fixings, self.maturity, assets) if self._asian else None
         records: dict[State, float] = {KnockedIn(bool(self._knock_in_dates)): 1.0} if terms.knock_in else {}
         self._dated_columns = slice(assets + len(factors) + len(records), -1 if self._average else None)
         records |= self._dated_records() | ({self._average: self._average.initial} if self._average else {})

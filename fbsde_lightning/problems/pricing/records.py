@@ -32,9 +32,10 @@ class Average(State):
         initial: X's component at time 0.
     """
 
-    def __init__(self, payoff: AsianCall, fixings: Sequence[float], maturity: float) -> None:
+    def __init__(self, payoff: AsianCall, fixings: Sequence[float], maturity: float, assets: int) -> None:
         super().__init__("average", low=None if payoff.geometric else 0)
         self._geometric, self._fixings, self._maturity = payoff.geometric, fixings, maturity
+        self._averaged, self._assets = payoff.averaged, assets
         self.past = payoff.so_far / (payoff.so_far + (len(fixings) or maturity))
         self.initial = 0.0
         if payoff.average is not None:
@@ -61,6 +62,10 @@ class Average(State):
         taken = 1 - self.to_come(t[:, None])[:, 0]
         mean = torch.where(taken > SAME_DATE, component / taken, torch.nan)
         return mean.exp() if self._geometric else mean
+
+    def gain_in_waiting(self, time: float, x: Tensor) -> float:
+        share = 0.0 if self._fixings else (1 - self.past) * time / self._maturity
+        return share * float(self._averaged(x[None, : self._assets]))
 
     def left_out(self, t: Tensor, initial: float) -> Tensor:
         if (1 - self.to_come(t[:, None], -2 * SAME_DATE) > self.past + SAME_DATE).any():
