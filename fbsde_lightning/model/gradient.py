@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import differentiate, slopes
+from ..equation.checks.probe import Probe
+from ..equation.checks.smoothness import has_steps_along
 from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.scheme.euler import z_from_gradient
@@ -38,6 +40,7 @@ class Gradient:
 
     Next is the value network's own slope. That is unknown at time 0, where the network has seen a single state, so
     there the paths are differentiated. Without either network, and in a mean field, Riccati's equation remains.
+    It also serves for a component that no noise moves, along which the paths may not spread at all.
     """
 
     def __init__(self, model: "FittedModel", seed: int) -> None:
@@ -54,10 +57,14 @@ class Gradient:
             gradient = model.hedge.martingale.gradient(model.hedge.weights(equation, t, x))
             assert gradient is not None
             return gradient, None
-        if equation.mean_field is None and model.value.everywhere:
-            return model.value.network_gradient(equation, t, x), None
         times = model.equation.times
         later = torch.searchsorted(times, t[:, 0].contiguous(), right=True).clamp(max=len(times) - 1)
+        if equation.mean_field is None and model.value.everywhere:
+            learned = model.value.network_gradient(equation, t, x)
+            if self._by_jacobians:
+                unlearned = model.structure.steered_without_noise.to(x.device)
+                return torch.where(unlearned, self._by_riccati[0, later], learned), None
+            return learned, None
         own, total = self._by_riccati[:, later]
         return own, None if equation.mean_field is None else total - own
 
@@ -104,6 +111,20 @@ class Gradient:
         lengths = equation.times.diff()[(point.t >= equation.times[1:-1]).sum(1), None]
         discount = 1 / (1 - lengths * jacobian.diagonal(dim1=1, dim2=2)).unsqueeze(2)
         return Slopes(None if gradient is None else gradient * discount, z * discount)
+
+    @cached_property
+    def _by_jacobians(self) -> bool:
+        """Whether there are steered components without noise, and no step or stop that the Jacobians would miss."""
+        structure = self._model.structure
+        stops = any(not event.ends_a_period for event in structure.equation.calendar.events)
+        if stops or not structure.steered_without_noise.any():
+            return False
+        return not has_steps_along(Probe(structure.equation, structure.sample), structure.steered_without_noise)
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether `after_step` has no sound slope along some component that is steered."""
+        return bool(self._model.structure.steered_without_noise.any()) and not self._by_jacobians
 
     @cached_property
     def _by_riccati(self) -> Tensor:

@@ -222,3 +222,33 @@ class OwnEuler(fl.Problem):
 
 def test_an_order_that_is_not_known_is_in_the_interval():
     assert covers(solve(OwnEuler(initial_state=1.0, time_steps=5), steps=40).result["estimate"], [math.e], within=0.01)
+
+
+class SteeredStore(fl.Problem):
+    """dS = -Y dt with no noise, so that no path shows u's slope in S. Y = (4 S - 1) / (5 - 4 t), with any boundary."""
+
+    def __init__(self, **options):
+        super().__init__(initial_state=[0.0, 0.0], brownian_dim=1, time_steps=12, **options)
+
+    def drift(self, t, x, y):
+        return torch.cat([0 * y, -y], 1)
+
+    def diffusion(self, t, x, y):
+        return x.new_tensor([[1.0], [0.0]]).expand(len(x), 2, 1)
+
+    def terminal(self, x):
+        return 4 * x[:, 1:] - 1
+
+
+class StoppedStore(SteeredStore):
+    def domain(self, t, x):
+        return 1.5 - x[:, :1]
+
+    def exit_value(self, t, x):
+        return self.terminal(x) / (5 - 4 * t)
+
+
+def test_a_steered_state_without_noise_is_corrected_or_its_doubt_is_shown():
+    solution = solve(SteeredStore(), "SumMultiStep2", 15)
+    assert miss(solution, [-0.2]) < 1e-3 < abs(solution.y0[0] / -0.2 - 1)
+    assert covers(solve(StoppedStore(watch="continuous"), "SumMultiStep2", 30).result["estimate"], [-0.2], within=0.5)

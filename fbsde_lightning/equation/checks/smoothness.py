@@ -97,6 +97,19 @@ def has_steps(probe: Probe) -> bool:
     return _steps(probe, _pairs(probe), only_diffusion=False) is not None
 
 
+def has_steps_along(probe: Probe, components: Tensor) -> bool:
+    """Whether g or a coefficient is discontinuous in these components of X, which are flags (d,)."""
+
+    def terms(x: Tensor) -> Tensor:
+        return torch.cat([probe.equation.terminal(x), *probe.coefficients(probe.point._replace(x=x))], 1)
+
+    x = probe.point.x
+    try:
+        return _bisected(terms, x, torch.where(components, x.roll(1, 0), x)) is not None
+    except OBJECTIONS:
+        return True
+
+
 class _Pairs(NamedTuple):
     """Of points, each (n, d + k + k m): X, Y and Z in a row."""
 

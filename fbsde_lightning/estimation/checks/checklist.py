@@ -13,6 +13,7 @@ from .fast_terms import fast_terms
 from .finding import Evidence, Finding
 from .optimality import shortfall_of_the_policy
 from .rare_jumps import values_after_rare_jumps
+from .steering import unknown_slopes
 
 # Their warnings are shown in this order.
 CHECKS: tuple[Callable[[Evidence], Finding], ...] = (
@@ -32,6 +33,7 @@ CHECKS: tuple[Callable[[Evidence], Finding], ...] = (
     jumps.compensator_quadrature,
     jumps.uncounted_jump_term,
     values_after_rare_jumps,
+    unknown_slopes,
     shortfall_of_the_policy,
     statement.grid_of_the_value,
     statement.untraced_methods,

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...core.derivatives import slopes
 from ...equation.checks.dependence import Dependence
+from ...equation.checks.probe import Probe
 from ...equation.coefficients import Point
 from ...equation.equation import Equation
 from ...noise.source import Source
@@ -79,6 +80,15 @@ def feedback_gains(equation: Equation, offsets: Tensor, scale: Tensor) -> tuple[
         )
 
     return gain(None), gain(x)
+
+
+def steered_components(probe: Probe, scale: Tensor) -> Tensor:
+    """(d,): those of X whose step changes with Y or Z."""
+    equation, brownian, jumps = probe.equation, probe.brownian(), probe.no_jumps()
+    point = probe.point._replace(z=equation.zero_z(probe.point.x))
+    y = point.value + 0.01 * scale * probe.source.normal(*point.value.shape)
+    z = 0.01 * scale[:, None] * probe.source.normal(*equation.zero_z(point.x).shape)
+    return (equation.step(point._replace(y=y, z=z), brownian, jumps) != equation.step(point, brownian, jumps)).any(0)
 
 
 def girsanov_energy(equation: Equation, sample: Point, scale: Tensor, dependence: Dependence) -> float:

@@ -24,8 +24,15 @@ from ..memory import check_memory, numbers_per_path
 from ..noise_batch import PILOT, Noise, draw_noise
 from ..rollout import Policy, States
 from .control_range import find_control_range, lies_beyond_a_valley, trial_policy
-from .coupling import CONSISTENCY_PATHS, consistent_offsets, consistent_slopes, feedback_gains, girsanov_energy
-from .scales import determined_slopes, jump_count, jumping_steps, move_scale
+from .coupling import (
+    CONSISTENCY_PATHS,
+    consistent_offsets,
+    consistent_slopes,
+    feedback_gains,
+    girsanov_energy,
+    steered_components,
+)
+from .scales import determined_slopes, jump_count, jumping_steps, noise_sizes
 from .trial import trial_paths, whole_groups, with_spread_of_y
 
 # Scales need to be right to some percent, and the pilot should take well under a second.
@@ -50,6 +57,8 @@ class Structure:
     """For each source, the mean number of jumps on a path."""
     slopes_known: Tensor
     """(d,): the components of ∇u that Z determines. They all are if the diffusion has full rank."""
+    steered_without_noise: Tensor
+    """(d,): the components of X that Y or Z moves, and no noise. The paths may not spread along them at all."""
     floor: float
     """0 if nothing that the paths pay is ever negative, and else minus infinity."""
 
@@ -73,7 +82,7 @@ class Pilot(Structure):
     value_range: tuple[Tensor, Tensor]
     """(k,) each: the lowest and the highest Y that the paths suggest."""
     move_scale: Tensor
-    """(d,): the standard deviation that the noise gives each component of X over the horizon."""
+    """(d,): the standard deviation that the noise gives each component of X over the horizon, or else 1."""
     jumping_steps: list[float]
     """For each source, the mean number of steps in which a path jumps."""
     girsanov_energy: float
@@ -149,6 +158,8 @@ def run_pilot(problem: Problem) -> Pilot:
     y = mean_value[0].expand(len(x_rows[:rows]), -1)
     scheduled = equation.calendar.find(ScheduledEvent)
     feedbacks = feedback_gains(equation, offsets, value_scale) if dependence.forward_uses_y else (0.0, 0.0)
+    noise_size = noise_sizes(equation, States(x, counted, arrived, control), mean_value)
+    steered = dependence.coupled and steered_components(Probe(equation, sample), value_scale)
     return Pilot(
         equation=equation,
         sample=sample,
@@ -157,6 +168,7 @@ def run_pilot(problem: Problem) -> Pilot:
         observed_decisions=decisions,
         jump_counts=[jump_count(equation, kind.index, counted) for kind in equation.sources],
         slopes_known=determined_slopes(equation.diffusion(Point(t_rows[:rows], x_rows[:rows], y))),
+        steered_without_noise=(noise_size == 0) & steered,
         floor=_floor(equation, Point(t_rows, x_rows), targets[-1]) if decisions.increasing else -math.inf,
         step_fitter=step_fitter,
         observed=observed,
@@ -166,7 +178,7 @@ def run_pilot(problem: Problem) -> Pilot:
         mean_value=mean_value,
         value_scale=value_scale,
         value_range=(targets.amin((0, 1)), targets.amax((0, 1))),
-        move_scale=move_scale(equation, States(x, counted, arrived, control), mean_value),
+        move_scale=torch.where(noise_size > 0, noise_size, 1.0),
         jumping_steps=[jumping_steps(equation, kind.index, counted) for kind in equation.sources],
         girsanov_energy=girsanov_energy(equation, sample, value_scale, dependence),
         shares=shares,

@@ -12,7 +12,8 @@ from ..noise_batch import Noise
 from ..rollout import States
 
 
-def move_scale(equation: Equation, states: States, mean_value: Tensor) -> Tensor:
+def noise_sizes(equation: Equation, states: States, mean_value: Tensor) -> Tensor:
+    """(d,): the standard deviation that the noise gives each component of X over the horizon."""
     x, noise, _, control = states
     paths, variance = x.shape[1], x.new_zeros(equation.dim)
     steps = zip(equation.by_step(), equation.dates(paths), x, mean_value, noise.by_date(), strict=False)
@@ -25,7 +26,7 @@ def move_scale(equation: Equation, states: States, mean_value: Tensor) -> Tensor
     if (rates := equation.problem.fitted_step.rates) is not None:
         # A component that reverts holds only the noise of its recent past.
         variance = variance / (-2 * rates * equation.maturity).clamp(min=1)
-    return torch.where(variance > 0, variance.sqrt(), 1.0)
+    return variance.sqrt()
 
 
 def jump_count(equation: Equation, index: int, noise: Noise) -> float:
