@@ -28,6 +28,9 @@ from .values import members
 # The column that names a row's class.
 _CLASS = "problem"
 _OF_THE_WHOLE_BOOK = ("tolerance", "seed", "solver", "max_time", "max_steps", "batch_size")
+# What desks and textbooks call some arguments.
+_OTHER_NAMES = {"sigma": "volatility", "k": "payoff.strike", "s": "spot", "s0": "spot", "r": "rate", "q": "dividend"}
+_OTHER_NAMES |= dict.fromkeys(("expiry", "expiration", "tenor", "t", "ttm"), "maturity")
 # As in an option of the command, or in a config.
 _PREFIX = re.compile(r"^(--)?(model\.)?(init_args\.)?(problem\.)?|init_args\.|\.class_path$", re.IGNORECASE)
 _PLAIN = (
@@ -91,7 +94,17 @@ class Book:
         return next((name for name in (*self._parameters, _CLASS) if plain(name) == plain(written)), None)
 
     def _meant(self, title: str) -> str | None:
-        return nearly_named(_PREFIX.sub("", title), self._parameters)
+        other = _OTHER_NAMES.get(plain(title))
+        return other if other in self._parameters else nearly_named(_PREFIX.sub("", title), self._parameters)
+
+    def _meant_by_its_cells(self, column: int) -> str | None:
+        """The argument of which they all name a class, as Put and Call do."""
+        cells = {row.cells[column].lower() for row in self.table.rows} - {""}
+        for name, parameter in self._parameters.items():
+            is_free = name not in map(self._argument, self._header) and not self._header[column].startswith("_")
+            if is_free and cells and cells <= {cls.__name__.lower() for cls in _shipped(parameter.annotation)}:
+                return name
+        return None
 
     def _argument_columns(self) -> dict[int, str]:
         """A class comes before its arguments."""
@@ -104,7 +117,7 @@ class Book:
                 found[column] = name
             elif plain(title) in map(plain, _OF_THE_WHOLE_BOOK):
                 raise InputError(f"{place}: this is a setting of the whole sweep; {HOW_TO_KEEP_A_LABEL}")
-            elif (meant := self._meant(title)) is not None:
+            elif (meant := self._meant(title) or self._meant_by_its_cells(column)) is not None:
                 raise InputError(
                     f"{place}: it is no argument; did you mean '{meant}'? {HOW_TO_KEEP_A_LABEL.capitalize()}"
                 )

@@ -57,6 +57,8 @@ def test_rows_may_differ_in_their_classes_and_leave_cells_empty():
         ("spot,volatilty\n1,0.2\n", "column 'volatilty': it is no argument; did you mean 'volatility'"),
         ("spot,Strike\n1,0.2\n", "did you mean 'payoff.strike'"),
         ("spot,vol\n1,0.2\n", "did you mean 'volatility'"),
+        ("spot,Expiry\n1,0.2\n", "did you mean 'maturity'"),
+        ("spot,Type\n1,put\n2,call\n", "did you mean 'payoff'"),
         ("spot,tolerance\n1,0.2\n", "a setting of the whole sweep"),
         ("spot,volatility\n1,0.2\n1,-0.2\n", "line 3, column 'volatility'"),
         ("spot,volatility\n1,20%\n", "line 2, column 'volatility': '20%' is in percent"),

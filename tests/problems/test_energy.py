@@ -66,6 +66,15 @@ def test_with_noise_it_meets_backward_induction():
     assert found["fixed_schedule_value"] < 0.95 * truth
 
 
+def test_a_reading_that_may_surprise_is_told_or_refused(caplog):
+    fl.Swing(prices=list(range(50, 80)))
+    fl.Battery(prices=DAY, power=10, capacity=20)
+    assert "set price_minutes" in caplog.text and "holds 200 MWh" in caplog.text
+    Path("months.csv").write_text("date,EUR/MWh\n" + "".join(f"01/{month:02}/2025,50\n" for month in range(1, 13)))
+    with pytest.raises(fl.InputError, match="days or months apart"):
+        fl.Swing(prices="months.csv")
+
+
 def test_stored_prices_do_not_take_other_days_in_silence():
     stored = arguments(fl.Battery(prices=DAY, days=2))
     assert fl.Battery(**stored).maturity == 48

@@ -149,3 +149,8 @@ def test_exposure_steps_down_by_what_is_paid():
     table = stepped_rows(solve(certain, None, 5).simulate(50), [2, 4])
     before, after = (row[2] for row in table if row[0] == 0.5)
     assert before - after == pytest.approx(2.0, abs=1e-3)
+
+
+def test_levels_in_percent_and_a_forgotten_maturity_are_told(caplog):
+    fl.Autocallable(coupon_dates=[0.5, 1.0], knock_in_level=60)
+    assert "knock_in_level is a share" in caplog.text and "maturity of 3 years" in caplog.text

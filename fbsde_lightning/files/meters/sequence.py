@@ -10,6 +10,7 @@ from . import repairs
 from .days import Series, from_bands
 from .readings import Choices, Readings, is_bands, label_of, readings, selector_for, timed, with_option_names
 from .spacing import chosen_day, clock_changes, refuse_uneven
+from .stamps import has_two_readings
 from .times import DAY
 
 
@@ -28,6 +29,11 @@ def read_price_sequence(given: Any, name: str, choices: Choices, days: float | N
         layout.table.numbers(layout.value)
         changes = clock_changes(times)
         refuse_uneven(layout, times, changes, choices.column_option)
+    dates = [] if layout.date is None else [row.cells[layout.date] for row in layout.table.rows]
+    if times.spacing >= DAY and has_two_readings(dates):
+        raise InputError(f"{label_of(layout)}: its dates may be days or months apart; write them as 2025-01-31")
+    if choices.minutes not in (None, times.spacing):
+        raise InputError(f"{label_of(layout)}: its times are {times.spacing:g} minutes apart; leave out price_minutes")
     told = [*found.told, *["a change of the clocks"] * bool(changes.any())]
     if times.dated and times.certain_dates:
         hour, minute = divmod(round(times.starts[0] % DAY), 60)

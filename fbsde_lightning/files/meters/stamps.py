@@ -105,6 +105,13 @@ def _calendar_date(text: str, day_first: bool) -> date | None:
         return None
 
 
+def has_two_readings(texts: Iterable[str]) -> bool:
+    """Whether they are other dates, and all still dates, if the day and the month change places."""
+    texts = list(texts)
+    by_day, by_month = ([_calendar_date(text, first) for text in texts] for first in (True, False))
+    return None not in by_day + by_month and by_day != by_month
+
+
 def calendar_dates(texts: Iterable[str]) -> tuple[dict[str, date], bool]:
     """Each text's date, and whether that is certain. Texts that are no date are left out.
 

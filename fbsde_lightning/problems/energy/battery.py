@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError, real, whole
+from ...core.notes import note
 from ...core.parts import store_as
 from ...equation.grid import SAME_DATE, scheduled_dates
 from ...files.meters.readings import Choices
@@ -106,6 +107,8 @@ class Battery(SpotContract):
             raise InputError("energy and capacity both say what the battery holds, so give one of them")
         trades = whole("capacity", capacity, most=MOST_COMPONENTS - 1)
         energy = trades * full_move if energy is None else real("energy", energy, above=0)
+        if power is not None and capacity != _CAPACITY:
+            note(f"capacity counts full trades, so this battery holds {energy:g} MWh; its size in MWh is energy")
         self._set_charges(energy, full_move, initial_charge, final_charge, times)
         levels = len(self.charges.levels)
         self._declare(

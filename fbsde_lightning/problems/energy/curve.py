@@ -57,6 +57,8 @@ def resolve_curve(
         series = _checked(_over(_in_sequence(given, choices, days), days))
         if is_table(given):
             note(f"{prices_read(given, 'prices', series)}. {_dates(series)}")
+        elif choices.minutes is None and len(series.values) * series.spacing != DAY * (days or 1):
+            note(f"{_dates(series)}; if the prices are not hourly, set price_minutes")
         return Curve(series, chosen=chosen)
     mean_day, history = _many_days(given, choices)
     found = estimate_noise(history, mean_day.spacing / minutes_in_a_unit)

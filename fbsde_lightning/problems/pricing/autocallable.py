@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError, real
+from ...core.notes import note
 from ...core.parts import store_as
 from ...equation.grid import SAME_DATE, scheduled_dates
 from ...equation.states import State
@@ -18,6 +19,8 @@ from .terms import Dated, Dates, PerAsset, count_assets, is_listed
 
 # How many of the lowest prices the networks see.
 _LOWEST = 4
+# Anything above is a price or a percentage.
+_LARGEST_SHARE = 10
 
 
 class Autocallable(Merton):
@@ -103,8 +106,17 @@ class Autocallable(Merton):
             spot, rate, volatility, jump_intensity, jump_mean, jump_std, maturity, time_steps, 0.0, WorstOfPut(1.0),
             dividend, dim, correlation, common_jump_intensity, **barrier,
         )  # fmt: skip
-        if self.initial_state[: self._assets].max() > 10:
+        if self.initial_state[: self._assets].max() > _LARGEST_SHARE:
             raise InputError("an Autocallable's spot is a share of its first fixing, such as 1.0, and not a price")
+        self._note_likely_slips()
+
+    def _note_likely_slips(self) -> None:
+        for name in ("coupon_level", "autocall_level", "knock_in_level"):
+            levels = torch.as_tensor(getattr(self, name) if getattr(self, name) is not None else 0.0)
+            if (levels.isfinite() & (levels > _LARGEST_SHARE)).any():
+                note(f"{name} is a share of the first fixing, so write 0.6 for 60%", "warning")
+        if self.coupon_times and self.coupon_times[-1] < self.maturity * (1 - SAME_DATE):
+            note(f"the note runs on after its last coupon date, until its maturity of {self.maturity:g} years")
 
     def _event_times(self) -> list[float]:
         return [*super()._event_times(), *self.coupon_times, *(self._shares.times if self._shares else ())]
