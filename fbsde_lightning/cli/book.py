@@ -159,6 +159,8 @@ class Book:
         value, kinds = cell_value(self._numbers, row, column, is_flag), alternatives(annotation)
         if not _is_harmless(value, annotation):
             raise InputError(f"{shown(cell)} may name a module; a table may name shipped classes only")
+        if classes := [cls for cls in _shipped(annotation) if cls.__name__.lower() == cell.lower()]:
+            return {name: classes[0].__name__}
         # pandas writes a whole number so, in a column with gaps.
         is_whole = isinstance(value, float) and value.is_integer() and int in kinds and float not in kinds
         return {name: round(value) if isinstance(value, float) and is_whole else value}

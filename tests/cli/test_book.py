@@ -45,7 +45,7 @@ def test_a_table_is_read_in_any_of_its_usual_shapes(text):
 def test_rows_may_differ_in_their_classes_and_leave_cells_empty():
     first, second = problems_of(
         "problem,payoff,payoff.strike,exercise,barrier_low,knock_in,jump_std\n"
-        'BlackScholes,Put,1.1,"[0.5, 1]",,,\nMerton,Call,,,0.8,yes,0.3\n'
+        'BlackScholes,PUT,1.1,"[0.5, 1]",,,\nMerton,Call,,,0.8,yes,0.3\n'
     )
     assert (type(first.payoff).__name__, first.payoff.strike, arguments(first)["exercise"]) == ("Put", 1.1, [0.5, 1])
     assert (type(second).__name__, second.jump_std, arguments(second)["knock_in"]) == ("Merton", 0.3, True)
