@@ -21,6 +21,10 @@ UNSTORED = "__unstored__"
 _T = TypeVar("_T")
 
 
+class Unnamed(int):
+    """A default that can be told from the same number when it is given."""
+
+
 class Part:
     """The base of all that a config or a checkpoint may name: solvers, problems, payoffs, noise and reports."""
 
@@ -129,6 +133,8 @@ def describe(value: Any) -> Any:
         return [describe(item) for item in value]
     if isinstance(value, np.generic):
         return value.item()
+    if isinstance(value, Unnamed):
+        return int(value)
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, torch.Tensor):

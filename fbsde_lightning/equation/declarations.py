@@ -65,6 +65,8 @@ class Occasions(NamedTuple):
 
 class Declarations(NamedTuple):
     grid: Grid
+    grid_is_ours: bool
+    """Whether the user has named no time_steps, so that a run to a tolerance may take fewer."""
     mixing: Tensor | None
     """A square root of the correlation matrix of W."""
     discrete: bool

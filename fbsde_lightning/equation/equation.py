@@ -135,6 +135,13 @@ class Equation:
         ]
         return other
 
+    def one_step(self, step: int) -> "Equation":
+        """For drawing that step's noise."""
+        segment = self.by_step()[step]
+        other = copy.copy(segment)
+        other.steps, other.segments = 1, [(slice(0, 1), segment)]
+        return other
+
     def among(self, players: Tensor, x: Tensor) -> tuple["Equation", Tensor]:
         """The equation and the rows on which the states x, which come last, follow the means of `players`."""
         assert self.population is not None

@@ -58,6 +58,9 @@ class Grid:
     def refined(self, factor: int) -> "Grid":
         return Grid(self.knots, tuple(count * factor for count in self.counts))
 
+    def coarsened(self, factor: int) -> "Grid":
+        return Grid(self.knots, tuple(math.ceil(count / factor) for count in self.counts))
+
     def refined_on(self, steps: slice, factor: int) -> "Grid":
         """With only these steps split."""
         edges = sorted({*map(self.index, self.knots), steps.start, steps.stop})

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..core.errors import InputError, real, shown, whole
-from ..core.parts import Part
+from ..core.parts import Part, Unnamed, arguments
 from ..noise.jumps import Jumps, JumpStep
 from .closed_forms import drop_stale_closed_forms
 from .coefficients import Point, call, default
@@ -22,6 +22,9 @@ from .scheme.jump_source import JumpSource
 from .states import State, StateLayout
 
 MAX_DIM = 10_000
+
+
+_USUAL_STEPS = Unnamed(50)
 
 
 class Problem(Part):
@@ -89,7 +92,7 @@ class Problem(Part):
         *,
         initial_state: float | Sequence[float] | Tensor,
         maturity: float = 1.0,
-        time_steps: int = 50,
+        time_steps: int = _USUAL_STEPS,
         value_dim: int = 1,
         brownian_dim: int | None = None,
         jumps: Jumps | Sequence[Jumps] | None = None,
@@ -136,6 +139,8 @@ class Problem(Part):
         self.time_steps, self.dt = grid.steps, grid.longest
         self.declarations = Declarations(
             grid=grid,
+            # A checkpoint stores a class's own arguments with their defaults, so a resumed run could not tell those.
+            grid_is_ours=time_steps is _USUAL_STEPS and "time_steps" not in arguments(self),
             mixing=None if correlation is None else mixing_matrix(correlation, self.brownian_dim),
             discrete=bool(discrete),
             mean_field=mean_field,

@@ -95,6 +95,14 @@ class DerivativeEstimator(Estimator):
         worst = max(sides.values(), key=lambda side: (len(side.warnings), side.size(self._whole.value).sum()))
         return worst._replace(error=error, share=relative(errors.max(0), self._whole.scale))
 
+    def economise(self, goal: float) -> None:
+        before = self.mean.smoothing
+        super().economise(goal)
+        if self.mean.smoothing != before:
+            with self.model.evaluating():
+                over_steps = partial(self._difference.over_steps, (1, 2), smoothing=self.mean.smoothing)
+                self._two_steps = RunningMean(over_steps, 2).filled(1)
+
     def _step_term(self) -> Term:
         """Richardson's extrapolation, from one step and two."""
         bias = self._two_steps.mean(1 / 3, -1 / 3)
@@ -114,7 +122,9 @@ class DerivativeEstimator(Estimator):
         rounding = torch.finfo(difference.equation.start.dtype).eps * (np.abs(whole.value) + payoff_size)
         parts["sampling"] = parts["sampling"] + 2 * rounding * difference.gain + self._step.rounding * np.abs(value)
         # A derivative that is zero is measured against one that would move Y by a hundredth of its size in a step.
+        # A usual curvature moves it less than a usual slope does, by the step's share of the spread.
         usual = 0.1 * payoff_size * difference.gain * self._step.effect**difference.order
+        usual = usual * STEP_EFFECT ** (difference.order - 1)
         return Answer(value, parts, yardstick(value, np.sum(list(parts.values()), 0), usual))
 
     def causes(self) -> list[str]:

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import ClassVar
 
+import numpy as np
+
 from ..core.ranks import Ranks
 from ..model.fitted import FittedModel
 from .checks.checklist import Findings
@@ -56,10 +58,15 @@ class Estimator(ABC):
     def work_for(self, share: float) -> float:
         return self.mean.work_for(share, self.answer().size)
 
-    def sharpen(self, is_done: Callable[[Answer], bool], most_work: float) -> None:
-        """Add paths until the answer is good enough, or the work is spent."""
+    def economise(self, goal: float) -> None:
+        """Look for a cheaper way to this relative sampling error, if it is far off."""
         with self.model.evaluating():
-            self.mean.add_until(self.answer, is_done, most_work)
+            self.mean.smooth_where_it_pays(goal, np.maximum(self.answer().size, np.abs(self.answer().value)))
+
+    def sharpen(self, is_done: Callable[[Answer], bool], goal: float, most_work: float, deadline: float | None) -> None:
+        """Add paths until the answer is good enough, as it is at the sampling error `goal`, or the work is spent."""
+        with self.model.evaluating():
+            self.mean.add_until(self.answer, is_done, goal, most_work, deadline)
 
     def confirm(self) -> None:
         with self.model.evaluating():

@@ -28,6 +28,8 @@ from .sampling.sampler import Sampler
 
 _STRETCHES = 5
 _POINTS, _PAIRS = 48, 4
+# Of the answer's work. Beyond it no further round starts.
+_EFFORT, _EFFORT_UNASKED = 0.15, 0.005
 # The points on a date are chosen among this many times as many.
 _CANDIDATES = 16
 # The sampler uses those below.
@@ -47,8 +49,8 @@ class FunctionError(TypedDict):
     """Of u itself."""
 
 
-def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: float) -> FunctionError | None:
-    """None where it cannot be measured."""
+def function_error(sampler: Sampler, refinable: bool, seed: int, work: float, asked: bool) -> FunctionError | None:
+    """None where it cannot be measured. `work` is what the answer took. Unless it is `asked` for, it is rough."""
     model, equation = sampler.model, sampler.model.equation
     if not model.value.everywhere or equation.mean_field is not None:
         return None
@@ -57,11 +59,13 @@ def function_error(sampler: Sampler, refinable: bool, seed: int, most_work: floa
     dates = _stretches(equation.steps)
     # The equation for u has no grid, and each of its points costs as much as many of a path.
     refinable, points = refinable and model.follows_paths, _POINTS if model.follows_paths else _POINTS // 4
+    points, candidates = (points, _CANDIDATES) if asked else (max(points // 3, 2), _CANDIDATES // 2)
+    most_work = work * (_EFFORT if asked else _EFFORT_UNASKED)
     rounds: list[Tensor] = []
     work, pairs = 0.0, _PAIRS if model.follows_paths else 2
     with model.evaluating():
         while not rounds or (work < most_work and not _is_precise(rounds)):
-            noise = draw_noise(equation, _CANDIDATES * points, seed, _STREAM, len(rounds), ESTIMATE)
+            noise = draw_noise(equation, candidates * points, seed, _STREAM, len(rounds), ESTIMATE)
             starts = _starts(model, noise, dates, points)
             if not starts:
                 return None

@@ -28,8 +28,6 @@ ADJOINT_DOUBT = 0.25
 _INNER_NOISE, _INNER_NOISE_SHARE = 1e-3, 0.5
 # The decisions are tried on a grid with this many times the steps, too.
 _FINER = 4
-# The error of predict is measured with at most this share of the work that the answer took.
-_FUNCTION_EFFORT = 0.15
 # With fewer jumps than this in the whole sample, their mean effect is not known to within a fifth.
 _FEWEST_JUMPS = 100
 
@@ -37,7 +35,15 @@ _FEWEST_JUMPS = 100
 class ValueEstimator(Estimator):
     """Of Y at the model's start. Its first sample is small if there is a tolerance, which decides on more."""
 
-    def __init__(self, model: FittedModel, seed: int, ranks: Ranks = ALONE, tolerance: float | None = None) -> None:
+    def __init__(
+        self,
+        model: FittedModel,
+        seed: int,
+        ranks: Ranks = ALONE,
+        tolerance: float | None = None,
+        for_predict: bool = False,
+    ) -> None:
+        self._for_predict = for_predict
         self.model, self.ranks, self._tolerance, self._seed = model, ranks, tolerance, seed
         self.inner_draws = 0.0
         # Only whole groups of a mean field are independent, and a regression for the error in Z needs many paths.
@@ -86,8 +92,7 @@ class ValueEstimator(Estimator):
 
     @cached_property
     def function_error(self) -> FunctionError | None:
-        work = self.work * _FUNCTION_EFFORT
-        return function_error(self.sampler, self.diagnostics.refinable, self._seed, work)
+        return function_error(self.sampler, self.diagnostics.refinable, self._seed, self.work, self._for_predict)
 
     @property
     def relative_function_error(self) -> float | None:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..equation.coefficients import Point
+from ..equation.dates.brownian_bridge import Passage
 from ..equation.dates.exercise import Exercise, Stopping
 from ..equation.equation import CPU, Equation
 from ..noise.source import Source
@@ -51,6 +52,11 @@ class ValueFunction:
             return equation.terminal(x)
         inputs = self._scheme.inputs(equation, equation.times[date].expand(len(x), 1), x)
         return self._scheme.value(inputs, self._scheme.value.baseline(equation)[date])
+
+    def on_arrival(self, equation: Equation, date: int, passage: Passage) -> Tensor:
+        """Y just before a date, at the end of a step that leads to it."""
+        value = self.continuation_on(equation, date, equation.calendar.state_after(date, passage.landed))
+        return equation.calendar.after_step(date, passage).value(value[None], self._scheme.floor)[0]
 
     def on_date(self, equation: Equation, date: Tensor, x: Tensor, on_date: Tensor | None = None) -> Tensor:
         """Y just before those dates, or just after them on the rows where `on_date` (n, 1) does not hold."""

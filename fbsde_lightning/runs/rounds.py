@@ -1,19 +1,20 @@
 """What passes between a run and the controller: the record of its rounds, and the lines that tell of them."""
 
+import math
 import sys
 import time
 from typing import Any, cast
 
 import pytorch_lightning as pl
 
-from ..estimation.tolerance.quantity import Plan
+from ..estimation.tolerance.controller import Progress
 from ..estimation.tolerance.remedies import Fault
-from ..estimation.verdict import Answer, percent
+from ..estimation.verdict import percent
 from ..model.levels import reset_levels
 from ..solvers.base import Solver
 from ..solvers.stage import Stage
 
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES, _SECONDS_WORTH_TELLING = 10, 5
 
 
 class RoundRecord(pl.Callback):
@@ -56,7 +57,8 @@ class ProgressLines:
     def __init__(self, tolerance: float) -> None:
         self._tolerance, self._printed_at = tolerance, time.monotonic()
 
-    def __call__(self, answer: Answer, further_round: tuple[Fault, Plan] | None) -> None:
+    def __call__(self, progress: Progress) -> None:
+        answer, further_round, seconds = progress
         if further_round is not None:
             fault, plan = further_round
             doing = f"Training on {plan.grid.steps} time steps, up to step {plan.last_step}."
@@ -67,5 +69,13 @@ class ProgressLines:
         else:
             return
         state = f"{answer.value[0]:.7g} ± {percent(answer.share())}, mostly {answer.largest}"
+        doing += (
+            f" That may take about {_roughly(seconds)} more." if _SECONDS_WORTH_TELLING < seconds < math.inf else ""
+        )
         print(f"Toward {percent(self._tolerance)}: {state}. {doing}", file=sys.stderr, flush=True)
         self._printed_at = time.monotonic()
+
+
+def _roughly(seconds: float) -> str:
+    unit, length = next(pair for pair in (("hours", 3600), ("minutes", 60), ("seconds", 1)) if seconds >= 2 * pair[1])
+    return f"{float(f'{seconds / length:.1g}'):,.0f} {unit}"

@@ -13,7 +13,9 @@ from ..core.errors import DivergenceError, InputError
 from ..core.launchers import launched_on_several_nodes
 from ..core.parts import in_float32, unwrapped
 from ..core.signals import Interrupted, Stop, catching_signals, deferring_signals
+from ..equation.grid import Grid
 from ..estimation.tolerance.budget import Budget
+from ..estimation.tolerance.coarsening import coarsest_grid
 from ..estimation.tolerance.quantity import Plan, Training
 from ..estimation.verdict import Estimate
 from ..files.config import dump_config, read_config
@@ -116,6 +118,7 @@ class Run(Y0):
         self._cycle_end = solver.optimising.cycle[1] if resume and solver.optimising.cycle else 0
         self._trainer: pl.Trainer | None = None
         self._threads = ExitStack()
+        self._coarser: list[Grid | None] = []
 
     def finish(self) -> Outcome:
         try:
@@ -144,6 +147,14 @@ class Run(Y0):
         # Under a tolerance, max_steps is the length of the first round alone.
         last_step = max(self._options["max_steps"], self._cycle_end if self._record else 0)
         return Plan(self.solver.stage.grid, last_step - self._step, self._step, self.solver.stage.batch_factor)
+
+    def coarsest_grid(self, tolerance: float) -> Grid | None:
+        declared = self.solver.problem.declarations
+        if not declared.grid_is_ours or self.solver.stage.grid != declared.grid or self._for_predict:
+            return None
+        if not self._coarser:
+            self._coarser = [coarsest_grid(self.solver.fitted(), self.seed, tolerance)]
+        return self._coarser[0]
 
     def train(self, plan: Plan, seconds: float | None) -> Training:
         options = self._options | {"max_steps": plan.last_step}

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..equation.equation import Equation
-from ..equation.scheme.euler import timed
+from ..equation.scheme.euler import TimedJumps, timed
 from ..equation.scheme.jump_source import JumpSource
 from ..noise.jumps import Jumps, JumpStep, map_jumps
 from ..noise.poisson import Clock, Cox
@@ -31,6 +31,13 @@ class StepNoise(NamedTuple):
     jumps: tuple[JumpStep, ...]
     seed: int
 
+    def rows(self, chosen: Tensor) -> "StepNoise":
+        jumps = []
+        for step in self.jumps:
+            cut = map_jumps(lambda field: field[chosen], step)
+            jumps.append(timed(cut, step.arrivals[chosen]) if isinstance(step, TimedJumps) else cut)
+        return StepNoise(self.brownian[chosen], tuple(jumps), self.seed)
+
 
 @dataclass
 class Noise:
@@ -48,11 +55,19 @@ class Noise:
     """The paths, if they have been rolled out already."""
     clocks: tuple[Clock | None, ...] = ()
     """For each Cox source, where this noise is to be shared with other grids or other models."""
+    parts: int = 1
+    """How many steps of a finer grid have been merged into each."""
+    last: Tensor | None = None
+    """(steps, batch, m): the Brownian increment of the last of those."""
+    ratios: Tensor | None = None
+    """(steps, batch, 1): of the Brownian increments' true law to the one that they have been given."""
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Noise":
         """With a change to each tensor that leads with (steps, batch)."""
         jumps = tuple(map_jumps(change, step) for step in self.jumps)
-        return Noise(self.initial, change(self.brownian), jumps, self.seed, tuple(map(change, self.arrivals)))
+        brownian, arrivals = change(self.brownian), tuple(map(change, self.arrivals))
+        last, ratios = (None if field is None else change(field) for field in (self.last, self.ratios))
+        return Noise(self.initial, brownian, jumps, self.seed, arrivals, parts=self.parts, last=last, ratios=ratios)
 
     def paths(self, chosen: slice) -> "Noise":
         cut = self.mapped(lambda field: field[:, chosen])
@@ -175,8 +190,13 @@ def coarsened(equation: Equation, noise: Noise) -> Noise:
             else:
                 arrivals.append((early + (late > 0.5)) / 2)
     brownian, rates = first.brownian + second.brownian, equation.problem.fitted_step.rates
+    merged_from: dict[str, Any] = {
+        "parts": 2 * noise.parts,
+        "last": second.brownian if noise.parts == 1 else second.last,
+    }
     if rates is not None and equation.brownian_dim == equation.dim and equation.mixing is None:
         # A stiff component remembers the later half best. Any such mix has the same law, and this one the same paths.
         kept = (rates * equation.dt / 2).exp()
         brownian = (kept * first.brownian + second.brownian) * (2 / (1 + kept**2)).sqrt()
-    return Noise(noise.initial, brownian, tuple(jumps), noise.seed, tuple(arrivals), clocks=noise.clocks)
+        merged_from = {}
+    return Noise(noise.initial, brownian, tuple(jumps), noise.seed, tuple(arrivals), clocks=noise.clocks, **merged_from)

@@ -52,7 +52,7 @@ class Y0(SolverQuantity):
         self, solver: Solver, seed: int, ranks: Ranks, tolerance: float | None, batch: int | None = None
     ) -> None:
         super().__init__(solver, seed, ranks, batch)
-        self._tolerance = tolerance
+        self._tolerance, self._for_predict = tolerance, False
 
     def first_plan(self) -> Plan:
         """The round that the solver is in."""
@@ -63,11 +63,12 @@ class Y0(SolverQuantity):
         return Training(plan, may_go_on=False)
 
     def estimator(self) -> ValueEstimator:
-        return ValueEstimator(self.solver.fitted(), self.seed, self.ranks, self._tolerance)
+        return ValueEstimator(self.solver.fitted(), self.seed, self.ranks, self._tolerance, self._for_predict)
 
     def estimate(
         self, budget: Budget, listener: Listener | None = None, history: list[Fault] | None = None
     ) -> Estimate:
+        self._for_predict = budget.predict_tolerance is not None
         estimator, reason, predict_warning = Controller(self, budget, self.ranks, listener, history).run()
         assert isinstance(estimator, ValueEstimator)
         estimate = estimator.report()

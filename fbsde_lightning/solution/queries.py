@@ -15,7 +15,7 @@ from ..core.parts import in_float32
 from ..core.ranks import ALONE, Ranks
 from ..core.signals import catching_signals
 from ..estimation.tolerance.budget import Budget
-from ..estimation.tolerance.controller import Controller, Listener
+from ..estimation.tolerance.controller import Controller, Listener, Progress
 from ..estimation.tolerance.quantity import Quantity
 from ..estimation.value import ValueEstimator
 from ..estimation.verdict import QUERY_ADVICE, USUAL_TOLERANCE, Answer, checked_tolerance, percent
@@ -82,7 +82,8 @@ class Query:
         end = None if self._seconds is None else time.monotonic() + self._seconds
         with tqdm(desc=name, total=count, disable=not self._shows_progress, leave=False, mininterval=0.5) as bar:
 
-            def show(answer: Answer, further_round: object) -> None:
+            def show(progress: Progress) -> None:
+                answer = progress.answer
                 if self._shows_progress:
                     bar.set_postfix_str(f"{answer.value[0]:.5g} ± {percent(answer.share())}", refresh=False)
                     bar.update(0)

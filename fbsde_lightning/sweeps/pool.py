@@ -15,9 +15,9 @@ import psutil
 from tqdm import tqdm
 
 from ..core.errors import whole
+from ..core.machine import free_memory
 from ..core.notes import note
 from ..core.signals import ignore_interrupts
-from ..training.resources import free_memory
 from .job import Done, Job
 from .own_code import pickled, times_of_own_files
 

@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import psutil
 import torch
 
 from ..solvers.base import Solver
@@ -46,14 +45,6 @@ def keeping_memory() -> Iterator[None]:
         for setting, limit in zip((_TRIM_THRESHOLD, _MMAP_THRESHOLD), _USUAL_LIMITS, strict=True):
             libc.mallopt(setting, limit)
         libc.malloc_trim(0)
-
-
-def free_memory() -> int:
-    """In bytes, within the limit of a container."""
-    free = int(psutil.virtual_memory().available)
-    with suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
-    return free
 
 
 def reset_peak_memory() -> None:

@@ -70,10 +70,9 @@ def test_two_processes_learn_one_policy_and_resume_exactly():
     assert result()["converged"] and covers(result()["estimate"], result()["reference"], within=5e-3)
 
 
-def test_two_threads_give_the_estimate_of_one(monkeypatch):
+def test_several_threads_give_the_estimate_of_one(monkeypatch):
     solution = solve(fl.Merton(time_steps=3), steps=200)
-    monkeypatch.delenv("OMP_NUM_THREADS")
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
     assert torch.get_num_threads() == 1
     assert solution.estimate() == solution.result["estimate"]
 

@@ -17,11 +17,9 @@ from ...equation.coefficients import Point
 from ...equation.dates.brownian_bridge import Passage
 from ...equation.dates.operator import times_vector
 from ...equation.equation import Equation
-from ...equation.scheme.euler import TimedJumps, timed
 from ...model.fitted import FittedModel
 from ...model.gradient import Gradient
 from ...model.trajectory import Trajectory
-from ...noise.jumps import map_jumps
 from ...noise.source import derive_seed
 from ...simulation.noise_batch import BOUNDS, StepNoise, draw_noise
 from ...simulation.rollout import advance, cox_streams, with_counts
@@ -87,30 +85,13 @@ def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equati
     chunk = max(1, _NUMBERS_AT_ONCE // (draws * max(segment.dim, 8)))
     for index, fields in enumerate(zip(*(field.split(chunk) for field in given), strict=True)):
         t, x, y, z, shift, *weights = (field.repeat_interleave(draws, 0) for field in fields)
-        step = _tiled(noise, len(fields[0]))
+        step = noise.rows(torch.arange(draws, device=x.device).repeat(len(fields[0])))
         point = Point(t, x, y, z)
         step = with_counts(segment, point, step, cox_streams(segment, derive_seed(noise.seed, index)))
         landed = advance(segment, point, None if path.shift is None else shift, step)
         end_time = path.t[date + 1, :1].expand_as(t)
-        value = _value_on_arrival(model, path.equation, date + 1, Passage(segment, point, step.jumps, end_time, landed))
+        value = model.value.on_arrival(path.equation, date + 1, Passage(segment, point, step.jumps, end_time, landed))
         if hedge is not None and weights:
             value = value - hedge.martingale(segment, point, weights[0], step).martingale
         means.append(value.unflatten(0, (-1, draws)).mean(1))
     return torch.cat(means)
-
-
-def _tiled(noise: StepNoise, times: int) -> StepNoise:
-    def tile(field: Tensor) -> Tensor:
-        return field.expand(times, *field.shape).flatten(0, 1)
-
-    jumps = [
-        timed(map_jumps(tile, step), tile(step.arrivals)) if isinstance(step, TimedJumps) else map_jumps(tile, step)
-        for step in noise.jumps
-    ]
-    return StepNoise(tile(noise.brownian), tuple(jumps), noise.seed)
-
-
-def _value_on_arrival(model: FittedModel, equation: Equation, date: int, passage: Passage) -> Tensor:
-    """The learned Y just before a date."""
-    value = model.value.continuation_on(equation, date, equation.calendar.state_after(date, passage.landed))
-    return equation.calendar.after_step(date, passage).value(value[None], model.structure.floor)[0]

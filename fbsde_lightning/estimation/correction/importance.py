@@ -1,6 +1,6 @@
 """Which jumps the estimate must draw more often than they come."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,6 +12,7 @@ from ...core.deterministic import running_sums
 from ...core.parts import placed
 from ...core.statistics import Array
 from ...equation.dates.operator import times_vector
+from ...equation.equation import Equation
 from ...equation.scheme.jump_source import JumpSource
 from ...model.fitted import FittedModel
 from ...model.trajectory import Trajectory
@@ -127,8 +128,16 @@ def boosted_paths(path: Trajectory) -> Tensor | None:
 
 
 def likelihood_ratios(path: Trajectory) -> Tensor | None:
-    """(steps, batch, 1), if anything is tilted."""
-    return _summed(path, Tilt.log_ratio).exp() if any(path.equation.tilts) else None
+    """(steps, batch, 1), if any jumps are tilted or the Brownian noise is guided."""
+    if not any(path.equation.tilts):
+        return path.noise.ratios
+    return _summed(path, Tilt.log_ratio).exp() * (1 if path.noise.ratios is None else path.noise.ratios)
+
+
+def ratios_of_a_step(segment: Equation, jumps: Sequence[JumpStep]) -> Tensor:
+    """(n, 1), where something is tilted."""
+    pairs = zip(segment.tilts, jumps, strict=True)
+    return torch.stack([tilt.log_ratio(step, segment.dt) for tilt, step in pairs if tilt is not None]).sum(0).exp()
 
 
 def after_rare_jumps(path: Trajectory) -> Tensor:

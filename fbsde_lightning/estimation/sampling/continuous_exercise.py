@@ -76,7 +76,7 @@ def shows_root_term(rights: RunningMean) -> bool:
             return True
         if (defect.value + defect.margin <= threshold).all() or len(rights) >= _MOST_BATCHES:
             return bool((defect.value > threshold).any())
-        rights.add(len(rights))
+        rights.filled(2 * len(rights))
 
 
 def to_continuous_exercise(rights: RunningMean, equation: Equation, root_term: bool | None = None) -> Limit:

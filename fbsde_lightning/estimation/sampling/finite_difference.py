@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.statistics import Array
+from ..correction.smoothing import UNSMOOTHED, Smoothing
 from ..first_date import FirstDate
 from .running_mean import Batch, RunningMean
 from .sampler import Sampler
@@ -42,7 +43,7 @@ class FiniteDifference:
         self.equation, self.ordered_batches = some.equation, some.ordered_batches
         slots = max(sampler.jump_slots for sampler in samplers.values())
         for sampler in samplers.values():
-            sampler.least_slots, sampler.known_sizes = slots, some.known_sizes
+            sampler.least_slots, sampler.known_sizes, sampler.guide = slots, some.known_sizes, some
         # What the first date does is decided once for each node, by the mean of its first batch.
         self._first_dates = {node: _first_date(sampler) for node, sampler in samplers.items()}
 
@@ -59,18 +60,24 @@ class FiniteDifference:
         batches = {node: draw(self._samplers[node]) for node in self._weights}
         return self._summed(batches, self._weights, quantities), sum(cost for _, cost in batches.values())
 
-    def on_trained_grid(self, number: int) -> Batch:
-        return self._draw(lambda sampler: sampler.on_trained_grid(number), 3)
+    @property
+    def smoothings(self) -> list[Smoothing]:
+        return min((sampler.smoothings for sampler in self.samplers), key=len)
 
-    def on_three_grids(self, number: int, ratio: int) -> Batch:
-        return self._draw(lambda sampler: sampler.on_three_grids(number, ratio), 3)
+    def on_trained_grid(self, number: int, smoothing: Smoothing = UNSMOOTHED) -> Batch:
+        return self._draw(lambda sampler: sampler.on_trained_grid(number, smoothing), 3)
+
+    def on_three_grids(self, number: int, ratio: int, smoothing: Smoothing = UNSMOOTHED) -> Batch:
+        return self._draw(lambda sampler: sampler.on_three_grids(number, ratio, smoothing), 3)
 
     def with_more_particles(self, number: int, ratio: int) -> Batch:
         return self._draw(lambda sampler: sampler.with_more_particles(number, ratio), 3)
 
-    def over_steps(self, lengths: tuple[int, ...], number: int) -> Batch:
+    def over_steps(self, lengths: tuple[int, ...], number: int, smoothing: Smoothing = UNSMOOTHED) -> Batch:
         """The quantities are the differences over so many steps each."""
-        batches = {node: sampler.on_trained_grid(number, fresh=True) for node, sampler in self._samplers.items()}
+        batches = {
+            node: sampler.on_trained_grid(number, smoothing, fresh=True) for node, sampler in self._samplers.items()
+        }
         sums = [self._summed(batches, self._stencil.scaled(length), 3) for length in lengths]
         columns = torch.stack([total[:, column] for column in (0, -1) for total in sums], 1)
         return columns, sum(cost for _, cost in batches.values())

@@ -1,27 +1,29 @@
 """The running means that make up a value in continuous time, and the sharing of work among them."""
 
-import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import torch
 
 from ...core.ranks import Ranks
 from ...core.statistics import Array
 from ...equation.checks.smoothness import Order
 from ...equation.equation import Equation
+from ..correction.smoothing import UNSMOOTHED, Smoothing
 from ..verdict import ADVICE, Answer, relative
 from .continuous_exercise import has_continuous_right, steps_in_a_period, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
-from .running_mean import ENOUGH_BATCHES, Batch, Mapper, Mean, RunningMean, Tail
+from .running_mean import ENOUGH_BATCHES, Batch, Mean, RunningMean, Tail
 from .sampler import EXAMINED
+from .workers import add_batches
 
 # A sample that holds no path of some kind may be expected to hold up to three, and they seldom have the largest size.
 _UNSEEN_PATHS = 2.0
+# Between two looks at the answer: at most this share of the work that seems to be missing, and some ten seconds.
+_SHARE_AT_ONCE, _WORK_AT_ONCE = 0.6, 3e7
+# Smoothing is tried on a term that needs this many of its first batches, and taken if it saves so much.
+_WORTH_A_TRIAL, _WORTH_SMOOTHING = 40, 0.75
 
 
 class Batches(Protocol):
@@ -30,8 +32,11 @@ class Batches(Protocol):
     equation: Equation
     ordered_batches: int
 
-    def on_trained_grid(self, number: int) -> Batch: ...
-    def on_three_grids(self, number: int, ratio: int) -> Batch: ...
+    @property
+    def smoothings(self) -> Sequence[Smoothing]: ...
+
+    def on_trained_grid(self, number: int, smoothing: Smoothing = UNSMOOTHED) -> Batch: ...
+    def on_three_grids(self, number: int, ratio: int, smoothing: Smoothing = UNSMOOTHED) -> Batch: ...
     def with_more_particles(self, number: int, ratio: int) -> Batch: ...
 
 
@@ -76,12 +81,6 @@ def _pooled(base: Term, change: Term) -> list[Term]:
     return [moved(base, -share), moved(change, share)]
 
 
-def _on_the_cpu(draw: Callable[[int], Batch], number: int) -> Batch:
-    """A tensor that is sent to another rank would be put on the sender's device."""
-    values, cost = draw(number)
-    return values.cpu(), cost
-
-
 class MultilevelMean:
     """The value on the trained grid, and its changes with finer grids and more particles.
 
@@ -89,6 +88,7 @@ class MultilevelMean:
         further: Functions that give more terms. They are called anew each time, as the samples grow.
         on_the_same_paths: Running means that get a batch whenever the trained grid's does.
         tails: Kinds of path that the trained grid's sample may lack.
+        smoothing: That of the trained grid's paths.
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
@@ -117,6 +117,7 @@ class MultilevelMean:
         self.root_term: bool | None = None
         self.further: list[Callable[[], Term]] = []
         self.on_the_same_paths: list[RunningMean] = []
+        self.smoothing, self._tried_smoothing = UNSMOOTHED, False
 
     def _in_continuous_time(self, with_all_rights: bool) -> list[Term]:
         """The trained grid's value, and its change with ever finer grids."""
@@ -186,37 +187,72 @@ class MultilevelMean:
         by_tails = (tail.paths_for(share * size) * self.base.work / self.base.paths for tail in self.tails)
         return float(max(by_noise, by_unseen, *by_tails))
 
-    def add_until(self, answer: Callable[[], Answer], done: Callable[[Answer], bool], most_work: float) -> None:
-        """Each time, the term whose variance falls most for the work gets more batches."""
-        with self._workers() as apply:
-            while self.work < most_work and not self._ranks.agree(done(found := answer())):
-                terms = self.terms()
-                gains = [relative(term.margin, found.scale) ** 2 / term.samples.work for term in terms]
-                self._add_to(terms[self._ranks.agree(int(np.argmax(gains)))].samples, apply)
+    def smooth_where_it_pays(self, share: float, size: Array) -> None:
+        """For a sampling error of this share of `size`. A running mean that takes up smoothing starts again."""
+        if self._tried_smoothing or not self._batches.smoothings:
+            return
+        if (needed := self.work_for(share, size)) < _WORTH_A_TRIAL * self.base.work / len(self.base):
+            return
+        self._tried_smoothing, terms = True, self.terms()
+        roots = np.array([relative(term.margin, size) * term.samples.work**0.5 for term in terms])
+        self.smoothing, self.base = self._least_noisy(self._batches.on_trained_grid, self.base, (1.0, 0.0, 0.0), size)
+        if self.grids is not None and needed * roots[1] > _WORTH_A_TRIAL * self.grids.latest_cost * roots.sum():
+            on_three_grids = partial(self._batches.on_three_grids, ratio=self._ratio)
+            # Without the weight that has been pooled with the trained grid's.
+            _, *finer = terms[1].limit.weights
+            _, self.grids = self._least_noisy(on_three_grids, self.grids, (-sum(finer), *finer), size)
+
+    def _least_noisy(
+        self, draw: Callable[..., Batch], plain: RunningMean, weights: tuple[float, ...], size: Array
+    ) -> tuple[Smoothing, RunningMean]:
+        """For the same work, as far as one batch of each kind shows."""
+
+        def noise(samples: RunningMean) -> float:
+            variance = samples.covariance() @ weights @ weights
+            return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * samples.work
+
+        tried = {way: RunningMean(partial(draw, smoothing=way), 3).filled(1) for way in self._batches.smoothings}
+        noises = {UNSMOOTHED: _WORTH_SMOOTHING * noise(plain)} | {way: noise(found) for way, found in tried.items()}
+        best = self._ranks.agree(min(noises, key=noises.__getitem__))
+        return best, tried.get(best, plain)
+
+    def add_until(
+        self, answer: Callable[[], Answer], done: Callable[[Answer], bool], goal: float, most_work: float,
+        deadline: float | None,
+    ) -> None:  # fmt: skip
+        """`goal` is the relative sampling error at which it will be done at the latest."""
+        while self.work < most_work and not self._ranks.agree(done(found := answer())):
+            missing = self.work * min((found.share("sampling") / goal) ** 2 - 1, 1.0)
+            work = min(_SHARE_AT_ONCE * missing, _WORK_AT_ONCE, most_work - self.work)
+            terms = self.terms()
+            self._add([terms[place].samples for place in self._ranks.agree(_shared_out(work, terms, found))], deadline)
 
     def confirm(self) -> None:
         """Before a verdict: a first sample could miss paths that are rare, but pay much."""
-        with self._workers() as apply:
-            while len(self.base) < EXAMINED:
-                self._add_to(self.base, apply)
+        while len(self.base) < EXAMINED:
+            self._ranks.agree(None)
+            self._add([self.base] * (EXAMINED - len(self.base)), None)
 
-    def _add_to(self, samples: RunningMean, apply: Mapper) -> None:
-        if len(samples) < self._batches.ordered_batches:
-            samples.add()
+    def _add(self, wanted: list[RunningMean], deadline: float | None) -> None:
+        on_the_cpu = self._batches.equation.start.is_cpu
+        if ordered := [samples for samples in wanted if len(samples) < self._batches.ordered_batches]:
+            ordered[0].add()
         else:
-            samples.add(max(2, self._ranks.count), apply)
-        for other in self.on_the_same_paths:
-            other.add(len(self.base) - len(other), apply)
+            # The long ones first, so that the workers end together.
+            add_batches(sorted(wanted, key=lambda item: -item.latest_cost), self._ranks, on_the_cpu, deadline)
+        if behind := [other for other in self.on_the_same_paths for _ in range(len(other), len(self.base))]:
+            add_batches(behind, self._ranks, on_the_cpu, None)
 
-    @contextmanager
-    def _workers(self) -> Iterator[Mapper]:
-        """A map over the ranks, or else over two threads, since torch's own gain nothing on arrays this small."""
-        spare = torch.get_num_threads() == 1 and "OMP_NUM_THREADS" not in os.environ and (os.cpu_count() or 1) > 1
-        if self._ranks.count > 1:
-            yield lambda draw, numbers: self._ranks.map(partial(_on_the_cpu, draw), numbers)
-        elif not spare or not self._batches.equation.start.is_cpu:
-            yield map
-        else:
-            # Whether gradients are recorded is set for each thread.
-            with ThreadPoolExecutor(2, initializer=torch.set_grad_enabled, initargs=(False,)) as pool:
-                yield pool.map
+
+def _shared_out(work: float, terms: list[Term], found: Answer) -> list[int]:
+    """The terms of the next batches, an even number of them. Each goes where the variance falls most for the work."""
+    spent = np.array([term.samples.work for term in terms])
+    variances = np.array([relative(term.margin, found.scale) ** 2 for term in terms]) * spent
+    chosen: list[int] = []
+    while not chosen or len(chosen) % 2 or work > 0:
+        chosen.append(place := int(np.argmax(variances / spent**2)))
+        samples = terms[place].samples
+        spent[place] += samples.latest_cost
+        # Batches grow with their number, so their cost is known only for the next few.
+        work = 0 if chosen.count(place) >= len(samples) / 2 else work - samples.latest_cost
+    return chosen

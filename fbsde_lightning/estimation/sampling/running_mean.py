@@ -1,6 +1,6 @@
 """Means over independent batches, with control variates."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ _FALSE_ALARMS = 1e-4
 
 # Values on paths, and their cost.
 Batch = tuple[Tensor, float]
-Mapper = Callable[[Callable[[int], Batch], Iterable[int]], Iterable[Batch]]
 
 
 class Mean(NamedTuple):
@@ -66,10 +65,11 @@ class RunningMean:
 
     Attributes:
         work: The cost so far, in points that the networks see.
+        latest_cost: That of the last batch.
     """
 
     def __init__(self, draw: Callable[[int], Batch], quantities: int) -> None:
-        self.draw, self._quantities, self.work = draw, quantities, 0.0
+        self.draw, self._quantities, self.work, self.latest_cost = draw, quantities, 0.0, 0.0
         self._sizes: list[int] = []
         self._means: list[Array] = []
         self._blocks: list[tuple[Array, int]] = []
@@ -80,19 +80,16 @@ class RunningMean:
     def __len__(self) -> int:
         return len(self._means)
 
-    def add(self, batches: int = 1, apply: Mapper = map) -> None:
-        """`apply` may be a pool's map. The batches are named by their numbers, so that changes no result."""
-        for drawn, cost in list(apply(self.draw, range(len(self), len(self) + batches))):
-            self._record(drawn, cost)
+    def add(self) -> None:
+        self.record(*self.draw(len(self)))
 
     def filled(self, batches: int) -> "RunningMean":
-        self.add(batches)
-        while len(self) < ENOUGH_BATCHES and len(self._blocks) < _BLOCKS:
+        while len(self) < batches or (len(self) < ENOUGH_BATCHES and len(self._blocks) < _BLOCKS):
             self.add()
         return self
 
-    def _record(self, drawn: Tensor, cost: float) -> None:
-        values, self.work = drawn.cpu().double().numpy(), self.work + cost
+    def record(self, drawn: Tensor, cost: float) -> None:
+        values, self.work, self.latest_cost = drawn.cpu().double().numpy(), self.work + cost, cost
         self._means.append(values.mean(0))
         self._known.clear()
         if len(self) < ENOUGH_BATCHES:

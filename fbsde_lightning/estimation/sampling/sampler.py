@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ...core.statistics import Array
+from ...equation.dates.operator import times_vector
 from ...equation.equation import Equation
 from ...equation.grid import Grid
 from ...model.fitted import FittedModel
@@ -17,11 +18,14 @@ from ...model.trajectory import Trajectory
 from ...noise.poisson import capacity
 from ...simulation.noise_batch import ESTIMATE, Noise, coarsened, draw_noise
 from ..correction.adjoint import linearise
+from ..correction.branching import branched
 from ..correction.control_error import ControlError
 from ..correction.duality import by_sign, duality_gaps, gap_under_the_hedge
+from ..correction.guiding import guided
 from ..correction.importance import after_rare_jumps, likelihood_ratios, plan_importance
 from ..correction.regression import Regression
 from ..correction.second_order import likely_errors, second_differences, through_the_diffusion
+from ..correction.smoothing import UNSMOOTHED, Smoothing, smoothings
 from ..path_checks import PathChecks, examine
 from .continuous_exercise import THINNINGS, has_continuous_right, with_fewer_rights
 from .running_mean import Batch, RunningMean
@@ -52,11 +56,13 @@ class Sampler:
         ordered_batches: So many batches of each kind also feed those checks, and must be drawn in order.
         least_slots: Paths have slots for at least this many jumps, so that models with other rates share their noise.
         known_sizes: Of its batches. Samplers that share their noise must share these too.
+        guide: For a side of a difference, the side whose paths it may be made to meet.
     """
 
     def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
         self.model, self._seed, self.quick, self.least_slots = model, seed, quick, 0
         self.known_sizes: dict[tuple[object, ...], tuple[int, int]] = {}
+        self.guide: Sampler | None = None
         self.importance = plan_importance(model)
         self.equation = self._prepared(model.equation)
         self._finer_grids = {1: self.equation}
@@ -108,46 +114,65 @@ class Sampler:
         [paths] = self._paths(self.equation, 0)
         return paths
 
-    def _paths(self, equation: Equation, number: int, fresh: bool = False) -> Iterator[Trajectory]:
+    def _paths(
+        self, equation: Equation, number: int, fresh: bool = False, smoothing: Smoothing = UNSMOOTHED
+    ) -> Iterator[Trajectory]:
         batch, paths = self._sizes(equation, number)
         noise = self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
-        return self.model.batches(equation, noise, batch)
+        return self.model.batches(equation, self._smoothed(noise, 1, smoothing), batch)
 
-    def on_trained_grid(self, number: int, fresh: bool = False) -> Batch:
+    @property
+    def smoothings(self) -> list[Smoothing]:
+        if self.regression is not None or self.control_error is not None:
+            return []
+        return smoothings(self.model, self.equation, in_a_difference=self.guide is not None)
+
+    def _smoothed(self, noise: Noise, factor: int, smoothing: Smoothing) -> Noise:
+        if not smoothing.guided or self.guide is None or self.guide is self:
+            return noise
+        return guided(self.finer(factor), self.guide.finer(factor), noise)
+
+    def on_trained_grid(self, number: int, smoothing: Smoothing = UNSMOOTHED, fresh: bool = False) -> Batch:
         """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
         equation, pieces = self.equation, []
         checked = number < self.ordered_batches and not fresh
-        for path in self._paths(equation, number, fresh) if number or fresh else [self.first_paths]:
+        # The counts of Cox jumps could not be shared among the sides of a difference.
+        redrawn = equation.sources and not any(source.law.state_dependent for source in equation.sources)
+        is_first = not (number or fresh or smoothing.guided)
+        for path in [self.first_paths] if is_first else self._paths(equation, number, fresh, smoothing):
             if self.control_error is not None and checked:
                 self.control_error.add(path)
-            pieces.append(self.corrected(path, THINNINGS, checked))
-        return _by_group(equation, torch.cat(pieces)), equation.steps * (sum(map(len, pieces)) + _CALL)
+            pieces.append(self.corrected(path, THINNINGS, checked, smoothing, self.least_slots if redrawn else None))
+        cost = (equation.steps + smoothing.cost(equation)) * (sum(map(len, pieces)) + _CALL)
+        return _by_group(equation, torch.cat(pieces)), cost
 
-    def _finer(self, factor: int) -> Equation:
+    def finer(self, factor: int) -> Equation:
         if factor not in self._finer_grids:
             finer = self._prepared(self.model.on(self.model.grid.refined(factor)))
             # The stopping rule is known for the trained dates only.
             self._finer_grids[factor] = finer.with_exercise_dates_of(self.equation)
         return self._finer_grids[factor]
 
-    def on_three_grids(self, number: int, ratio: int) -> Batch:
+    def on_three_grids(self, number: int, ratio: int, smoothing: Smoothing = UNSMOOTHED) -> Batch:
         """The quantities are the values on the trained grid and on two finer ones, on shared noise.
 
         Each grid has `ratio` times the steps of the one before, where `ratio` is a power of two.
         """
         factor = ratio**2
         # The networks see fewer paths in a call on a longer grid, but its roll-out would then be bound by its calls.
-        _, paths = self._sizes(self._finer(factor), number, first_paths=512, calls=factor // 4)
-        noise = self.noise(self._finer(factor), paths, _THREE_GRIDS, number)
+        _, paths = self._sizes(self.finer(factor), number, first_paths=512, calls=factor // 4)
+        noise = self.noise(self.finer(factor), paths, _THREE_GRIDS, number)
         values: list[Tensor] = []
         for wanted in (ratio**2, ratio, 1):
             while factor > wanted:
                 factor //= 2
-                noise = coarsened(self._finer(factor), noise)
-            equation = self._finer(factor)
+                noise = coarsened(self.finer(factor), noise)
+            equation = self.finer(factor)
             batch = self.model.sizes.evaluation_batch(equation, _PATHS)
-            values.insert(0, self.values(equation, noise, batch, number < self.ordered_batches))
-        return _columns(values), (1 + ratio + ratio**2) * self.equation.steps * (paths + _CALL)
+            checked = number < self.ordered_batches
+            values.insert(0, self.values(equation, self._smoothed(noise, factor, smoothing), batch, checked, smoothing))
+        points = (1 + ratio + ratio**2) * self.equation.steps + 3 * smoothing.cost(self.equation)
+        return _columns(values), points * (paths + _CALL)
 
     def with_more_particles(self, number: int, ratio: int) -> Batch:
         """The quantities are the values of the same players, in groups of the problem's size and of two larger ones."""
@@ -165,9 +190,11 @@ class Sampler:
             values.append(found.unflatten(0, (-1, parts)).mean(1))
         return _columns(values), 3 * largest.steps * (paths + _CALL)
 
-    def values(self, equation: Equation, noise: Noise, batch: int, checked: bool = False) -> Tensor:
+    def values(
+        self, equation: Equation, noise: Noise, batch: int, checked: bool = False, smoothing: Smoothing = UNSMOOTHED
+    ) -> Tensor:
         """(paths, 2, k): the corrected value and its control."""
-        pieces = [self.corrected(path, (), checked) for path in self.model.batches(equation, noise, batch)]
+        pieces = [self.corrected(path, (), checked, smoothing) for path in self.model.batches(equation, noise, batch)]
         return _by_group(equation, torch.cat(pieces))
 
     @cached_property
@@ -195,7 +222,7 @@ class Sampler:
 
         The dual's few paths would miss a decision that the pilot's have missed. The value's own paths then measure it.
         """
-        equation = self._finer(factor)
+        equation = self.finer(factor)
         if self.model.structure.observed_decisions.present:
             return duality_gaps(self.model, equation.with_tilts(()), self.gradient_of_u, self._seed, inner_draws)
 
@@ -209,7 +236,14 @@ class Sampler:
 
         return RunningMean(draw, 2)
 
-    def corrected(self, path: Trajectory, thinnings: tuple[int, ...], checked: bool) -> Tensor:
+    def corrected(
+        self,
+        path: Trajectory,
+        thinnings: tuple[int, ...],
+        checked: bool,
+        smoothing: Smoothing,
+        slots: int | None = None,
+    ) -> Tensor:
         """(paths, 2 + thinnings, k): each path's corrected Y0, that with fewer rights, and a control variate."""
         model, path, ratios = self.model, self.as_corrected(path), likelihood_ratios(path)
         increments = path.martingale if ratios is None else path.martingale * ratios
@@ -223,11 +257,17 @@ class Sampler:
             total = adjoint.carry_back(path, size, size if ratios is None else size * ratios)[0]
             self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())
 
+        by_draws: Tensor | float = 0.0
+        if draws := smoothing.draws(path.equation):
+            of_residuals, of_martingale = branched(model, path, draws, ratios, slots)
+            increments = increments + of_martingale
+            by_draws = adjoint.carry_back(path, of_residuals, times_vector(adjoint.discount, of_residuals))[1]
+
         def value_and_control(path: Trajectory) -> tuple[Tensor, Tensor]:
             residuals = path.unweighted_residuals() + second_order
             change, control = adjoint.carry_back(path, residuals, increments)
             # A small group's mean strays at time 0, and the value that is wanted is at the whole population's.
-            return (path.y[0] if self._y0 is None else self._y0) + change, control
+            return (path.y[0] if self._y0 is None else self._y0) + change + by_draws, control
 
         value, control = value_and_control(path)
         thinned = [value] * len(thinnings)

@@ -14,7 +14,7 @@ from ..estimator import Estimator
 from ..verdict import ADVICE, AIM, BIAS_SHARE, USUAL_TOLERANCE, Answer, percent, relative, sampling_goal
 from .budget import MOST_WORK, Budget
 from .quantity import Plan, Quantity
-from .remedies import Fault, Situation
+from .remedies import Fault, Remedy, Situation
 
 # Each pass may take four times the paths, so that so many are only reached by an error that paths do not reduce.
 _MOST_PASSES = 16
@@ -25,9 +25,21 @@ _MOST_BIAS = 0.85
 # Under a deadline, training may take this share of the time that is left, since the estimate needs paths too.
 _TRAINING_SHARE = 0.75
 # A round starts only if this many times its training still fits, and this many times the first sample of its estimate.
-_TRAINING_MARGIN, _SAMPLE_MARGIN = 2.0, 3.0
-# It hears of each improved answer, and of a further round with the fault that it is for.
-Listener = Callable[[Answer, tuple[Fault, Plan] | None], None]
+_TRAINING_MARGIN, _SAMPLE_MARGIN = 1.4, 2.0
+# With less than this share of its training, a round may leave the networks worse than it found them.
+_LEAST_ROUND = 1 / 8
+
+
+class Progress(NamedTuple):
+    answer: Answer
+    further_round: tuple[Fault, Plan] | None
+    """With the fault that it is for."""
+    seconds: float
+    """About how long the tolerance will still take. No decision reads it."""
+
+
+# It hears of each improved answer, and of each further round.
+Listener = Callable[[Progress], None]
 
 
 class Verdict(NamedTuple):
@@ -61,7 +73,7 @@ class Controller:
         history: list[Fault] | None = None,
     ) -> None:  # fmt: skip
         self._quantity, self._budget, self._ranks = quantity, budget, ranks
-        self._listener, self.history = listener or (lambda answer, step: None), [] if history is None else history
+        self._listener, self.history = listener or (lambda progress: None), [] if history is None else history
         self._tolerance = budget.tolerance or USUAL_TOLERANCE
 
     def run(self) -> Verdict:
@@ -69,7 +81,7 @@ class Controller:
         while isinstance(outcome, Plan):
             left = self._ranks.agree(self._budget.seconds_left())
             self._training = self._quantity.train(outcome, max(left, 0) * _TRAINING_SHARE if left < math.inf else None)
-            started = time.monotonic()
+            started = self._estimating_since = time.monotonic()
             self._estimator = self._quantity.estimator()
             self._first_seconds, self._first_work = time.monotonic() - started, self._estimator.work
             outcome = self._judge()
@@ -81,6 +93,7 @@ class Controller:
         # No work can make an answer right whose equation is in doubt, or whose sample misses what matters.
         hopeless = self._ranks.agree(estimator.findings.fatal)
         if self._budget.tolerance is not None and not hopeless:
+            estimator.economise(AIM * self._tolerance)
             # A little first, since the other parts of the error are measured with noise too.
             early_work = self._budget.early_share * self._work(plan, plan.steps)
             self._add_paths(AIM * self._tolerance / 2, estimator.work + early_work)
@@ -114,6 +127,7 @@ class Controller:
         """Take the paths that are missing, or plan a round. A text says why the tolerance is out of reach."""
         estimator, budget, reason, finished = self._estimator, self._budget, None, False
         for _ in range(_MOST_PASSES):
+            estimator.economise(AIM * self._tolerance)
             fault, bias, goal, narrow_enough, needed = self._ranks.agree(self._assess())
             if narrow_enough and (fault is None or fault.in_interval):
                 if finished:
@@ -183,8 +197,20 @@ class Controller:
         planned = self._ranks.agree(self._plan(fault))
         if isinstance(planned, Plan):
             self.history.append(fault)
-            self._listener(self._estimator.answer(), (fault, planned))
+            self._listener(Progress(self._estimator.answer(), (fault, planned), self._seconds_with(planned)))
         return planned
+
+    def _seconds_with(self, plan: Plan) -> float:
+        """The variance falls about as the training grows, and a path costs in proportion to its dates."""
+        present = self._training.plan
+        growth = plan.grid.steps / present.grid.steps * max(present.last_step, 1) / max(plan.last_step, 1)
+        needed = self._estimator.work_for(sampling_goal(self._tolerance, BIAS_SHARE * self._tolerance / 2)) * growth
+        training = self._training.seconds_per_work * self._work(plan, plan.steps)
+        return training + self._first_seconds + needed * self._seconds_per_point
+
+    @property
+    def _seconds_per_point(self) -> float:
+        return (time.monotonic() - self._estimating_since) / self._estimator.work
 
     def _plan(self, fault: Fault) -> Plan | str:
         remedy = next((remedy for remedy in self._quantity.remedies if fault.name in remedy.cures), None)
@@ -193,19 +219,24 @@ class Controller:
         if not self._training.may_go_on or self._budget.seconds_left() < 0:
             return "it would need more training"
         earlier = [done.size for done in self.history if done.name == fault.name]
-        situation = Situation(self._quantity, self._training.plan, self._estimator, self._tolerance, fault, earlier)
+        present, first = self._training.plan, not self.history
+        situation = Situation(self._quantity, present, self._estimator, self._tolerance, fault, earlier, first)
         if remedy.has_stalled(situation):
             return f"{remedy.name} no longer reduced the error"
         if len(self.history) >= self._budget.most_rounds:
             return f"{len(self.history)} further rounds were not enough"
+        planned = self._affordable(remedy, situation)
+        return planned if isinstance(planned, Plan) else self._affordable(remedy, replace(situation, modest=True))
+
+    def _affordable(self, remedy: Remedy, situation: Situation) -> Plan | str:
         plan = remedy.plan(situation)
         if objection := remedy.objection(situation, plan):
             return objection
-        if fault.in_interval and self._paths_would_do_for(remedy.cost(situation, plan)):
+        if situation.fault.in_interval and self._paths_would_do_for(remedy.cost(situation, plan)):
             return "more paths cost less"
         if self._quantity.bytes_of_a_step(plan) > MAX_BATCH_BYTES:
             return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
-        if (in_time := self._shortened_to_fit(plan)) is None:
+        if (in_time := self._shortened_to_fit(plan, _LEAST_ROUND if situation.modest else 1 / 2)) is None:
             return "max_time leaves no room for a further round"
         return in_time if remedy.cost(situation, plan) < MOST_WORK else "a further round would take hours"
 
@@ -215,13 +246,13 @@ class Controller:
         needed = estimator.work_for(sampling_goal(self._tolerance, bias))
         return bias < _MOST_BIAS * self._tolerance and needed < min(estimator.work + work, self._budget.most_work)
 
-    def _shortened_to_fit(self, plan: Plan) -> Plan | None:
-        """None if not even a quarter of its training fits in the time that is left."""
+    def _shortened_to_fit(self, plan: Plan, least_share: float) -> Plan | None:
+        """None if not even this share of its training fits in the time that is left."""
         sampling = _SAMPLE_MARGIN * self._first_seconds * plan.grid.steps / self._training.plan.grid.steps
         left, steps = self._budget.seconds_left() - sampling, plan.steps
         while _TRAINING_MARGIN * self._training.seconds_per_work * self._work(plan, steps) > left:
-            steps = steps * 2 // 3
-            if steps <= plan.steps // 4:
+            steps = steps * 5 // 6
+            if steps <= least_share * plan.steps:
                 return None
         return replace(plan, steps=steps)
 
@@ -234,13 +265,16 @@ class Controller:
         return self._ranks.agree(self._budget.seconds_left() < 0)
 
     def _add_paths(self, goal: float, most_work: float, even_if_bias_dominates: bool = False) -> None:
+        final_goal = sampling_goal(self._tolerance, self._estimator.answer().bias)
+
         def is_done(answer: Answer) -> bool:
-            self._listener(answer, None)
+            missing = self._estimator.work * max((answer.share("sampling") / final_goal) ** 2 - 1, 0)
+            self._listener(Progress(answer, None, missing * self._seconds_per_point))
             if self._budget.seconds_left() < 0:
                 return True
             return answer.share("sampling") <= goal if even_if_bias_dominates else answer.is_sharp(goal)
 
-        self._estimator.sharpen(is_done, most_work)
+        self._estimator.sharpen(is_done, goal, most_work, self._budget.deadline)
 
     def _finish_paths(self) -> None:
         budget = self._budget

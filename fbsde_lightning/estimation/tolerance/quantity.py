@@ -72,6 +72,10 @@ class Quantity(ABC):
     def estimator(self) -> Estimator:
         """For the present weights."""
 
+    def coarsest_grid(self, tolerance: float) -> Grid | None:
+        """One with fewer steps than the present, if the user has left the grid to us and it would do."""
+        return None
+
     @abstractmethod
     def work_of_a_step(self, plan: Plan) -> float:
         """Of training, in points of an estimate."""

@@ -3,6 +3,7 @@
 To add one, subclass `Remedy` and list it among the `remedies` of each quantity that it can help.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
@@ -15,6 +16,12 @@ from .quantity import Plan, Quantity
 _PROGRESS = 1.25
 # Doubling the training about halves the variance, so it pays once the paths would cost this many times as much.
 _WORTH_TRAINING = 3.0
+# Of the tolerance: what a round is planned to leave of a bias.
+_BIAS_AIMED_AT = 0.35
+# A first look tells the errors only roughly, so no round multiplies the dates, or all training so far, by more.
+_MOST_REFINEMENT, _MOST_GROWTH = 4, 8
+# The variance stops falling at what no hedge can remove, so this share of the training that seems best is taken.
+_TRUST = 0.6
 
 
 class Fault(NamedTuple):
@@ -39,6 +46,13 @@ class Situation:
     fault: Fault
     earlier_sizes: list[float]
     """Of the same fault, before each round that was spent on it."""
+    is_first_look: bool
+    modest: bool = False
+    """Whether the least round that helps is wanted, since the whole one is too large."""
+
+    def growth_for(self, part: str) -> float:
+        """Of the dates or of the training, which each cut their part of the error by the square."""
+        return math.sqrt(min(self.estimator.answer().share(part) / (_BIAS_AIMED_AT * self.tolerance), 1e6))
 
     @property
     def trained_fully(self) -> bool:
@@ -77,18 +91,28 @@ class Remedy(ABC):
 
 
 class MoreTraining(Remedy):
-    """The training so far is tripled until it is a whole fit's, and then doubled. At last the batch grows too."""
+    """The training so far grows as the error calls for, and is doubled once it is a whole fit's. At last the batch too.
+
+    A first look may also have shown that a coarser grid would do, on which all further work is cheaper.
+    """
 
     cures: ClassVar[tuple[str, ...]] = ("training", "fit", "predict")
 
+    def growth(self, situation: Situation) -> float:
+        """Of all the training so far."""
+        return situation.growth_for("training") if situation.fault.name == "training" else 0.0
+
     def plan(self, situation: Situation) -> Plan:
-        plan, usual = situation.plan, situation.quantity.usual_steps
-        far = situation.fault.name == "training" and situation.fault.size > 2 * situation.tolerance
-        steps = min(plan.last_step, 4 * usual) if situation.trained_fully else (3 if far else 2) * plan.last_step
-        factor = 2 if plan.last_step >= 2 * usual else 1
-        return replace(
-            plan.followed_by(steps or situation.quantity.first_steps), batch_factor=factor * plan.batch_factor
-        )
+        plan, quantity = situation.plan, situation.quantity
+        if situation.trained_fully:
+            steps = min(plan.last_step, 4 * quantity.usual_steps)
+        else:
+            wanted = min(min(self.growth(situation), _MOST_GROWTH) * plan.last_step, 2 * quantity.usual_steps)
+            steps = max(round(wanted), 3 * plan.last_step) - plan.last_step
+        factor = 2 if plan.last_step >= 2 * quantity.usual_steps else 1
+        grid = quantity.coarsest_grid(situation.tolerance) if situation.is_first_look else None
+        following = plan.followed_by(steps or quantity.first_steps)
+        return replace(following, batch_factor=factor * plan.batch_factor, grid=grid or plan.grid)
 
 
 class BetterHedge(MoreTraining):
@@ -96,22 +120,31 @@ class BetterHedge(MoreTraining):
 
     cures = ("sampling",)
 
+    def growth(self, situation: Situation) -> float:
+        """If the paths' work falls as the training's grows, their sum is least where the two are equal."""
+        trained = situation.plan.last_step * situation.quantity.work_of_a_step(situation.plan)
+        return _TRUST * math.sqrt(situation.fault.size / max(trained, 1))
+
     def objection(self, situation: Situation, plan: Plan) -> str | None:
         # The paths that have been drawn are lost with a further round.
-        cost, needed = self.cost(situation, plan) + situation.estimator.work, situation.fault.size
-        earlier = situation.earlier_sizes
+        lost, needed, earlier = situation.estimator.work, situation.fault.size, situation.earlier_sizes
+        cost = self.cost(situation, replace(plan, steps=min(plan.steps, 2 * situation.plan.last_step))) + lost
         saved_little = situation.trained_fully and earlier and earlier[-1] - needed < cost
         return "more paths cost less" if needed < _WORTH_TRAINING * cost or saved_little else None
 
 
 class _OtherGrid(Remedy):
-    """The networks need about as long on a new grid as they have had so far, but no more than a whole fit."""
+    """The networks need about as long on a new grid as they have had so far, and longer if they are far off.
+
+    That is never more than a whole fit.
+    """
 
     @abstractmethod
     def grid(self, situation: Situation) -> Grid: ...
 
     def plan(self, situation: Situation) -> Plan:
-        steps = min(situation.plan.last_step, situation.quantity.usual_steps)
+        growth = 2 if situation.modest else min(max(situation.growth_for("training"), 2), _MOST_REFINEMENT)
+        steps = min(round((growth - 1) * situation.plan.last_step), situation.quantity.usual_steps)
         return replace(situation.plan.followed_by(steps), grid=self.grid(situation))
 
     def objection(self, situation: Situation, plan: Plan) -> str | None:
@@ -121,7 +154,7 @@ class _OtherGrid(Remedy):
 
 
 class FinerGrid(_OtherGrid):
-    """Every step is halved, unless a short stretch holds nearly all that the scheme misses."""
+    """Every step is split as the error calls for, unless a short stretch holds nearly all that the scheme misses."""
 
     cures, name = ("grid",), "finer grids"
 
@@ -129,7 +162,8 @@ class FinerGrid(_OtherGrid):
         grid, stretch, earlier = situation.plan.grid, situation.estimator.rough_stretch(), situation.earlier_sizes
         # The residuals need not show where the error comes from, so a stretch is trusted only while that pays.
         if stretch is None or (earlier and earlier[-1] < 2 * situation.fault.size):
-            return grid.refined(2)
+            factor = min(max(round(situation.growth_for("grid")), 2), _MOST_REFINEMENT)
+            return grid.refined(2 if situation.modest else factor)
         return grid.refined_on(stretch, 4)
 
     def has_stalled(self, situation: Situation) -> bool:

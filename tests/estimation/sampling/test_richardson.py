@@ -52,7 +52,9 @@ def made_up(seed, rare=0.0):
     def on_three_grids(number, ratio):
         return torch.from_numpy(1 + steps * (0.1 + random.normal(size=(256, 3))))[..., None], 7.0
 
-    equation = SimpleNamespace(calendar=Calendar([]), mean_field=None, sources=[], value_dim=1, steps=8)
+    equation = SimpleNamespace(
+        calendar=Calendar([]), mean_field=None, sources=[], value_dim=1, steps=8, start=torch.zeros(1)
+    )
     batches = SimpleNamespace(equation=equation, on_trained_grid=on_trained_grid, on_three_grids=on_three_grids)
     return MultilevelMean(batches, True, "one", False, ALONE)
 
@@ -80,7 +82,10 @@ def test_ranks_send_each_other_no_tensor_that_is_on_a_device(monkeypatch):
 
     sent = []
     monkeypatch.setattr(Ranks, "gather", lambda ranks, value: sent.append(value) or [value, value])
-    equation = SimpleNamespace(calendar=Calendar([]), mean_field=None, sources=[], value_dim=1, steps=8)
+    monkeypatch.setattr(Ranks, "agree", lambda ranks, value: value)
+    equation = SimpleNamespace(
+        calendar=Calendar([]), mean_field=None, sources=[], value_dim=1, steps=8, start=torch.zeros(1)
+    )
     batches = SimpleNamespace(equation=equation, ordered_batches=0, on_trained_grid=lambda number: (OnADevice(), 1.0))
     MultilevelMean(batches, False, "one", True, Ranks(2, 0)).confirm()
     assert {type(values) for share in sent for values, _ in share} == {torch.Tensor}

@@ -33,7 +33,10 @@ class Sums:
     def work_for(self, share):
         return (self.noise / share) ** 2
 
-    def sharpen(self, is_done, most_work):
+    def economise(self, goal):
+        pass
+
+    def sharpen(self, is_done, goal, most_work, deadline):
         while self.work < most_work and not is_done(self.answer()):
             self.work *= 1.02
 
@@ -128,3 +131,12 @@ def test_a_part_that_may_be_noise_gets_its_remedy_once_the_paths_are_spent(monke
     Controller(short, Budget.for_a_query(None, TOLERANCE, 3000, None)).run()
     assert Controller(long, Budget.for_a_query(TOLERANCE, TOLERANCE, 3000, None)).run().reason is None
     assert [plan.step_share for plan in short.plans] == [plan.step_share for plan in long.plans] == [1, 0.5]
+
+
+def test_a_large_grid_error_is_cured_in_one_round_and_the_time_is_told():
+    quantity, told = MadeUp(), []
+    quantity.biases = lambda plan: {"grid": 0.06 / plan.grid.steps**2, "training": 0.0}
+    assert Controller(quantity, Budget(TOLERANCE), listener=told.append).run().reason is None
+    assert [plan.grid.steps for plan in quantity.plans] == [1, 4]
+    [round_told] = [progress for progress in told if progress.further_round]
+    assert 0 < round_told.seconds < 10

@@ -1,4 +1,5 @@
 import pytest
+import torch
 import yaml
 from helpers import LAST, RUN, SMALL, SignalAt, covers, events, miss, result, same_weights, solve, warnings_of
 from user_equations import Earnings, Quadratic
@@ -66,3 +67,23 @@ def test_a_round_that_would_not_fit_in_max_time_is_not_started(monkeypatch):
     solution = solve(Quadratic(3.0, 2), steps=60, tolerance=1e-3, max_time={"hours": 1})
     assert solution.result["steps"] == 60
     assert "max_time leaves no room" in warnings_of(solution)
+
+
+class FarCall(fl.Problem):
+    """Euler's scheme is exact for it, and a short fit leaves it noisy."""
+
+    def __init__(self, **options):
+        super().__init__(initial_state=0.0, **options)
+
+    def diffusion(self, t, x, y):
+        return torch.ones_like(x)
+
+    def terminal(self, x):
+        return (x - 1).relu()
+
+
+@pytest.mark.slow
+def test_a_grid_that_the_user_has_not_named_may_become_coarser():
+    found = solve(FarCall(), "Global", 10, tolerance=2e-3).result
+    assert found["time_steps"] == 10 and found["converged"] and covers(found["estimate"], [0.0833155], within=2e-3)
+    assert not FarCall(time_steps=50).declarations.grid_is_ours

@@ -1,0 +1,105 @@
+"""Noise under which one side of a difference meets another side's path on each date that decides something.
+
+On common noise, the sides fall on different sides of a step in the payoff now and then, and those few paths hold all
+the variance. Here a side's standard normal noise z is changed to a + B z, where a and B depend on the past alone. The
+likelihood ratio of that change then carries the difference, and is smooth. This is the method of the score, for any
+scheme. The ratio is exact however well the paths meet.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ...equation.coefficients import Point
+from ...equation.equation import Equation
+from ...simulation.noise_batch import Noise, StepNoise
+from .smoothing import decisive_steps
+
+# In standard deviations: the move over which a step's slopes are taken, and the largest shift of its noise.
+_PROBE, _LARGEST_SHIFT = 0.05, 2.0
+# Beyond this distance from the identity, B would give the ratios a heavy tail.
+_LARGEST_STRETCH = 0.5
+# It leaves alone the directions of the noise that hardly move X.
+_RIDGE = 1e-4
+
+# From standard normal noise (copies, n, m) to X at the end of the step, (copies, n, d).
+_Step = Callable[[Tensor], Tensor]
+
+
+def guided(equation: Equation, guide: Equation, noise: Noise) -> Noise:
+    """The same jumps, other Brownian increments, and the ratios. Both equations have the same number of steps."""
+    decisive, x = decisive_steps(equation), equation.calendar.state_after(0, noise.initial)
+    target = guide.calendar.state_after(0, guide.start.expand_as(noise.initial))
+    increments, log_ratios = [], []
+    steps = zip(equation.by_step(), guide.by_step(), noise.by_date(), strict=True)
+    for date, (segment, of_guide, drawn) in enumerate(steps):
+        own = partial(_stepped, segment, equation.times[date], x, drawn)
+        other = partial(_stepped, of_guide, guide.times[date], target, drawn)
+        root = _root(segment)
+        z = drawn.brownian @ torch.linalg.inv(root)
+        changed, log_ratio = _toward(own, other, z, steps_left=min(end for end in decisive if end >= date) - date + 1)
+        increments.append(changed @ root)
+        log_ratios.append(log_ratio)
+        x = equation.calendar.state_after(date + 1, own(changed[None])[0])
+        target = guide.calendar.state_after(date + 1, other(z[None])[0])
+    return replace(noise, brownian=torch.stack(increments), ratios=torch.stack(log_ratios).exp(), parts=1, last=None)
+
+
+def _root(segment: Equation) -> Tensor:
+    """(m, m): from standard normal noise to the step's increments."""
+    mixing = torch.eye(segment.brownian_dim).to(segment.start) if segment.mixing is None else segment.mixing
+    return mixing * segment.dt**0.5
+
+
+def _stepped(segment: Equation, t: Tensor, x: Tensor, drawn: StepNoise, z: Tensor) -> Tensor:
+    rows = torch.arange(len(x), device=x.device).repeat(len(z))
+    x, jumps = x.repeat(len(z), 1), drawn.rows(rows).jumps if len(z) > 1 else drawn.jumps
+    point = Point(t.expand(len(x), 1), x, x.new_zeros(len(x), segment.value_dim), segment.zero_z(x))
+    return segment.step(point, z.flatten(0, 1) @ _root(segment), jumps).unflatten(0, z.shape[:2])
+
+
+def _linearised(step: _Step, z: Tensor) -> tuple[Tensor, Tensor]:
+    """X under this noise (n, d), and its slopes in the noise (n, d, m)."""
+    moves = torch.cat([torch.zeros_like(z[:1]), _PROBE * torch.eye(z.shape[1]).to(z)])
+    found = step(z + moves[:, None])
+    return found[0], (found[1:] - found[0]).permute(1, 2, 0) / _PROBE
+
+
+def _toward(own: _Step, other: _Step, z: Tensor, steps_left: int) -> tuple[Tensor, Tensor]:
+    """The changed noise (n, m), and the log of its ratio (n, 1).
+
+    Each step closes its share of the gap. The last one before the date also moves as far as the other path does.
+    """
+    zero, identity = torch.zeros_like(z), torch.eye(z.shape[1]).to(z)
+    here, there = (step(torch.stack([zero, zero + 1])) for step in (own, other))
+    if torch.allclose(here, there, rtol=1e-6, atol=0):
+        return z, zero[:, :1]
+    goal = here[0] + (there[0] - here[0]) / steps_left
+    _, wanted = _linearised(other, zero)
+    # Each component of X counts in units of its own noise.
+    sizes = wanted.norm(dim=2, keepdim=True)
+    units = torch.where(sizes > 0, 1 / sizes, 0)
+
+    def solved(slopes: Tensor, changes: Tensor) -> Tensor:
+        slopes = slopes * units
+        found = torch.linalg.solve_ex(slopes.mT @ slopes + _RIDGE * identity, slopes.mT @ (changes * units)).result
+        return found.nan_to_num(0.0, 0.0, 0.0)
+
+    shift, stretch = _bounded(solved(wanted, (goal - here[0])[..., None])[..., 0]), None
+    if steps_left == 1:
+        reached, slopes = _linearised(own, shift)
+        found = solved(slopes, torch.cat([(goal - reached)[..., None], wanted - slopes], 2))
+        shift, stretch = _bounded(shift + found[..., 0]), found[..., 1:]
+        stretch = stretch * (stretch.norm(dim=(1, 2), keepdim=True) < _LARGEST_STRETCH)
+    changed = z + shift if stretch is None else z + shift + (stretch * z[:, None]).sum(2)
+    log_ratio = ((z - changed) * (z + changed)).sum(1) / 2
+    if stretch is not None:
+        log_ratio = log_ratio + torch.linalg.slogdet(identity + stretch).logabsdet
+    return changed, log_ratio[:, None]
+
+
+def _bounded(shift: Tensor) -> Tensor:
+    return shift * (_LARGEST_SHIFT / shift.norm(dim=1, keepdim=True)).clamp(max=1)

@@ -1,0 +1,42 @@
+"""Draws batches side by side. Each is named by its number, so no result depends on who has drawn it."""
+
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+from ...core.machine import cores, free_memory
+from ...core.ranks import Ranks
+from ...core.signals import received_signal
+from .running_mean import Batch, RunningMean
+
+# The most that drawing one batch holds at a time.
+_BYTES_OF_A_WORKER = 2**29
+
+
+def add_batches(wanted: Sequence[RunningMean], ranks: Ranks, on_the_cpu: bool, deadline: float | None) -> None:
+    """One for each mention of a running mean. After the deadline or a signal, the rest are left out."""
+    numbers = [len(samples) + wanted[:place].count(samples) for place, samples in enumerate(wanted)]
+
+    def draw(place: int) -> Batch | None:
+        if received_signal() or (place and deadline is not None and time.monotonic() > deadline):
+            return None
+        with torch.no_grad():
+            values, cost = wanted[place].draw(numbers[place])
+        # A tensor that is sent to another rank would be put on the sender's device.
+        return values.cpu(), cost
+
+    places, threads = range(len(wanted)), torch.get_num_threads()
+    workers = min(cores(), len(wanted), free_memory() // _BYTES_OF_A_WORKER) if on_the_cpu and ranks.count == 1 else 1
+    # torch's own threads gain little on arrays this small, and their number would change the rounding.
+    torch.set_num_threads(1)
+    pool = ThreadPoolExecutor(max(workers, 1))
+    try:
+        drawn = list(pool.map(draw, places)) if workers > 1 else ranks.map(draw, places)
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+    for samples, number, batch in zip(wanted, numbers, drawn, strict=True):
+        if batch is not None and number == len(samples):
+            samples.record(*batch)

@@ -1,0 +1,104 @@
+"""Branching and guiding lower the noise of a step in a payoff, and move no mean."""
+
+import math
+
+import pytest
+import torch
+from helpers import solve
+from scipy import stats
+from torch.distributions import Normal
+
+import fbsde_lightning as fl
+from fbsde_lightning.estimation.correction.smoothing import UNSMOOTHED, Smoothing
+from fbsde_lightning.estimation.sampling import workers
+from fbsde_lightning.estimation.sampling.finite_difference import CENTRAL, FiniteDifference, Stencil
+from fbsde_lightning.estimation.sampling.sampler import Sampler
+from fbsde_lightning.estimation.value import ValueEstimator
+from fbsde_lightning.solution.difference_step import Argument
+from fbsde_lightning.solution.perturbed import entries
+
+
+class Digital(fl.Problem):
+    """It pays 1 if the sum of two correlated walks ends above 0.3. The driver discounts, and adds a drift of `tilt`."""
+
+    def __init__(self, start=0.0, size=1.0, tilt=0.0, **options):
+        correlation = [[1, 0.5], [0.5, 1]]
+        super().__init__(initial_state=[start, 0.0], time_steps=4, correlation=correlation, **options)
+        self.size, self.tilt = size, tilt
+
+    def diffusion(self, t, x, y):
+        return torch.full_like(x, self.size)
+
+    def jump(self, t, x, mark):
+        return mark.expand_as(x)
+
+    def intensity(self, t, x):
+        return 1 + (x[:, :1] > 0).to(x.dtype)
+
+    def driver(self, t, x, y, z, jump_term):
+        return self.tilt * z[..., 0] - 0.2 * y
+
+    def terminal(self, x):
+        return (x.sum(1, keepdim=True) > 0.3).to(x.dtype)
+
+
+PROBLEMS = {
+    "a driver in Z": lambda: Digital(tilt=0.3),
+    "jumps": lambda: Digital(jumps=fl.CompoundPoisson(2.0, Normal(0.0, 0.3))),
+    "rare jumps": lambda: Digital(jumps=fl.CompoundPoisson(0.01, Normal(-2.0, 0.3))),
+    "Cox jumps": lambda: Digital(jumps=fl.Cox(Normal(0.0, 0.1))),
+    "an autocall": lambda: fl.Autocallable(dim=2, maturity=1, coupon_dates=3, knock_in_level=0.85, memory=True),
+    "a barrier on dates": lambda: fl.BlackScholes(time_steps=4, barrier_high=1.3, barrier_dates=2),
+}
+
+
+def drawn(draw, batches=6):
+    return torch.cat([draw(number)[0] for number in range(batches)])[..., 0]
+
+
+def agree(first, second):
+    change = first - second
+    return abs(change.mean()) < 4 * change.std() / len(change) ** 0.5
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_branching_keeps_the_mean_and_lowers_the_noise(name):
+    model = solve(PROBLEMS[name](), "SumMultiStep2", 30).solver.fitted()
+    with model.evaluating():
+        sampler, ways = Sampler(model, 0), (UNSMOOTHED, Smoothing(16, 4))
+        plain, branched = (drawn(lambda number, way=way: sampler.on_trained_grid(number, way)) for way in ways)
+        on_grids = [drawn(lambda number, way=way: sampler.on_three_grids(number, 2, way), 2) for way in ways]
+    assert agree(plain[:, 0], branched[:, 0]) and branched[:, 0].var() < 0.6 * plain[:, 0].var()
+    assert agree(branched[:, -1], 0) and all(agree(*(found[:, column] for found in on_grids)) for column in range(6))
+
+
+@pytest.mark.parametrize(("name", "order"), [("start", 1), ("start", 2), ("size", 1)])
+def test_guided_sides_give_the_derivative_with_less_noise(name, order):
+    solver, step = solve(Digital(), "SumMultiStep2", 30).solver, 0.02
+    model, stencil = solver.fitted(), Stencil(CENTRAL[order], step, order)
+    argument = Argument(solver, model, entries(solver.problem, name)[0], 0)
+
+    def exact(start=0.0, size=1.0):
+        return stats.norm.sf(0.3, start, size * math.sqrt(3)) / 1.05**4
+
+    truth = sum(weight * exact(**{name: (name == "size") + node * step}) for node, weight in stencil.scaled().items())
+    with model.evaluating():
+        sides = FiniteDifference({node: Sampler(argument.side(stencil, node), 0) for node in stencil.nodes}, stencil)
+        plain, guided, both = (
+            drawn(lambda number, way=way: sides.on_trained_grid(number, way))[:, 0]
+            for way in (UNSMOOTHED, Smoothing(guided=True), Smoothing(16, guided=True))
+        )
+    assert agree(guided, truth) and agree(both, truth) and guided.var() < 0.5 * plain.var()
+
+
+def test_a_tight_tolerance_takes_it_up_with_the_same_answer_on_any_number_of_cores(monkeypatch):
+    model, found = solve(Digital(), "SumMultiStep2", 30).solver.fitted(), []
+    for cores in (1, 3):
+        monkeypatch.setattr(workers, "cores", lambda cores=cores: cores)
+        estimator = ValueEstimator(model, 0, tolerance=3e-3)
+        estimator.economise(2e-3)
+        estimator.sharpen(lambda answer: answer.share("sampling") < 5e-3, 5e-3, math.inf, None)
+        found.append(estimator.answer())
+        assert estimator.mean.smoothing != UNSMOOTHED and len(estimator.mean.base) > 4
+    assert found[0].interval.tolist() == found[1].interval.tolist()
+    assert found[0].value == pytest.approx(stats.norm.sf(0.3, 0, math.sqrt(3)) * math.exp(-0.2), rel=0.01)
