@@ -11,9 +11,11 @@ from ..networks.perceptron import Perceptron
 # The damping falls after a step that lowers the loss, and rises before another try if it does not.
 _FALL, _RISE, _TRIES = 3.0, 5.0, 4
 # Under this share of the loss, a step would fit the points at hand and not the equation.
-_LEAST_DAMPING = 0.1
+_LEAST_DAMPING = 0.001
 # The share of a cycle over which the steps shrink.
 _SHRINKING = 0.3
+# The share of the earlier points' weight that each step keeps, once the first long steps have been taken.
+_MEMORY, _STEPS_TO_SETTLE = 0.7, 40
 
 
 class LeastSquares(NamedTuple):
@@ -49,20 +51,24 @@ def _of_layer(calls: Iterable[tuple[Tensor, Tensor]], rows: int) -> Tensor:
     return torch.cat([of_weights.flatten(1), slopes.sum(0)], 1)
 
 
-def step_length(step: int, first: int, last: int) -> float:
+def step_settings(step: int, first: int, last: int) -> dict[str, float]:
     """Whole steps at first. The last ones shrink, so that the weights end as a mean over several sets of points."""
-    return min(1.0, (last - step) / (_SHRINKING * max(last - first, 1)))
+    length = min(1.0, (last - step) / (_SHRINKING * max(last - first, 1)))
+    return {"lr": length, "memory": _MEMORY * min((step - first) / _STEPS_TO_SETTLE, 1.0)}
 
 
 class GaussNewton(torch.optim.Optimizer):
     """Its closure must add to `problems`, in place of gradients.
+
+    A step is also held back from changing the residuals at earlier steps' points, as in recursive least squares.
+    Otherwise it would undo the fit in any region that the present points happen to miss, such as after several jumps.
 
     Attributes:
         gather: Joins the rows of all the ranks.
     """
 
     def __init__(self, network: Perceptron) -> None:
-        super().__init__(network.layers, {"lr": 1.0, "damping": 1.0})
+        super().__init__(network.layers, {"lr": 1.0, "damping": 1.0, "memory": 0.0})
         self.problems: list[LeastSquares] = []
         self.gather: Callable[[Tensor], Tensor] = lambda rows: rows
 
@@ -81,6 +87,9 @@ class GaussNewton(torch.optim.Optimizer):
         few_rows = len(jacobian) < jacobian.shape[1]
         gram = jacobian @ jacobian.T if few_rows else jacobian.T @ jacobian
         right = residuals if few_rows else jacobian.T @ residuals
+        # In the group, since torch would round the state to the weights' precision when it is loaded.
+        if not few_rows and "gram" in group:
+            gram += group["memory"] * group["gram"].to(gram)
         start = [weights.clone() for weights in group["params"]]
         for _ in range(_TRIES):
             damping = max(group["damping"], _LEAST_DAMPING * loss)
@@ -90,7 +99,7 @@ class GaussNewton(torch.optim.Optimizer):
             self._move(start, change)
             after = self.gather(residuals.new_tensor([problem.loss_again() for problem in problems])).sum()
             if not failed and after < loss:
-                group["damping"] = damping / _FALL
+                group.update({"damping": damping / _FALL} | ({} if few_rows else {"gram": gram}))
                 self._move(start, change * group["lr"])
                 return
             group["damping"] = min(damping * _RISE, 1e12)

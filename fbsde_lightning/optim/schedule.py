@@ -10,7 +10,7 @@ from ..core.errors import InputError, choice
 from ..networks.custom import OwnNetwork
 from ..networks.perceptron import Perceptron
 from ..storage.recipes import Recipe
-from .gauss_newton import GaussNewton, step_length
+from .gauss_newton import GaussNewton, step_settings
 from .soap import Soap, schedule
 
 GAUSS_NEWTON = "gauss_newton"
@@ -84,7 +84,7 @@ class OptimizerSchedule:
             ours = self._decays and not schedulers and optimizer.defaults.get("built_in") and self.cycle is not None
             for group in optimizer.param_groups:
                 if isinstance(optimizer, GaussNewton) and self.cycle is not None:
-                    group["lr"] = step_length(trainer.global_step, *self.cycle)
+                    group.update(step_settings(trainer.global_step, *self.cycle))
                 elif ours and self.cycle is not None:
                     group.update(schedule(rate, trainer.global_step, *self.cycle))
                 elif later_round and schedulers and self.cycle is not None:

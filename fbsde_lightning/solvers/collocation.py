@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..core.derivatives import outside_inference
+from ..core.statistics import spread
 from ..equation.coefficients import Point
 from ..equation.equation import Equation
 from ..equation.grid import Grid
@@ -28,6 +29,8 @@ _SPAN = 0.25
 # A step of Gauss-Newton costs about the square of the number of weights, so it is taken only up to about this many.
 _MOST_WEIGHTS = 2500
 _GAUSS_NEWTON_WIDTH, _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH = 20, 145, 192
+# A tenth of the points come from the farthest thousandth of the paths. Their weights undo half of that, in logarithms.
+_FAVOUR, _UNDONE = 3, 0.5
 
 
 class Collocation(Solver):
@@ -83,7 +86,7 @@ class Collocation(Solver):
 
     def batches_together(self, batch: int) -> int:
         # The paths only say where to look, so their lag does no harm. But Gauss-Newton moves far in a few steps.
-        return self.sizes.rolled_together(self.equation, batch, 4 if self._gauss_newton else 32)
+        return self.sizes.rolled_together(self.equation, batch, 16 if self._gauss_newton else 32)
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         return self._dates * batch
@@ -101,7 +104,7 @@ class Collocation(Solver):
         [optimizer], network = self.trainer.optimizers, self.value.network
         assert isinstance(optimizer, GaussNewton) and isinstance(network, Perceptron)
         optimizer.gather, total = self._gathered, 0.0
-        for residuals in self._residuals(noise):
+        for residuals in self._residuals(noise, self._lookahead.all_states(noise)):
             found, jacobian = linearise(network, residuals)
             optimizer.problems.append(LeastSquares(found, jacobian, partial(_sum_of_squares, residuals)))
             total += float(found.square().sum())
@@ -111,15 +114,18 @@ class Collocation(Solver):
     def _gathered(self, rows: Tensor) -> Tensor:
         return self.trainer.strategy.all_gather(rows).flatten(0, 1) if self.trainer.world_size > 1 else rows
 
-    def _residuals(self, noise: Noise) -> list[Callable[[], Tensor]]:
-        """For each run of equal steps, the weighted residuals at random points of the paths, as a function."""
+    def _residuals(self, noise: Noise, more_paths: Tensor | None = None) -> list[Callable[[], Tensor]]:
+        """For each run of equal steps, the weighted residuals at random points of the paths, as a function.
+
+        Given X on `more_paths`, it takes as many points from those, and favours the far ones.
+        """
         equation, backward_scheme = self.equation, self.backward_scheme
         assert isinstance(backward_scheme, PDEScheme)
         with self.evaluating():
-            states = (noise.rollout or backward_scheme.roll(equation, noise)).x
+            states = (noise.rollout or backward_scheme.roll(equation, noise)).x if more_paths is None else more_paths
         source, found = Source(noise.seed, states.device, states.dtype), []
 
-        def weighted(segment: Equation, t: Tensor, x: Tensor, weight: float) -> Tensor:
+        def weighted(segment: Equation, t: Tensor, x: Tensor, weight: Tensor) -> Tensor:
             own = Source(derive_seed(noise.seed), x.device, x.dtype)
             residual = backward_scheme.residual(segment, Point(t, x), _SPAN * segment.dt, own, unbiased=False)
             return residual / self.scale * weight
@@ -130,10 +136,23 @@ class Collocation(Solver):
             dates = steps.start + source.integers(steps.stop - steps.start, count)
             # Any time in a step, or the network could satisfy the equation on the dates alone.
             t = equation.times[dates, None] + source.uniform(count, 1) * ((1 - _SPAN) * segment.dt)
-            x = states[dates, source.integers(states.shape[1], count)]
+            if more_paths is None:
+                paths, weights = source.integers(states.shape[1], count), torch.ones_like(t)
+            else:
+                paths, weights = _far_paths_first(states, source.uniform(count, 1))
             length = (steps.stop - steps.start) * segment.dt
-            found.append(partial(weighted, segment, t, x, (length * equation.maturity / count) ** 0.5))
+            weights = (weights * length * equation.maturity / count).sqrt()
+            found.append(partial(weighted, segment, t, states[dates, paths], weights))
         return list(found)
+
+
+def _far_paths_first(states: Tensor, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+    """Numbers of paths (n,), with weights (n, 1) of mean one. Nearly all of a close fit's error lies on far paths."""
+    ends = states[1:].flatten(0, 1)
+    distances = ((states - ends.mean(0)) / spread(ends)).square().sum(2).amax(0).nan_to_num(0.0, 0.0, 0.0)
+    ranks = (uniforms[:, 0] ** _FAVOUR * len(distances)).long().clamp(max=len(distances) - 1)
+    weights = uniforms ** ((_FAVOUR - 1) * _UNDONE)
+    return distances.argsort(descending=True, stable=True)[ranks], weights / weights.mean()
 
 
 def _sum_of_squares(residuals: Callable[[], Tensor]) -> float:

@@ -41,6 +41,11 @@ class Lookahead:
             load_copies(solver, present)
         return replace(noise, rollout=self._rollout.paths(chosen)._replace(lagging=chosen.start > 0))
 
+    def all_states(self, noise: Noise) -> Tensor | None:
+        """X on all the paths of the draw that this noise was cut from, if they have been rolled out."""
+        is_held = noise.part_of is not None and noise.part_of[1] == self._number and noise.rollout is not None
+        return self._rollout.x if is_held and self._rollout is not None else None
+
     def state_dict(self) -> dict[str, Any]:
         return {"number": self._number, "weights": self._weights}
 
