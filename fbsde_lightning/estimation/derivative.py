@@ -1,5 +1,6 @@
 """A derivative of Y0, as a finite difference of corrected values on shared noise."""
 
+from collections.abc import Iterable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -62,7 +63,8 @@ class DerivativeEstimator(Estimator):
         quick, diagnostics = base.sampler.quick, base.diagnostics
         with self.model.evaluating():
             samplers = {node: Sampler(model, seed, quick) for node, model in sides.items()}
-            self._difference = difference = FiniteDifference(samplers, stencil)
+            guide = base.sampler.as_guide if self._differ_in_their_start(sides.values()) else None
+            self._difference = difference = FiniteDifference(samplers, stencil, guide)
             of_sides = {node: Diagnostics(sampler) for node, sampler in samplers.items()}
             orders = {diagnostics.order, *(side.order for side in of_sides.values())}
             order = next(order for order in _WORST_FIRST if order in orders)
@@ -82,6 +84,11 @@ class DerivativeEstimator(Estimator):
         self._whole = base.answer()
         by_check = zip(*(side.findings.each for side in of_sides.values()), strict=True)
         self.findings = Findings(self._across(dict(zip(of_sides, found, strict=True)), stencil) for found in by_check)
+
+    def _differ_in_their_start(self, sides: Iterable[FittedModel]) -> bool:
+        model = self.model
+        alike = model.refiner.has_same_terms_from_any_start
+        return all(side.grid == model.grid and (side.problem is model.problem or alike(side.problem)) for side in sides)
 
     def _across(self, sides: dict[int, Finding], stencil: Stencil) -> Finding:
         """What one check's findings on the sides mean for their difference.

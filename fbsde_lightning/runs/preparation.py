@@ -16,6 +16,7 @@ from ..core.errors import InputError, real, unknown
 from ..core.parts import describe, unwrapped
 from ..core.ranks import ALONE
 from ..simulation.memory import step_bytes
+from ..simulation.pilot.pilot import one_pilot
 from ..solvers.base import Solver
 from ..storage.building import construct, parameters
 from ..training.data import NoiseDataModule
@@ -75,12 +76,13 @@ def prepare(request: Request, place: Place | None = None, training: bool = True)
     tolerance = request.tolerance or stored.tolerance
     for_predict = request.predict_tolerance or stored.predict_tolerance
     model = request.model(stored.model or None, seed)
-    if model.solver is None:
-        seconds = None if deadline is None else _TRIAL_SHARE * (deadline - time.monotonic())
-        names, needs_function = {*model.described, *model.given}, for_predict is not None
-        chosen = ranks.first(lambda: choose_solver(model.problem, tolerance, names, needs_function, seconds))
-        model = model._replace(solver=chosen)
-    solver = unwrapped(module := build_solver(model, seed))
+    with one_pilot():
+        if model.solver is None:
+            seconds = None if deadline is None else _TRIAL_SHARE * (deadline - time.monotonic())
+            names, needs_function = {*model.described, *model.given}, for_predict is not None
+            chosen = ranks.first(lambda: choose_solver(model.problem, tolerance, names, needs_function, seconds))
+            model = model._replace(solver=chosen)
+        solver = unwrapped(module := build_solver(model, seed))
     setup = Setup(describe(solver), sizes, stored.trainer | request.trainer_options, seed, tolerance, for_predict)
     if resume and training:
         continue_from(resume, solver, setup)

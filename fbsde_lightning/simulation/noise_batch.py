@@ -61,13 +61,16 @@ class Noise:
     """(steps, batch, m): the Brownian increment of the last of those."""
     ratios: Tensor | None = None
     """(steps, batch, 1): of the Brownian increments' true law to the one that they have been given."""
+    unguided: Tensor | None = None
+    """(steps, batch, m): the increments as they were drawn, before they were given that law."""
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Noise":
         """With a change to each tensor that leads with (steps, batch)."""
         jumps = tuple(map_jumps(change, step) for step in self.jumps)
         brownian, arrivals = change(self.brownian), tuple(map(change, self.arrivals))
-        last, ratios = (None if field is None else change(field) for field in (self.last, self.ratios))
-        return Noise(self.initial, brownian, jumps, self.seed, arrivals, parts=self.parts, last=last, ratios=ratios)
+        further = {name: getattr(self, name) for name in ("last", "ratios", "unguided")}
+        changed: dict[str, Any] = {name: change(field) for name, field in further.items() if field is not None}
+        return Noise(self.initial, brownian, jumps, self.seed, arrivals, parts=self.parts, **changed)
 
     def paths(self, chosen: slice) -> "Noise":
         cut = self.mapped(lambda field: field[:, chosen])

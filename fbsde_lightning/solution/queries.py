@@ -2,8 +2,10 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,7 @@ from ..core.parts import in_float32
 from ..core.ranks import ALONE, Ranks
 from ..core.signals import catching_signals
 from ..estimation.tolerance.budget import Budget
-from ..estimation.tolerance.controller import Controller, Listener, Progress
+from ..estimation.tolerance.controller import OUT_OF_TIME, Controller, Progress, Verdict
 from ..estimation.tolerance.quantity import Quantity
 from ..estimation.value import ValueEstimator
 from ..estimation.verdict import QUERY_ADVICE, USUAL_TOLERANCE, Answer, checked_tolerance, percent
@@ -39,6 +41,13 @@ class Reply(NamedTuple):
     label: str
     answer: Answer
     warnings: list[str]
+
+
+class Question(NamedTuple):
+    label: str
+    make: Callable[[], Quantity | Answer]
+    """It gives the answer itself where that takes no work."""
+    budget: Budget
 
 
 def as_result(replies: list[Reply], listed: bool) -> dict[str, Any]:
@@ -77,10 +86,17 @@ class Query:
         ):
             yield
 
-    def _each(self, count: int, name: str) -> Iterator[tuple[float | None, Listener]]:
-        """For each item, its deadline and what shows its progress. The time that is left is shared evenly."""
+    def _find(self, name: str, questions: list[Question]) -> list[Reply]:
+        """The time is shared evenly. What the easy ones leave of it goes to those that it has cut short."""
         end = None if self._seconds is None else time.monotonic() + self._seconds
-        with tqdm(desc=name, total=count, disable=not self._shows_progress, leave=False, mininterval=0.5) as bar:
+
+        def deadline(sharers: int) -> float | None:
+            now = time.monotonic()
+            return None if end is None else now + (end - now) / sharers
+
+        with tqdm(
+            desc=name, total=len(questions), disable=not self._shows_progress, leave=False, mininterval=0.5
+        ) as bar:
 
             def show(progress: Progress) -> None:
                 answer = progress.answer
@@ -88,32 +104,38 @@ class Query:
                     bar.set_postfix_str(f"{answer.value[0]:.5g} ± {percent(answer.share())}", refresh=False)
                     bar.update(0)
 
-            for done in range(count):
-                now = time.monotonic()
-                yield (None if end is None else now + (end - now) / (count - done)), show
+            replies: list[Reply] = []
+            cut_short: dict[int, Controller] = {}
+            for place, (label, make, budget) in enumerate(questions):
+                budget = replace(budget, deadline=deadline(len(questions) - place))
+                if isinstance(quantity := make(), Answer):
+                    replies.append(Reply(label, quantity, []))
+                else:
+                    verdict = (controller := Controller(quantity, budget, self._ranks, show)).run()
+                    replies.append(_reply(label, verdict, budget))
+                    if self._ranks.agree(verdict.reason == OUT_OF_TIME and bool(replies[-1].warnings)):
+                        cut_short[place] = controller
                 bar.update()
-
-    def _find(self, label: str, quantity: Quantity, budget: Budget, show: Listener) -> Reply:
-        estimator = Controller(quantity, budget, self._ranks, show).run().estimator
-        answer = estimator.answer()
-        return Reply(label, answer, [*estimator.causes(), *_too_wide(answer, budget.tolerance or USUAL_TOLERANCE)])
+            for done, (place, controller) in enumerate(cut_short.items()):
+                label, _, budget = questions[place]
+                if self._ranks.agree(end is not None and time.monotonic() < end):
+                    replies[place] = _reply(label, controller.go_on(deadline(len(cut_short) - done)), budget)
+        return replies
 
     def derivatives(self, name: str, order: int) -> list[Reply]:
         order = whole("order", order, most=2)
-        solver, found = self._solver, []
+        solver = self._solver
         listed = checked_entries(solver.equations.refiner, solver.problem, name)
         self._refuse_a_changed_problem(listed[0])
         usual, work = USUAL_TOLERANCE if order == 1 else _USUAL_FOR_SECOND_ORDER, _DERIVATIVE_EFFORT * self._usual_work
         brief = len(listed) > _FEW_ENTRIES and self._tolerance is None
+        budget = Budget.for_a_query(self._tolerance, usual, work)
+        if brief:
+            budget = Budget.for_one_of_many(usual, work * _FEW_ENTRIES / len(listed))
         with self._working():
             self._base = base = self._base or ValueEstimator(solver.fitted(), self._seed, self._ranks, usual / 4)
-            for (deadline, show), entry in zip(self._each(len(listed), name), listed, strict=True):
-                budget = Budget.for_a_query(self._tolerance, usual, work, deadline)
-                if brief:
-                    budget = Budget.for_one_of_many(usual, work * _FEW_ENTRIES / len(listed), deadline)
-                derivative = Derivative(solver, base, entry, order, self._seed, with_dual=not brief)
-                found.append(self._find(entry.label, derivative, budget, show))
-        return found
+            make = partial(Derivative, solver, base, order=order, seed=self._seed, with_dual=not brief)
+            return self._find(name, [Question(entry.label, partial(make, entry), budget) for entry in listed])
 
     def _refuse_a_changed_problem(self, entry: Entry) -> None:
         problem = self._solver.problem
@@ -133,17 +155,20 @@ class Query:
         if self._solver.equation.mean_field is not None:
             raise InputError("in a mean field, u depends on the other players too; predict takes their population")
         starts = [Start(date, tuple(state)) for date, state in zip(t[:, 0].tolist(), x.tolist(), strict=True)]
-        found: list[Reply] = []
+        budget = Budget.for_a_query(self._tolerance, USUAL_TOLERANCE, _POINT_EFFORT * self._usual_work)
+
+        def make(start: Start) -> Quantity | Answer:
+            point = PointValue(self._solver, start, self._seed, self._ranks, budget.tolerance)
+            return point if (known := point.at_maturity()) is None else known
+
+        questions = [Question(f"point {place}", partial(make, start), budget) for place, start in enumerate(starts)]
         with self._working():
-            for (deadline, show), start in zip(self._each(len(starts), "points"), starts, strict=True):
-                budget = Budget.for_a_query(
-                    self._tolerance, USUAL_TOLERANCE, _POINT_EFFORT * self._usual_work, deadline
-                )
-                label = f"point {len(found)}"
-                point = PointValue(self._solver, start, self._seed, self._ranks, budget.tolerance)
-                known = point.at_maturity()
-                found.append(self._find(label, point, budget, show) if known is None else Reply(label, known, []))
-        return found
+            return self._find("points", questions)
+
+
+def _reply(label: str, verdict: Verdict, budget: Budget) -> Reply:
+    answer = verdict.estimator.answer()
+    return Reply(label, answer, [*verdict.estimator.causes(), *_too_wide(answer, budget.tolerance or USUAL_TOLERANCE)])
 
 
 def _too_wide(answer: Answer, tolerance: float) -> list[str]:

@@ -40,9 +40,11 @@ def has_own_step(equation: Equation) -> bool:
 def order_of_error(probe: Probe) -> Order:
     """Euler's scheme has the order one for continuous coefficients and any g, and a half across a step in sigma."""
     equation = probe.equation
-    if in_diffusion := _steps(probe, _pairs(probe), only_diffusion=True):
-        return "unsettled" if _has_a_step_beside(probe, in_diffusion) else "half"
     uncounted = not all(source.law.counted for source in equation.sources)
+    if in_diffusion := _steps(
+        probe, _pairs(probe) if uncounted else _pairs_along_the_noise(probe), only_diffusion=True
+    ):
+        return "unsettled" if _has_a_step_beside(probe, in_diffusion) else "half"
     # A term in √dt needs noise of that size.
     noisy = equation.brownian_dim > 0 or uncounted
     own_scheme = has_own_step(equation) or moved_by_step_alone(probe).any()
@@ -123,6 +125,17 @@ def _pairs(probe: Probe) -> _Pairs:
     z = probe.source.normal(*equation.zero_z(x).shape) * size
     points = torch.cat([x, y, z.flatten(1)], 1)
     return _Pairs(points, points.roll(1, 0))
+
+
+def _pairs_along_the_noise(probe: Probe) -> _Pairs:
+    """They agree in the states that only drift or jump. A step along those is not crossed again and again."""
+    first, second = _pairs(probe)
+    try:
+        quiet = (_coefficients_at(probe, first).variance == 0).all(0)
+    except OBJECTIONS:
+        return _Pairs(first, second)
+    second[:, : len(quiet)] = torch.where(quiet, first[:, : len(quiet)], second[:, : len(quiet)])
+    return _Pairs(first, second)
 
 
 def _coefficients_at(probe: Probe, rows: Tensor) -> Coefficients:

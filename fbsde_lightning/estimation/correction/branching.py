@@ -28,8 +28,8 @@ _NUMBERS_AT_ONCE = 2**17
 
 def branched(
     model: FittedModel, path: Trajectory, counts: dict[int, int], ratios: Tensor | None, slots: int | None
-) -> tuple[Tensor, Tensor]:
-    """What the mean over the draws adds to each step's residual, and to its martingale. Each is (steps, batch, k).
+) -> Tensor:
+    """(2, steps, batch, k): what the mean over the draws adds to each step's residual, and to its martingale.
 
     `counts` has the number of draws for some steps. With a number of `slots` for them, the jumps are drawn anew too.
     Otherwise each draw has the path's own.
@@ -50,15 +50,14 @@ def branched(
             jumps = noise.rows(copies).jumps if fresh is None else fresh.rows(draws).jumps
             drawn = StepNoise(_brownian_draws(path, segments[step], step, rows, count), jumps, noise.seed)
             added[:, step, rows] = _mean_over_draws(model, path, step, rows, drawn) - own[:, step, rows]
-    return added[0], added[1]
+    return added
 
 
 def _fresh_jumps(path: Trajectory, step: int, count: int, slots: int) -> StepNoise:
     """For all the paths, so that a path's draws do not depend on which others have ended."""
     one_step, paths = path.equation.one_step(step), count * path.y.shape[1]
-    return draw_noise(one_step, paths, path.noise.seed, step, ESTIMATE, fixed_start=True, least_slots=slots).by_date()[
-        0
-    ]
+    noise = draw_noise(one_step, paths, path.noise.seed, step, ESTIMATE, fixed_start=True, least_slots=slots)
+    return noise.by_date()[0]
 
 
 @lru_cache(maxsize=32)

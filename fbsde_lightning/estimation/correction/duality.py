@@ -27,7 +27,7 @@ from ..sampling.running_mean import RunningMean
 from .adjoint import linearise
 
 # Their noise only loosens the bound, so the limits trade its width against time.
-_FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
+FEWEST_DRAWS, MOST_DRAWS = 32, 4096
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
 
 
@@ -35,7 +35,7 @@ def duality_gaps(
     model: FittedModel, equation: Equation, gradient_of_u: Gradient | None, seed: int, wanted_draws: float
 ) -> RunningMean:
     """Its quantities are how far θ lies above the value of the learned decisions on the same path, and below it."""
-    draws = 2 ** round(float(np.log2(np.clip(np.nan_to_num(wanted_draws), _FEWEST_DRAWS, _MOST_DRAWS))))
+    draws = 2 ** round(float(np.log2(np.clip(np.nan_to_num(wanted_draws), FEWEST_DRAWS, MOST_DRAWS))))
     paths = max(8, _POINTS_IN_A_BATCH // (draws * equation.steps))
 
     def draw(number: int) -> tuple[Tensor, float]:

@@ -9,6 +9,8 @@ from ...model.fitted import FittedModel
 
 # In points of a path. At maturity a draw needs no network.
 _DRAW_AT_MATURITY, _DRAW_ON_A_DATE, _GUIDED_STEP = 0.4, 0.6, 0.5
+# The guide's draws serve at least two sides, and as a rule more than one derivative.
+_SHARERS = 4
 # Guiding solves a system of this size on each step of each path.
 _MOST_BROWNIAN = 8
 
@@ -26,10 +28,12 @@ class Smoothing(NamedTuple):
         counts = dict.fromkeys(decisive_steps(equation), self.on_dates) | {equation.steps - 1: self.at_maturity}
         return {step: count for step, count in counts.items() if count > 1}
 
-    def cost(self, equation: Equation) -> float:
+    def cost(self, equation: Equation, in_the_start: bool = False) -> float:
         """What it adds to one path, in points."""
         costs = {equation.steps - 1: _DRAW_AT_MATURITY}
         of_draws = sum(count * costs.get(step, _DRAW_ON_A_DATE) for step, count in self.draws(equation).items())
+        if self.guided and in_the_start:
+            return (equation.steps + of_draws) / _SHARERS + _GUIDED_STEP * (decisive_steps(equation)[0] + 1)
         return of_draws + self.guided * _GUIDED_STEP * equation.steps
 
 
@@ -42,8 +46,8 @@ def decisive_steps(equation: Equation) -> list[int]:
     return sorted({date - 1 for date in (*listed, equation.steps) if date})
 
 
-def smoothings(model: FittedModel, equation: Equation, in_a_difference: bool) -> list[Smoothing]:
-    """Those that can be had, and are worth a try."""
+def smoothings(model: FittedModel, equation: Equation, in_a_difference: bool, in_the_start: bool) -> list[Smoothing]:
+    """Those that can be had, and are worth a try. The sides of a difference in the start can share their draws."""
     count, dependence = equation.brownian_dim, model.structure.dependence
     singular = equation.mixing is not None and torch.linalg.matrix_rank(equation.mixing, rtol=1e-3) < count
     costly_hedge = model.hedge is not None and model.hedge.martingale.date_by_date
@@ -54,5 +58,5 @@ def smoothings(model: FittedModel, equation: Equation, in_a_difference: bool) ->
         found += [Smoothing(32, 4), Smoothing(64, 16)]
     noise_alone_moves_x = not (dependence.coupled or any(source.law.state_dependent for source in equation.sources))
     if in_a_difference and noise_alone_moves_x and 0 < count <= _MOST_BROWNIAN:
-        found = [*found[::2], Smoothing(16, guided=True)]
+        found = [*found[::2], (found[-1] if in_the_start else found[0])._replace(guided=True)]
     return found

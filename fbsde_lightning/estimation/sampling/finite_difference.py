@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ...core.statistics import Array
+from ..correction.guiding import Guide
 from ..correction.smoothing import UNSMOOTHED, Smoothing
 from ..first_date import FirstDate
 from .running_mean import Batch, RunningMean
@@ -34,16 +35,17 @@ class Stencil(NamedTuple):
 
 
 class FiniteDifference:
-    """It draws batches as a `Sampler` does, but of the derivative."""
+    """It draws batches as a `Sampler` does, but of the derivative. Without a `guide`, one of the sides is that."""
 
-    def __init__(self, samplers: dict[int, Sampler], stencil: Stencil) -> None:
+    def __init__(self, samplers: dict[int, Sampler], stencil: Stencil, guide: Guide | None = None) -> None:
         self._samplers, self._stencil, self._weights = samplers, stencil, stencil.scaled(1)
         self.samplers = [samplers[node] for node in self._weights]
         some, self.order = self.samplers[0], stencil.order
         self.equation, self.ordered_batches = some.equation, some.ordered_batches
         slots = max(sampler.jump_slots for sampler in samplers.values())
+        guide = guide or Guide(some.model, some.finer, same_terms=False)
         for sampler in samplers.values():
-            sampler.least_slots, sampler.known_sizes, sampler.guide = slots, some.known_sizes, some
+            sampler.least_slots, sampler.known_sizes, sampler.guide = slots, some.known_sizes, guide
         # What the first date does is decided once for each node, by the mean of its first batch.
         self._first_dates = {node: _first_date(sampler) for node, sampler in samplers.items()}
 

@@ -21,7 +21,7 @@ from ..correction.adjoint import linearise
 from ..correction.branching import branched
 from ..correction.control_error import ControlError
 from ..correction.duality import by_sign, duality_gaps, gap_under_the_hedge
-from ..correction.guiding import guided
+from ..correction.guiding import Guide
 from ..correction.importance import after_rare_jumps, likelihood_ratios, plan_importance
 from ..correction.regression import Regression
 from ..correction.second_order import likely_errors, second_differences, through_the_diffusion
@@ -56,13 +56,13 @@ class Sampler:
         ordered_batches: So many batches of each kind also feed those checks, and must be drawn in order.
         least_slots: Paths have slots for at least this many jumps, so that models with other rates share their noise.
         known_sizes: Of its batches. Samplers that share their noise must share these too.
-        guide: For a side of a difference, the side whose paths it may be made to meet.
+        guide: For a side of a difference, the model whose paths it may be made to meet.
     """
 
     def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
         self.model, self._seed, self.quick, self.least_slots = model, seed, quick, 0
         self.known_sizes: dict[tuple[object, ...], tuple[int, int]] = {}
-        self.guide: Sampler | None = None
+        self.guide: Guide | None = None
         self.importance = plan_importance(model)
         self.equation = self._prepared(model.equation)
         self._finer_grids = {1: self.equation}
@@ -119,18 +119,25 @@ class Sampler:
     ) -> Iterator[Trajectory]:
         batch, paths = self._sizes(equation, number)
         noise = self.noise(equation, paths, _FRESH if fresh else _TRAINED_GRID, number)
-        return self.model.batches(equation, self._smoothed(noise, 1, smoothing), batch)
+        return self.model.batches(equation, self._smoothed(equation, noise, smoothing), batch)
 
     @property
     def smoothings(self) -> list[Smoothing]:
         if self.regression is not None or self.control_error is not None:
             return []
-        return smoothings(self.model, self.equation, in_a_difference=self.guide is not None)
+        return smoothings(self.model, self.equation, self.guide is not None, self._shares_draws)
 
-    def _smoothed(self, noise: Noise, factor: int, smoothing: Smoothing) -> Noise:
-        if not smoothing.guided or self.guide is None or self.guide is self:
-            return noise
-        return guided(self.finer(factor), self.guide.finer(factor), noise)
+    @property
+    def _shares_draws(self) -> bool:
+        return self.guide is not None and self.guide.same_terms
+
+    @cached_property
+    def as_guide(self) -> Guide:
+        """For sides that differ from this model in their start alone."""
+        return Guide(self.model, self.finer, same_terms=True)
+
+    def _smoothed(self, equation: Equation, noise: Noise, smoothing: Smoothing) -> Noise:
+        return self.guide.noise_for(equation, noise) if smoothing.guided and self.guide is not None else noise
 
     def on_trained_grid(self, number: int, smoothing: Smoothing = UNSMOOTHED, fresh: bool = False) -> Batch:
         """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
@@ -143,7 +150,7 @@ class Sampler:
             if self.control_error is not None and checked:
                 self.control_error.add(path)
             pieces.append(self.corrected(path, THINNINGS, checked, smoothing, self.least_slots if redrawn else None))
-        cost = (equation.steps + smoothing.cost(equation)) * (sum(map(len, pieces)) + _CALL)
+        cost = (equation.steps + smoothing.cost(equation, self._shares_draws)) * (sum(map(len, pieces)) + _CALL)
         return _by_group(equation, torch.cat(pieces)), cost
 
     def finer(self, factor: int) -> Equation:
@@ -170,8 +177,10 @@ class Sampler:
             equation = self.finer(factor)
             batch = self.model.sizes.evaluation_batch(equation, _PATHS)
             checked = number < self.ordered_batches
-            values.insert(0, self.values(equation, self._smoothed(noise, factor, smoothing), batch, checked, smoothing))
-        points = (1 + ratio + ratio**2) * self.equation.steps + 3 * smoothing.cost(self.equation)
+            values.insert(
+                0, self.values(equation, self._smoothed(equation, noise, smoothing), batch, checked, smoothing)
+            )
+        points = (1 + ratio + ratio**2) * self.equation.steps + 3 * smoothing.cost(self.equation, self._shares_draws)
         return _columns(values), points * (paths + _CALL)
 
     def with_more_particles(self, number: int, ratio: int) -> Batch:
@@ -259,7 +268,10 @@ class Sampler:
 
         by_draws: Tensor | float = 0.0
         if draws := smoothing.draws(path.equation):
-            of_residuals, of_martingale = branched(model, path, draws, ratios, slots)
+            if smoothing.guided and self.guide is not None and self.guide.same_terms:
+                of_residuals, of_martingale = self.guide.branched(path, smoothing, slots)
+            else:
+                of_residuals, of_martingale = branched(model, path, draws, ratios, slots)
             increments = increments + of_martingale
             by_draws = adjoint.carry_back(path, of_residuals, times_vector(adjoint.discount, of_residuals))[1]
 

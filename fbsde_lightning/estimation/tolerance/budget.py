@@ -49,16 +49,16 @@ class Budget:
         return cls(None, spare=spare, spare_is_extra=stops_early)
 
     @classmethod
-    def for_a_query(cls, tolerance: float | None, usual: float, work: float, deadline: float | None) -> "Budget":
+    def for_a_query(cls, tolerance: float | None, usual: float, work: float) -> "Budget":
         """Without a tolerance, aim at a tenth of the usual one for as long as `work`, and at that one for longer."""
-        budget = cls(tolerance or usual, deadline, most_rounds=_ROUNDS_OF_A_QUERY, narrow_share=1.0, early_share=0.0)
+        budget = cls(tolerance or usual, most_rounds=_ROUNDS_OF_A_QUERY, narrow_share=1.0, early_share=0.0)
         if tolerance is not None:
             return replace(budget, most_work=_MOST_WORK_OF_A_QUERY, least_work=_SHARE_TO_JUDGE * _MOST_WORK_OF_A_QUERY)
         return replace(budget, most_work=3 * work, least_work=3 * work, spare=((AIM * usual / 10, work),))
 
     @classmethod
-    def for_one_of_many(cls, tolerance: float, work: float, deadline: float | None) -> "Budget":
-        return cls(tolerance, deadline, most_work=work, least_work=work, most_rounds=0, early_share=0.0)
+    def for_one_of_many(cls, tolerance: float, work: float) -> "Budget":
+        return cls(tolerance, most_work=work, least_work=work, most_rounds=0, early_share=0.0)
 
     def seconds_left(self) -> float:
         return math.inf if self.deadline is None else self.deadline - time.monotonic()

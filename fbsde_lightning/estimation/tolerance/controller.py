@@ -28,6 +28,7 @@ _TRAINING_SHARE = 0.75
 _TRAINING_MARGIN, _SAMPLE_MARGIN = 1.4, 2.0
 # With less than this share of its training, a round may leave the networks worse than it found them.
 _LEAST_ROUND = 1 / 8
+OUT_OF_TIME = "max_time ran out"
 
 
 class Progress(NamedTuple):
@@ -77,7 +78,14 @@ class Controller:
         self._tolerance = budget.tolerance or USUAL_TOLERANCE
 
     def run(self) -> Verdict:
-        outcome: Plan | Verdict = self._quantity.first_plan()
+        return self._from(self._quantity.first_plan())
+
+    def go_on(self, deadline: float | None) -> Verdict:
+        """After a run that had no time left, with all that it has found."""
+        self._budget = replace(self._budget, deadline=deadline)
+        return self._from(self._judge())
+
+    def _from(self, outcome: Plan | Verdict) -> Verdict:
         while isinstance(outcome, Plan):
             left = self._ranks.agree(self._budget.seconds_left())
             self._training = self._quantity.train(outcome, max(left, 0) * _TRAINING_SHARE if left < math.inf else None)
@@ -104,7 +112,7 @@ class Controller:
             reason, predict_warning = for_the_answer, for_predict
         self._finish_paths()
         if self._budget.tolerance is not None and self._out_of_time():
-            reason = "max_time ran out"
+            reason = OUT_OF_TIME
         return Verdict(estimator, reason, predict_warning)
 
     def _for_predict(self) -> Plan | str | None:

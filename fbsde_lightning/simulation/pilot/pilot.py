@@ -1,6 +1,9 @@
 """A small simulation before training, which sets every scale and the first guess of Y."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import torch
@@ -108,8 +111,28 @@ def check_problem(problem: Problem) -> None:
     check_signatures(problem)
 
 
-@torch.no_grad()
+_known: ContextVar[list[tuple[Problem, Pilot]] | None] = ContextVar("known pilots", default=None)
+
+
+@contextmanager
+def one_pilot() -> Iterator[None]:
+    """While a solver is chosen and built, no problem changes, and so each needs its pilot only once."""
+    token = _known.set([])
+    try:
+        yield
+    finally:
+        _known.reset(token)
+
+
 def run_pilot(problem: Problem) -> Pilot:
+    known = [] if (shared := _known.get()) is None else shared
+    if not any(seen is problem for seen, _ in known):
+        known.append((problem, _simulated(problem)))
+    return next(pilot for seen, pilot in known if seen is problem)
+
+
+@torch.no_grad()
+def _simulated(problem: Problem) -> Pilot:
     check_problem(problem)
     equation = Equation(with_plain_quadrature(problem))
     check_shapes(equation)

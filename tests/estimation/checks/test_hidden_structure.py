@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import covers, solve
+from user_equations import Regime
 
 import fbsde_lightning as fl
 from fbsde_lightning.estimation.value import ValueEstimator
@@ -82,6 +83,16 @@ class SignByAQuotient(TwoSteps):
 
 def test_a_step_that_no_comparison_shows_is_found():
     assert ValueEstimator(fl.Global(SignByAQuotient(0.0)).fitted(), 0, tolerance=0.1).diagnostics.order == "half"
+
+
+class RegimeWithALevel(Regime):
+    def diffusion(self, t, x, y):
+        return super().diffusion(t, x, y) * (1 + (x[:, :1, None] > 105) * (x[:, 1:, None] > 0.5))
+
+
+@pytest.mark.parametrize(("cls", "order"), [(Regime, "unknown"), (RegimeWithALevel, "half")])
+def test_only_a_step_that_the_noise_crosses_has_the_order_of_a_half(cls, order):
+    assert ValueEstimator(fl.Global(cls(10)).fitted(), 0, tolerance=0.1).diagnostics.order == order
 
 
 class RateCurve(fl.Problem):

@@ -1,6 +1,7 @@
 """Branching and guiding lower the noise of a step in a payoff, and move no mean."""
 
 import math
+from functools import partial
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import fbsde_lightning as fl
+from fbsde_lightning.estimation.correction import branching, guiding
 from fbsde_lightning.estimation.correction.smoothing import UNSMOOTHED, Smoothing
 from fbsde_lightning.estimation.sampling import workers
 from fbsde_lightning.estimation.sampling.finite_difference import CENTRAL, FiniteDifference, Stencil
@@ -89,6 +91,25 @@ def test_guided_sides_give_the_derivative_with_less_noise(name, order):
             for way in (UNSMOOTHED, Smoothing(guided=True), Smoothing(16, guided=True))
         )
     assert agree(guided, truth) and agree(both, truth) and guided.var() < 0.5 * plain.var()
+
+
+@pytest.mark.parametrize("name", ["a driver in Z", "rare jumps", "an autocall"])
+def test_the_deltas_share_the_draws_of_one_path(name, monkeypatch):
+    solver, way, traced = solve(PROBLEMS[name](), "SumMultiStep2", 30).solver, Smoothing(16, 4, guided=True), []
+    model, stencil = solver.fitted(), Stencil(CENTRAL[1], 0.02, 1)
+    monkeypatch.setattr(guiding, "branched", lambda *given: traced.append(1) or branching.branched(*given))
+    with model.evaluating():
+        guide = Sampler(model, 0).as_guide
+        for entry in entries(solver.problem, "initial_state")[:2]:
+            argument = Argument(solver, model, entry, 0)
+            samplers = {node: Sampler(argument.side(stencil, node), 0) for node in stencil.nodes}
+            sides = FiniteDifference(samplers, stencil, guide)
+            plain, guided, shared = (
+                drawn(partial(sides.on_trained_grid, smoothing=own), 4)[:, 0]
+                for own in (UNSMOOTHED, Smoothing(guided=True), way)
+            )
+            assert agree(plain, shared) and agree(guided, shared) and shared.var() < 0.7 * guided.var()
+    assert len(traced) == 4
 
 
 def test_a_tight_tolerance_takes_it_up_with_the_same_answer_on_any_number_of_cores(monkeypatch):

@@ -128,8 +128,8 @@ def test_a_rank_whose_numbers_differ_still_takes_the_first_ranks_rounds(monkeypa
 def test_a_part_that_may_be_noise_gets_its_remedy_once_the_paths_are_spent(monkeypatch):
     monkeypatch.setattr(Sums, "sampled_parts", ("step",))
     short, long = MadeUp(step=0.012, noise=1.0), MadeUp(step=0.012, noise=1.0)
-    Controller(short, Budget.for_a_query(None, TOLERANCE, 3000, None)).run()
-    assert Controller(long, Budget.for_a_query(TOLERANCE, TOLERANCE, 3000, None)).run().reason is None
+    Controller(short, Budget.for_a_query(None, TOLERANCE, 3000)).run()
+    assert Controller(long, Budget.for_a_query(TOLERANCE, TOLERANCE, 3000)).run().reason is None
     assert [plan.step_share for plan in short.plans] == [plan.step_share for plan in long.plans] == [1, 0.5]
 
 
@@ -140,3 +140,11 @@ def test_a_large_grid_error_is_cured_in_one_round_and_the_time_is_told():
     assert [plan.grid.steps for plan in quantity.plans] == [1, 4]
     [round_told] = [progress for progress in told if progress.further_round]
     assert 0 < round_told.seconds < 10
+
+
+def test_a_run_that_had_no_time_left_goes_on_from_where_it_was():
+    quantity = MadeUp(grid=0.02)
+    controller = Controller(quantity, Budget(TOLERANCE, deadline=0.0))
+    assert controller.run().estimator.answer().share() > TOLERANCE
+    assert controller.go_on(None).estimator.answer().share() <= TOLERANCE
+    assert [plan.grid.steps for plan in quantity.plans].count(1) == 1

@@ -23,9 +23,9 @@ def test_a_coarse_grid_is_refined_and_the_run_resumes_exactly(cli):
     assert whole.result["converged"]
     assert whole.result["time_steps"] > 3
     assert miss(whole, [0.4841286]) < 5e-3
-    assert [point.step for point in events("whole" / RUN).Scalars("Y0")] == list(
-        range(10, whole.result["steps"] + 1, 10)
-    )
+    # The last step of each round is logged too.
+    logged = [point.step for point in events("whole" / RUN).Scalars("Y0")]
+    assert logged == sorted({*logged, *range(10, whole.result["steps"] + 1, 10)})
     assert fl.load("whole" / LAST).predict(0, 0).y.item() == pytest.approx(whole.y0[0])
 
     with pytest.raises(KeyboardInterrupt):
