@@ -2,6 +2,7 @@
 
 import dis
 import inspect
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,8 +14,11 @@ from .tracing import AFFINE, CONSTANT, NONLINEAR, Form, Trace, trace
 UNKNOWNS = frozenset({"y", "z", "jump_term", "u"})
 
 
-def form_of(problem: object, name: str, point: Point, **further: object) -> Form:
-    """The point must hold all that the method reads. Which rows it holds does not matter."""
+def form_of(problem: object, name: str, point: Point, *, held: Tensor | None = None, **further: Any) -> Form:
+    """The point must hold all that the method reads. Which rows it holds does not matter.
+
+    `held` flags the components of X that are to count as constants.
+    """
     forms = {key: Form(frozenset([key]), AFFINE if key in UNKNOWNS else CONSTANT) for key in (*Point._fields, *further)}
     # A policy may read the time and the state in any way.
     forms["control"] = Form(frozenset(["control", "t", "x"]))
@@ -22,7 +26,7 @@ def form_of(problem: object, name: str, point: Point, **further: object) -> Form
         statistics = form_of(problem, "statistics", point)
         # Statistics that read their own mean make it a fixed point.
         forms["mean"] = statistics.general() if "mean" in statistics.reads else statistics
-    if (traced := _traced(problem, name, point, further, forms)) is not None:
+    if (traced := _traced(problem, name, point, further, forms, held=held)) is not None:
         return traced.form
     named = _named_in_the_code(problem, name)
     return Form.joined(form for key, form in forms.items() if key in named).general()._replace(opaque=True)
@@ -58,14 +62,15 @@ def functions_of_the_time(problem: object, name: str, point: Point, **further: o
 
 def _traced(
     problem: object, name: str, point: Point, further: dict[str, object], forms: dict[str, Form],
-    basis_of: str | None = None,
+    basis_of: str | None = None, held: Tensor | None = None,
 ) -> Trace | None:  # fmt: skip
     with torch.inference_mode(False), torch.no_grad(), torch.random.fork_rng(devices=[]):
         point = point.mapped(torch.clone)
         further = {key: given.clone() if isinstance(given, Tensor) else given for key, given in further.items()}
         given = {key: value for key, value in (point._asdict() | further).items() if isinstance(value, Tensor)}
         inputs = [(tensor, forms[key]) for key, tensor in given.items()]
-        return trace(lambda: call(problem, name, point, **further), inputs, basis_of)
+        columns = None if held is None else (point.x, held)
+        return trace(lambda: call(problem, name, point, **further), inputs, basis_of, columns)
 
 
 def _named_in_the_code(problem: object, name: str) -> set[str]:

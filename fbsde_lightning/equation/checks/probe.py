@@ -1,6 +1,6 @@
 """An equation, with points and noise to try its terms on. All checks go through this."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -65,20 +65,25 @@ class Probe:
     @cached_property
     def forms(self) -> dict[str, Form]:
         """Of the drift, the diffusion, the step, the driver, the jumps and the integrand of G."""
+        return self.forms_beside(None)
+
+    def forms_beside(self, held: Tensor | None) -> dict[str, Form]:
+        """The same, with these components of X, which are flags (d,), as constants."""
         equation, problem = self.equation, self.equation.problem
+        traced = partial(form_of, problem, held=held)
         few = Probe(equation, self.point.rows(slice(equation.population.size if equation.population else 4)))
         x, steps = few.point.x, few.one_jump()
         point = few.point._replace(z=equation.zero_z(x), jump_term=equation.zero_jump_term(x))
         point = point._replace(mean=equation.mean(point))
-        forms = {name: form_of(problem, name, point) for name in ("drift", "diffusion", "driver")}
+        forms = {name: traced(name, point) for name in ("drift", "diffusion", "driver")}
         of_jumps, integrands = [], []
         for kind, step in zip(equation.sources, steps, strict=True):
-            of_jumps.append(form_of(problem, "jump", point, mark=step.total, source=kind.label))
+            of_jumps.append(traced("jump", point, mark=step.total, source=kind.label))
             if kind.law.state_dependent:
-                of_jumps.append(form_of(problem, "intensity", point, source=kind.label))
-            integrands.append(form_of(problem, "jump_integrand", point, mark=step.total, u=point.y, source=kind.label))
+                of_jumps.append(traced("intensity", point, source=kind.label))
+            integrands.append(traced("jump_integrand", point, mark=step.total, u=point.y, source=kind.label))
         forms |= {"jumps": Form.joined(of_jumps), "jump_integrand": Form.joined(integrands)}
         if not overrides(problem, "step"):
             return forms | {"step": Form.joined(forms[name] for name in ("drift", "diffusion", "jumps"))}
         noise = {"brownian": few.brownian(), "jumps": equation.as_passed_to_step(steps)}
-        return forms | {"step": form_of(problem, "step", point, **noise)}
+        return forms | {"step": traced("step", point, **noise)}

@@ -51,8 +51,19 @@ def order_of_error(probe: Probe) -> Order:
     if (noisy and own_scheme) or (uncounted and equation.calendar.acts_continuously(Barrier)):
         return "unknown"
     # A step may lie where the probe has no points, so one that cannot be ruled out leaves the order open.
-    compares = any(probe.forms[name].switches & {"x", *UNKNOWNS} for name in _COEFFICIENTS)
-    return "unknown" if compares or has_steps(probe) else "one"
+    regimes = _moved_by_jumps_alone(probe)
+    traced = not any(probe.forms[name].opaque for name in _COEFFICIENTS)
+    forms = probe.forms_beside(regimes) if traced and regimes.any() else probe.forms
+    compares = any(forms[name].switches & {"x", *UNKNOWNS} for name in _COEFFICIENTS)
+    return "unknown" if compares or _steps(probe, _agreeing_in(_pairs(probe), regimes), False) else "one"
+
+
+def _moved_by_jumps_alone(probe: Probe) -> Tensor:
+    """(d,): the components that rest between counted jumps, as a regime does. No path lingers at a step along them."""
+    equation = probe.equation
+    if not equation.sources or has_own_step(equation) or not all(source.law.counted for source in equation.sources):
+        return torch.zeros_like(probe.point.x[0], dtype=torch.bool)
+    return (equation.step(probe.point, probe.brownian(), probe.no_jumps()) == probe.point.x).all(0)
 
 
 def is_nonlinear_in_the_mean(probe: Probe) -> bool:
@@ -129,13 +140,16 @@ def _pairs(probe: Probe) -> _Pairs:
 
 def _pairs_along_the_noise(probe: Probe) -> _Pairs:
     """They agree in the states that only drift or jump. A step along those is not crossed again and again."""
-    first, second = _pairs(probe)
+    pairs = _pairs(probe)
     try:
-        quiet = (_coefficients_at(probe, first).variance == 0).all(0)
+        return _agreeing_in(pairs, (_coefficients_at(probe, pairs.first).variance == 0).all(0))
     except OBJECTIONS:
-        return _Pairs(first, second)
-    second[:, : len(quiet)] = torch.where(quiet, first[:, : len(quiet)], second[:, : len(quiet)])
-    return _Pairs(first, second)
+        return pairs
+
+
+def _agreeing_in(pairs: _Pairs, components: Tensor) -> _Pairs:
+    flags = torch.nn.functional.pad(components, (0, pairs.first.shape[1] - len(components)))
+    return pairs._replace(second=torch.where(flags, pairs.first, pairs.second))
 
 
 def _coefficients_at(probe: Probe, rows: Tensor) -> Coefficients:

@@ -78,10 +78,14 @@ class Trace(NamedTuple):
 
 
 def trace(
-    function: Callable[[], Tensor], inputs: Iterable[tuple[Tensor, Form]], basis_of: str | None = None
-) -> Trace | None:
-    """The form of the function's result, or None if it is opaque. No two inputs may share their storage."""
-    tracer = _Tracer(basis_of)
+    function: Callable[[], Tensor], inputs: Iterable[tuple[Tensor, Form]], basis_of: str | None = None,
+    held: tuple[Tensor, Tensor] | None = None,
+) -> Trace | None:  # fmt: skip
+    """The form of the function's result, or None if it is opaque. No two inputs may share their storage.
+
+    `held` is an input (n, d), and flags (d,) for its columns that count as constants, where they are sliced out of it.
+    """
+    tracer = _Tracer(basis_of, held)
     for tensor, form in inputs:
         tracer.assign(tensor, form)
     try:
@@ -100,8 +104,10 @@ def trace(
 class _Tracer(TorchDispatchMode):
     """It sees every primitive operation."""
 
-    def __init__(self, basis_of: str | None) -> None:
+    def __init__(self, basis_of: str | None, held: tuple[Tensor, Tensor] | None) -> None:
         super().__init__()
+        # With the input's strides, so that a view of the input can be taken of its flags too.
+        self._held = {_address(held[0]): torch.empty_like(held[0], dtype=torch.bool).copy_(held[1])} if held else {}
         self._basis_reads = frozenset([basis_of]) if basis_of else None
         # Each storage's first tensor is kept, or a later one could get the address of one that was freed.
         self._forms: dict[int, tuple[Tensor, Form]] = {}
@@ -114,8 +120,12 @@ class _Tracer(TorchDispatchMode):
         return False
 
     def form_of(self, value: object) -> Form:
-        known = (self._forms.get(_address(tensor)) for tensor in _tensors(value))
+        known = (self._forms.get(_address(tensor)) for tensor in _tensors(value) if not self._is_held(tensor))
         return Form.joined(entry[1] for entry in known if entry is not None)
+
+    def _is_held(self, view: Tensor) -> bool:
+        flags = self._held.get(_address(view)) if self._held else None
+        return flags is not None and bool(flags.as_strided(view.shape, view.stride(), view.storage_offset()).all())
 
     def assign(self, tensor: Tensor, form: Form) -> None:
         """What else shares its storage may have been written before, so that form stays too."""

@@ -80,6 +80,15 @@ def test_a_step_in_the_state_is_found_wherever_it_lies(drift, steps):
     assert ("x" in form_of(holder(drift=lambda self, t, x, y: drift(x)), "drift", POINT).switches) == steps
 
 
+@pytest.mark.parametrize(
+    ("compared", "steps"),
+    [(lambda x: x[:, 1:], False), (lambda x: 2 * x.T[1, :, None], False), (lambda x: x[:, :1], True), (abs, True)],
+)
+def test_a_step_along_a_held_component_does_not_count(compared, steps):
+    problem = holder(drift=lambda self, t, x, y: x * (compared(x) > 9))
+    assert ("x" in form_of(problem, "drift", POINT, held=torch.tensor([False, True])).switches) == steps
+
+
 UNARY = [torch.neg, torch.sin, torch.relu, lambda a: 2 * a, lambda a: a.flip(1), lambda a: a.sum(1, True).expand(-1, 2)]
 BINARY = [torch.add, torch.mul, torch.maximum, lambda a, b: torch.where(a > 1, b, -b), lambda a, b: a / (2 + b.cos())]
 EXPRESSIONS = st.recursive(

@@ -90,7 +90,15 @@ class RegimeWithALevel(Regime):
         return super().diffusion(t, x, y) * (1 + (x[:, :1, None] > 105) * (x[:, 1:, None] > 0.5))
 
 
-@pytest.mark.parametrize(("cls", "order"), [(Regime, "unknown"), (RegimeWithALevel, "half")])
+class RegimeWithAFarLevel(Regime):
+    def diffusion(self, t, x, y):
+        price = torch.where(x[:, 1:] > 0.5, x[:, :1], 0)
+        return super().diffusion(t, x, y) * (1 + (price[..., None] > 1000))
+
+
+@pytest.mark.parametrize(
+    ("cls", "order"), [(Regime, "one"), (RegimeWithALevel, "half"), (RegimeWithAFarLevel, "unknown")]
+)
 def test_only_a_step_that_the_noise_crosses_has_the_order_of_a_half(cls, order):
     assert ValueEstimator(fl.Global(cls(10)).fitted(), 0, tolerance=0.1).diagnostics.order == order
 
