@@ -15,6 +15,7 @@ from statistics import mean, median
 
 from common import chosen, option, print_header, print_row, solve
 from slow_equations import SLOW
+from smooth_equations import CoxWave, SpikyPlane
 from user_equations import EQUATIONS
 from wider_equations import GENERAL
 
@@ -29,6 +30,8 @@ CASES |= {"merton": fl.Merton, "allen_cahn": fl.AllenCahn, "hjb": fl.HJB}
 CASES |= {cls.__name__: cls for cls in SLOW}
 SMOOTH = {
     "coupled_wave": CoupledWave,
+    "cox_wave": CoxWave,
+    "spiky_plane": SpikyPlane,
     "control_3": lambda: fl.LinearQuadraticControl(dim=3),
     "bender_zhang_5": lambda: fl.BenderZhang(dim=5),
     "control_20": lambda: fl.LinearQuadraticControl(dim=20),

@@ -53,10 +53,8 @@ class SparkSpread(fl.Problem):
     def __init__(self):
         spikes = fl.CompoundPoisson(8.0, Exponential(3.0))
         super().__init__(initial_state=[0.1, 0.0, 0.0], maturity=0.5, brownian_dim=2, jumps=spikes)
-        self.a, self.s = (
-            torch.tensor([[-7, 5, 0], [0, -1, 0], [0, 0, -50]]),
-            torch.tensor([[0.9, 0], [0.16, 0.35], [0, 0]]),
-        )
+        self.a = torch.tensor([[-7.0, 5, 0], [0, -1, 0], [0, 0, -50]])
+        self.s = torch.tensor([[0.9, 0], [0.16, 0.35], [0, 0]])
 
     def drift(self, t, x, y):
         return x @ self.a.T + x.new_tensor([0, 0, 8 / 3])

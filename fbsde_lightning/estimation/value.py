@@ -8,14 +8,14 @@ import torch
 from ..core.ranks import ALONE, Ranks
 from ..core.statistics import Array
 from ..model.fitted import FittedModel
-from .correction.duality import FEWEST_DRAWS, MOST_DRAWS
+from .correction.duality import enough_draws
 from .diagnostics import Diagnostics
 from .estimator import Estimator
 from .first_date import FirstDate
 from .function_error import FunctionError, function_error
 from .sampling.multilevel import MultilevelMean, Term
 from .sampling.richardson import Limit
-from .sampling.running_mean import ENOUGH_BATCHES, Mean, RunningMean
+from .sampling.running_mean import ENOUGH_BATCHES, Mean
 from .sampling.sampler import Sampler
 from .verdict import ADVICE, USUAL_TOLERANCE, Answer, Estimate, percent, relative, yardstick
 
@@ -27,8 +27,8 @@ ADJOINT_DOUBT = 0.25
 
 # The noise of the dual's inner draws along a whole path is kept under this share of the value, or of a tolerance.
 _INNER_NOISE, _INNER_NOISE_SHARE = 1e-3, 0.5
-# So many times fewer draws will do, if they leave a gap of under this share of the tolerance.
-_FEWER_DRAWS, _NARROW_GAP = 16, 0.3
+# With few decisions it hardly widens the gap. So fewer draws will do, if they add under this share of the tolerance.
+_HARMLESS_WIDENING = 0.15
 # The decisions are tried on a grid with this many times the steps, too.
 _FINER = 4
 # With fewer jumps than this in the whole sample, their mean effect is not known to within a fifth.
@@ -65,27 +65,18 @@ class ValueEstimator(Estimator):
             if model.structure.decisions.present:
                 size = max(float(np.abs(self.mean.base.mean(1, 0, 0).value).max()), 1e-30)
                 noise = _INNER_NOISE if tolerance is None else _INNER_NOISE_SHARE * tolerance
-                self.inner_draws = ranks.agree((self.diagnostics.mismatch.max() / size / noise) ** 2)
-                self._gaps = self._with_fewer_draws(size) if quick else None
-                if self._gaps is None:
-                    self._gaps = sampler.gaps(self.inner_draws).filled(1 if quick else ENOUGH_BATCHES)
+                draws = (self.diagnostics.mismatch.max() / size / noise) ** 2
+                if tolerance is not None and model.structure.observed_decisions.present:
+                    plain, harmless = self.equation.with_tilts(()), _HARMLESS_WIDENING * tolerance * size
+                    draws = enough_draws(model, plain, sampler.gradient_of_u, seed, draws, harmless)
+                self.inner_draws = ranks.agree(draws)
+                self._gaps = sampler.gaps(self.inner_draws).filled(1 if quick else ENOUGH_BATCHES)
                 if not model.structure.observed_decisions.present:
                     self.mean.on_the_same_paths.append(self._gaps)
                 self.mean.further.append(self._gap_term)
                 if self.diagnostics.refinable:
                     self._finer_gaps = sampler.gaps(self.inner_draws, _FINER).filled(1)
                     self.mean.further.append(self._finer_gap_term)
-
-    def _with_fewer_draws(self, size: float) -> RunningMean | None:
-        """The draws' noise only widens the gap, and with few decisions hardly at all. So a few are tried first."""
-        fewer = min(self.inner_draws, MOST_DRAWS) / _FEWER_DRAWS
-        if self._tolerance is None or fewer < FEWEST_DRAWS or not self.model.structure.observed_decisions.present:
-            return None
-        gaps = self.sampler.gaps(fewer).filled(1)
-        if not self.ranks.agree(bool(gaps.mean(1, 1).value.max() < _NARROW_GAP * self._tolerance * size)):
-            return None
-        self.inner_draws = fewer
-        return gaps
 
     def _gap_term(self) -> Term:
         assert self._gaps is not None

@@ -193,11 +193,15 @@ def _stacked(by_date: Sequence[Tensor | None]) -> Tensor | None:
 class ValueScheme(BackwardScheme):
     """Y is the value network's, on every date."""
 
-    def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
+    def roll(self, equation: Equation, noise: Noise, shifted: bool = True, held_for: int = 1) -> Rollout:
+        """Where the networks only shift the paths, each shift may be held for several dates."""
         shifted, shifts, values = shifted and self.largest_shift > 0, [], []
-        baseline = self.value.baseline(equation).unbind()
+        baseline, held_for = self.value.baseline(equation).unbind(), 1 if self.dependence.coupled else held_for
 
         def feedback(date: int, segment: Equation, point: Point, step: StepNoise) -> Steering:
+            if date % held_for:
+                shifts.append(shifts[-1])
+                return Steering(values[-1], shift=shifts[-1])
             t, x = point.t, point.x
             inputs = self.inputs(segment, t, x)
             steering = Steering(self.value(inputs, baseline[date]))
@@ -210,7 +214,7 @@ class ValueScheme(BackwardScheme):
 
         with self._rolling():
             states = roll_forward(equation, noise, feedback if shifted or self.dependence.coupled else None)
-        return Rollout(*states, _stacked(shifts), _stacked(values))
+        return Rollout(*states, _stacked(shifts), _stacked(values) if held_for == 1 else None)
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         inputs, baseline = self._seen(equation, rollout.x), self.value.baseline(equation)

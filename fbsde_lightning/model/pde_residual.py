@@ -14,6 +14,7 @@ from ..networks.martingale import integral
 from ..noise.jumps import single_jumps
 from ..noise.marks import ScalarMarks
 from ..noise.source import Source, derive_seed
+from ..simulation.noise_batch import Noise
 from ..simulation.pilot.pilot import Structure
 from ..simulation.rollout import over_dates
 from .backward_scheme import Rollout, ValueScheme
@@ -33,6 +34,7 @@ _FEW_AXES = 5
 _MARKS = 32
 # Each row stands for dozens of points, so this many fill the processor's cache.
 _ROWS = 2048
+_SHIFTS_ALONG_A_PATH = 10
 
 
 class PDEScheme(ValueScheme):
@@ -45,6 +47,10 @@ class PDEScheme(ValueScheme):
 
     in_float64 = pointwise = by_differences = False
     move_scale: Tensor
+
+    def roll_for_training(self, equation: Equation, noise: Noise) -> Rollout:
+        # These paths only say where to look, and the shift is most of their cost.
+        return self.roll(equation, noise, held_for=-(-equation.steps // _SHIFTS_ALONG_A_PATH))
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         path, x = super().trace(equation, rollout), rollout.x

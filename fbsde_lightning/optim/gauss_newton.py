@@ -93,8 +93,8 @@ class GaussNewton(torch.optim.Optimizer):
         start = [weights.clone() for weights in group["params"]]
         for _ in range(_TRIES):
             damping = max(group["damping"], _LEAST_DAMPING * loss)
-            factor, failed = torch.linalg.cholesky_ex(gram + damping * torch.eye(len(gram)).to(gram))
-            solved = torch.cholesky_solve(right[:, None], factor)[:, 0]
+            factor, failed = torch.linalg.cholesky_ex(gram + damping * torch.eye(len(gram)).to(gram), upper=True)
+            solved = torch.cholesky_solve(right[:, None], factor, upper=True)[:, 0]
             change = jacobian.T @ solved if few_rows else solved
             self._move(start, change)
             after = self.gather(residuals.new_tensor([problem.loss_again() for problem in problems])).sum()

@@ -51,7 +51,7 @@ _LARGEST_SHIFT = 1.5
 _BATCHES_TOGETHER, _RETURNS_WITH_LAG = 8, 2
 # The scheme makes up for a lag to first order only, so the lag times the carried feedback stays under this.
 _LAGGED_FEEDBACK = 64.0
-# The share of the default steps with which a tolerance of 1% starts. Errors fall about as the square of the steps.
+# The share of the default steps with which a tolerance of 1% starts.
 _SHORTEST_START = 1 / 8
 
 
@@ -89,6 +89,8 @@ class Solver(Part, pl.LightningModule):
     learns_a_policy: ClassVar[bool] = False
     left_as_data = tuple(KINDS)
     _steps, _batch, _rate = 600, 256, 0.01
+    # Errors fall about as this power of the steps.
+    _order_in_steps = 2
     # Up to about this size, a loss that grows is no sign of a blow-up.
     _harmless_loss = 0.0
     # With gradients stopped, components of Y that drive one another make heavier momentum spiral.
@@ -237,7 +239,7 @@ class Solver(Part, pl.LightningModule):
         """A tolerance starts with short training, since the estimate's correction often makes that enough."""
         if tolerance is None or self.optimising.scheduler is not None:
             return self.default_steps()
-        share = min(max(_SHORTEST_START * (0.01 / tolerance) ** 0.5, _SHORTEST_START), 1.0)
+        share = min(max(_SHORTEST_START * (0.01 / tolerance) ** (1 / self._order_in_steps), _SHORTEST_START), 1.0)
         return math.ceil(share * self.default_steps())
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:

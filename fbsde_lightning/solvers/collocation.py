@@ -31,6 +31,8 @@ _MOST_WEIGHTS = 2500
 _GAUSS_NEWTON_WIDTH, _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH = 20, 145, 192
 # A tenth of the points come from the farthest thousandth of the paths. Their weights undo half of that, in logarithms.
 _FAVOUR, _UNDONE = 3, 0.5
+# One roll-out serves this share of Gauss-Newton's steps, and a number of them in this range.
+_SHARE_OF_A_DRAW, _STEPS_OF_A_DRAW = 1 / 9, (3, 16)
 
 
 class Collocation(Solver):
@@ -74,7 +76,7 @@ class Collocation(Solver):
         self._gauss_newton = optimizer == GAUSS_NEWTON
         self._dates = _GAUSS_NEWTON_DATES if self._gauss_newton else _DATES
         if self._gauss_newton:
-            self._steps, self._batch = _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH
+            self._steps, self._batch, self._order_in_steps = _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH, 5
         width = width if width is not None else _GAUSS_NEWTON_WIDTH if self._gauss_newton else 32
         activation = activation or ("tanh" if self._gauss_newton else "silu")
         if type(self).__init__ is Collocation.__init__:
@@ -85,8 +87,13 @@ class Collocation(Solver):
         )  # fmt: skip
 
     def batches_together(self, batch: int) -> int:
-        # The paths only say where to look, so their lag does no harm. But Gauss-Newton moves far in a few steps.
-        return self.sizes.rolled_together(self.equation, batch, 16 if self._gauss_newton else 32)
+        # The paths only say where to look, so their lag does no harm.
+        if not self._gauss_newton:
+            return self.sizes.rolled_together(self.equation, batch, 32)
+        # But a short fit moves far in a few steps, and only a long one needs the far paths of a large draw.
+        fewest, most = _STEPS_OF_A_DRAW
+        steps = min(max(int(_SHARE_OF_A_DRAW * self.trainer.max_steps), fewest), most)
+        return self.sizes.rolled_together(self.equation, batch, steps)
 
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         return self._dates * batch

@@ -27,7 +27,9 @@ from ..sampling.running_mean import RunningMean
 from .adjoint import linearise
 
 # Their noise only loosens the bound, so the limits trade its width against time.
-FEWEST_DRAWS, MOST_DRAWS = 32, 4096
+_FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
+# Draws are enough once their noise makes up less than this share of the gap.
+_SHARE_OF_THE_GAP = 0.25
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
 
 
@@ -35,20 +37,47 @@ def duality_gaps(
     model: FittedModel, equation: Equation, gradient_of_u: Gradient | None, seed: int, wanted_draws: float
 ) -> RunningMean:
     """Its quantities are how far θ lies above the value of the learned decisions on the same path, and below it."""
-    draws = 2 ** round(float(np.log2(np.clip(np.nan_to_num(wanted_draws), FEWEST_DRAWS, MOST_DRAWS))))
-    paths = max(8, _POINTS_IN_A_BATCH // (draws * equation.steps))
+    draws = _allowed(wanted_draws)
 
     def draw(number: int) -> tuple[Tensor, float]:
-        path = model.paths(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
-        inner = draw_noise(equation, draws, seed, 1, number, BOUNDS, stratified=False).by_date()
-        means = [
-            _inner_mean(model, path, date, *step)
-            for date, step in enumerate(zip(equation.by_step(), inner, strict=True))
-        ]
-        discount = linearise(model, path, gradient_of_u).discount
-        return by_sign(_gap(path, torch.stack(means), discount)), paths * draws * equation.steps
+        [gap] = _gaps(model, equation, gradient_of_u, seed, number, [draws])
+        return by_sign(gap), len(gap) * draws * equation.steps
 
     return RunningMean(draw, 2)
+
+
+def enough_draws(
+    model: FittedModel, equation: Equation, gradient_of_u: Gradient | None, seed: int, most: float, harmless: float
+) -> float:
+    """The fewest inner draws whose noise adds no more to the gap than is `harmless`, or than a share of the gap.
+
+    What it adds falls at least as their root. So it is at most what a quarter of them add beyond it, on the same paths.
+    """
+    draws = _allowed(most / 64)
+    while draws < _allowed(most):
+        gaps = _gaps(model, equation, gradient_of_u, derive_seed(seed, draws), 0, [draws, draws // 4])
+        of_all, of_a_quarter = (gap.abs().mean(0) for gap in gaps)
+        if (of_a_quarter - of_all <= (_SHARE_OF_THE_GAP * of_all).clamp(min=harmless)).all():
+            return draws
+        draws *= 4
+    return most
+
+
+def _allowed(draws: float) -> int:
+    return int(2 ** round(float(np.log2(np.clip(np.nan_to_num(draws), _FEWEST_DRAWS, _MOST_DRAWS)))))
+
+
+def _gaps(
+    model: FittedModel, equation: Equation, gradient_of_u: Gradient | None, seed: int, number: int, draws: list[int]
+) -> list[Tensor]:
+    """(paths, k) for each number of inner draws, on one batch of paths."""
+    paths = max(8, _POINTS_IN_A_BATCH // (max(draws) * equation.steps))
+    path = model.paths(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
+    inner = draw_noise(equation, max(draws), seed, 1, number, BOUNDS, stratified=False).by_date()
+    steps = enumerate(zip(equation.by_step(), inner, strict=True))
+    means = torch.stack([_inner_means(model, path, date, segment, noise, draws) for date, (segment, noise) in steps], 1)
+    discount = linearise(model, path, gradient_of_u).discount
+    return [_gap(path, mean, discount) for mean in means]
 
 
 def by_sign(gap: Tensor) -> Tensor:
@@ -75,8 +104,10 @@ def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor, deciding: Tens
     return foresight - learned
 
 
-def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equation, noise: StepNoise) -> Tensor:
-    """(paths, k): the mean learned value after the step from each path's state, with dM as a control variate."""
+def _inner_means(
+    model: FittedModel, path: Trajectory, date: int, segment: Equation, noise: StepNoise, counts: list[int]
+) -> Tensor:
+    """(counts, paths, k): the mean learned value after the step, over so many draws, with dM as a control variate."""
     draws, hedge, means = len(noise.brownian), model.hedge, []
     given = [path.t[date], path.x[date], path.y[date], path.z[date]]
     given.append(torch.zeros_like(path.noise.brownian[date]) if path.shift is None else path.shift[date])
@@ -93,5 +124,5 @@ def _inner_mean(model: FittedModel, path: Trajectory, date: int, segment: Equati
         value = model.value.on_arrival(path.equation, date + 1, Passage(segment, point, step.jumps, end_time, landed))
         if hedge is not None and weights:
             value = value - hedge.martingale(segment, point, weights[0], step).martingale
-        means.append(value.unflatten(0, (-1, draws)).mean(1))
-    return torch.cat(means)
+        means.append(torch.stack([value.unflatten(0, (-1, draws))[:, :count].mean(1) for count in counts]))
+    return torch.cat(means, 1)
