@@ -121,17 +121,21 @@ class Equation:
         other.sources, other.mixing = sources_of(other.problem), other.problem.declarations.mixing
         return other
 
-    def started_at(self, date: int, state: Sequence[float]) -> "Equation":
-        """The same equation from a later date and another state on. Times keep their meaning."""
-        grid, times = self.grid.from_date(date), self.times[date:]
+    def started_at(self, date: int, state: Sequence[float], until: int | None = None) -> "Equation":
+        """The same equation from a later date and another state on. Times keep their meaning.
+
+        If it stops early, at the date `until`, then the value after its last step means nothing.
+        """
+        until = self.steps if until is None else until
+        grid, times = self.grid.from_date(date, until), self.times[date : until + 1]
         calendar, start = Calendar.of(self.problem, grid, times), self.start.new_tensor(state)
         other = self._changed(grid=grid, times=times, steps=grid.steps, calendar=calendar, start=start)
         # A population keeps its law, wherever one of its players starts.
         other.initial_law = None if self.population is None else self.initial_law
         other.segments = [
-            (slice(max(steps.start - date, 0), steps.stop - date), segment)
+            (slice(max(steps.start - date, 0), min(steps.stop, until) - date), segment)
             for steps, segment in other.segments
-            if steps.stop > date
+            if steps.stop > date and steps.start < until
         ]
         return other
 

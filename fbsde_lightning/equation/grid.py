@@ -93,9 +93,10 @@ class Grid:
         knots = [time + knot * (end - time) / end if knot < end else knot for knot in self.knots]
         return Grid((0.0, *knots), (math.ceil(self.index(end) / 2), *self.counts))
 
-    def from_date(self, date: int) -> "Grid":
-        """The rest of the grid."""
-        later = [knot for knot in self.knots if self.index(knot) > date]
+    def from_date(self, date: int, until: int | None = None) -> "Grid":
+        """The rest of the grid, or its part up to a later date."""
+        until = self.steps if until is None else until
+        later = [*(knot for knot in self.knots if date < self.index(knot) < until), self.times[until]]
         edges = [date, *map(self.index, later)]
         return Grid((self.times[date], *later), tuple(end - start for start, end in pairwise(edges)))
 

@@ -192,12 +192,12 @@ def coarsened(equation: Equation, noise: Noise) -> Noise:
                 arrivals.append(torch.cat([early, 1 + late], 2).gather(2, origin) / 2)
             else:
                 arrivals.append((early + (late > 0.5)) / 2)
-    brownian, rates = first.brownian + second.brownian, equation.problem.fitted_step.rates
+    brownian, rates = first.brownian + second.brownian, equation.problem.fitted_step.noise_rates
     merged_from: dict[str, Any] = {
         "parts": 2 * noise.parts,
         "last": second.brownian if noise.parts == 1 else second.last,
     }
-    if rates is not None and equation.brownian_dim == equation.dim and equation.mixing is None:
+    if rates is not None and equation.mixing is None:
         # A stiff component remembers the later half best. Any such mix has the same law, and this one the same paths.
         kept = (rates * equation.dt / 2).exp()
         brownian = (kept * first.brownian + second.brownian) * (2 / (1 + kept**2)).sqrt()

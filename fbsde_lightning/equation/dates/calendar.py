@@ -60,7 +60,7 @@ class Calendar:
             return Calendar(event for event in self.events if not isinstance(event, Exercise))
         other = Calendar(self.events)
         if (own := other.find(Exercise)) and (theirs := coarser.find(Exercise)):
-            own.dates = sorted({own.grid.index(theirs.grid.times[date]) for date in theirs.dates})
+            own.dates = own.dates_at(theirs.grid.times[date] for date in theirs.dates)
         return other
 
     def state_after(self, date: int, x: Tensor) -> Tensor:

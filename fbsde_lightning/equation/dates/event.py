@@ -83,8 +83,7 @@ class Event(ABC):
 
     def __init__(self, problem: "Problem", grid: Grid, times: Tensor, occasions: Occasions) -> None:
         self.problem, self.grid, self.times = problem, grid, times
-        first = grid.times[0] - SAME_DATE * grid.maturity
-        self.dates = sorted({grid.index(time) for time in occasions.times if time >= first})
+        self.dates = self.dates_at(occasions.times)
         self.continuous = occasions.continuous
         if self.continuous:
             self.dates = list(range(grid.steps + 1))
@@ -150,6 +149,12 @@ class Event(ABC):
         return (acts if on_date is None else acts & on_date) | self.continuous
 
     # Dates and their times
+
+    def dates_at(self, times: Iterable[float]) -> list[int]:
+        """Of those times that lie on its grid."""
+        grid = self.grid
+        first, last = grid.times[0] - SAME_DATE * grid.maturity, grid.maturity * (1 + SAME_DATE)
+        return sorted({grid.index(time) for time in times if first <= time <= last})
 
     def date_of_each_row(self, arrivals: Arrivals) -> Tensor:
         dates = torch.arange(arrivals.dates.start, arrivals.dates.stop, device=self.times.device)

@@ -167,7 +167,7 @@ class ScheduledEvent(Event):
 
     def periods(self, t: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
         """For times (n, 1), the number of their period and the time left in it. The last period ends at maturity."""
-        maturity = self.grid.maturity
+        maturity = self.problem.maturity
         limits = torch.cat([self._all_times[ends], t.new_full((1,), maturity)])
         number = (t + SAME_DATE * maturity >= limits[:-1]).sum(1, keepdim=True)
         return number, (limits[number] - t).abs()

@@ -36,6 +36,8 @@ class FittedStep(NamedTuple):
     """
     additive: bool = False
     """Whether no jump depends on the state, so that their order does not matter."""
+    noise_rates: Tensor | None = None
+    """(m,): the rate of the components that each Brownian motion moves. None if it moves no fast one."""
 
 
 class TimedJumps(JumpStep):

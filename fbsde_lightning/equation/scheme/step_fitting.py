@@ -127,7 +127,18 @@ class StepFitter:
             rates=middle * fast if fast.any() else None,
             varying=tuple((index, float(widths[index])) for index in varying) if len(varying) <= _MOST_VARYING else (),
             resolution=resolution,
+            noise_rates=_noise_rates(problem, point, middle * fast, widths) if fast.any() else None,
         )
+
+
+def _noise_rates(problem: Problem, point: Point, rates: Tensor, widths: Tensor) -> Tensor | None:
+    """Each is a mean over the components, weighed by how far that Brownian motion moves them."""
+    if not problem.brownian_dim:
+        return None
+    if (diffusion := call(problem, "diffusion", point)).ndim == 3:
+        shares = (diffusion / widths[:, None]).nan_to_num(0.0, 0.0, 0.0).square().mean(0)
+        rates = (rates @ shares / shares.sum(0)).nan_to_num(0.0, 0.0, 0.0)
+    return rates if rates.any() else None
 
 
 def _form_of_jump(source: JumpSource, point: Point) -> Form:

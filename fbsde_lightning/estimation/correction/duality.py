@@ -5,9 +5,12 @@ with foresight, and pays for that through M. If h is convex and increasing, the 
 value of the learned decisions is a lower one. If h is concave, the two change places. For early exercise this is the
 dual of Rogers (2002) and of Haugh and Kogan (2004).
 
-Each increment of M is the learned value after the step, less its mean over fresh inner draws of that one step. Their
-noise has mean zero, so it can only loosen the bound.
+Each increment of M is the learned value on the next date with a decision, less its mean over fresh inner paths that lead
+there. So the networks' errors in between hardly count. The inner noise has mean zero, and can only loosen the bound.
 """
+
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -24,13 +27,13 @@ from ...noise.source import derive_seed
 from ...simulation.noise_batch import BOUNDS, StepNoise, draw_noise
 from ...simulation.rollout import advance, cox_streams, with_counts
 from ..sampling.running_mean import RunningMean
-from .adjoint import linearise
+from .adjoint import Adjoint, linearise
 
 # Their noise only loosens the bound, so the limits trade its width against time.
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 # Draws are enough once their noise makes up less than this share of the gap.
 _SHARE_OF_THE_GAP = 0.25
-_POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE = 2**19, 2**19
+_POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE, _PATHS_IN_A_CALL = 2**19, 2**19, 8192
 
 
 def duality_gaps(
@@ -73,11 +76,18 @@ def _gaps(
     """(paths, k) for each number of inner draws, on one batch of paths."""
     paths = max(8, _POINTS_IN_A_BATCH // (max(draws) * equation.steps))
     path = model.paths(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
-    inner = draw_noise(equation, max(draws), seed, 1, number, BOUNDS, stratified=False).by_date()
-    steps = enumerate(zip(equation.by_step(), inner, strict=True))
-    means = torch.stack([_inner_means(model, path, date, segment, noise, draws) for date, (segment, noise) in steps], 1)
-    discount = linearise(model, path, gradient_of_u).discount
-    return [_gap(path, mean, discount) for mean in means]
+    discount, keys = linearise(model, path, gradient_of_u).discount, (seed, 1, number, BOUNDS)
+    inner = draw_noise(equation, max(draws), *keys, stratified=False).by_date()
+    # No decision reads what comes before the first one.
+    expected = path.y.new_zeros(len(draws), *path.y.shape)
+    for first, last in pairwise(sorted({*equation.calendar.decision_dates, equation.steps})):
+        if last == first + 1:
+            found = _over_one_step(model, path, first, inner[first]) + (path.driver - path.y)[first, :, None]
+            found = times_vector(discount[first, :, None], found)
+        else:
+            found = _over_a_period(model, path, range(first, last), gradient_of_u, max(draws), (*keys, first))
+        expected[:, first] = torch.stack([found[:, :count].mean(1) for count in draws])
+    return [_gap(path, residuals, discount) for residuals in expected]
 
 
 def by_sign(gap: Tensor) -> Tensor:
@@ -89,26 +99,24 @@ def gap_under_the_hedge(path: Trajectory, factor: Tensor, deciding: Tensor | Non
 
     `factor` discounts each step and undoes any tilt. Only the points `deciding`, (steps + 1, paths, 1), get foresight.
     """
-    return _gap(path, path.following() - path.martingale, factor, deciding)
+    return _gap(path, times_vector(factor, path.unweighted_residuals()), factor, deciding)
 
 
-def _gap(path: Trajectory, inner_means: Tensor, discount: Tensor, deciding: Tensor | None = None) -> Tensor:
+def _gap(path: Trajectory, residuals: Tensor, discount: Tensor, deciding: Tensor | None = None) -> Tensor:
+    """The residuals, (steps, paths, k), are what M leaves of each step's, and are discounted to its start."""
     assert path.operator is not None and path.settlement is not None
-    residuals = inner_means - path.following() + path.driver - path.y
-    learned = foresight = path.terminal
+    following, learned, foresight = path.following(), path.terminal, path.terminal
     for date in reversed(range(len(residuals))):
         settlement, best = path.settlement.on_date(date), path.operator.on_date(date).value(foresight[None])[0]
         best = best if deciding is None else torch.where(deciding[date + 1], best, settlement.settle(foresight))
-        ends = settlement.settle(learned), best
-        learned, foresight = (path.y[date] + times_vector(discount[date], end + residuals[date]) for end in ends)
+        ends, own = (settlement.settle(learned), best), path.y[date] + residuals[date]
+        learned, foresight = (own + times_vector(discount[date], end - following[date]) for end in ends)
     return foresight - learned
 
 
-def _inner_means(
-    model: FittedModel, path: Trajectory, date: int, segment: Equation, noise: StepNoise, counts: list[int]
-) -> Tensor:
-    """(counts, paths, k): the mean learned value after the step, over so many draws, with dM as a control variate."""
-    draws, hedge, means = len(noise.brownian), model.hedge, []
+def _over_one_step(model: FittedModel, path: Trajectory, date: int, noise: StepNoise) -> Tensor:
+    """(paths, draws, k): the learned value after the step from each path's state, with dM as a control variate."""
+    segment, draws, hedge, values = path.equation.by_step()[date], len(noise.brownian), model.hedge, []
     given = [path.t[date], path.x[date], path.y[date], path.z[date]]
     given.append(torch.zeros_like(path.noise.brownian[date]) if path.shift is None else path.shift[date])
     if hedge is not None and hedge.martingale.centred:
@@ -124,5 +132,25 @@ def _inner_means(
         value = model.value.on_arrival(path.equation, date + 1, Passage(segment, point, step.jumps, end_time, landed))
         if hedge is not None and weights:
             value = value - hedge.martingale(segment, point, weights[0], step).martingale
-        means.append(torch.stack([value.unflatten(0, (-1, draws))[:, :count].mean(1) for count in counts]))
-    return torch.cat(means, 1)
+        values.append(value.unflatten(0, (-1, draws)))
+    return torch.cat(values)
+
+
+def _over_a_period(
+    model: FittedModel, path: Trajectory, steps: range, gradient_of_u: Gradient | None, draws: int,
+    keys: tuple[int, ...],
+) -> Tensor:  # fmt: skip
+    """(paths, draws, k): the discounted sum of these steps' residuals, on inner paths from each path's state."""
+    equation, starts = path.equation, path.arrived[steps.start - 1]
+    # With a step to spare, so that the period ends with the learned value, and not with g.
+    period = equation.started_at(steps.start, starts[0].tolist(), min(steps.stop + 1, equation.steps))
+    period = period.with_exercise_dates_of(equation)
+    batch, sums = model.sizes.evaluation_batch(period, _PATHS_IN_A_CALL), []
+    for number, group in enumerate(starts.split(max(batch // draws, 1))):
+        noise = draw_noise(period, len(group) * draws, *keys, number, fixed_start=True)
+        for inner in model.batches(period, replace(noise, initial=group.repeat_interleave(draws, 0)), batch):
+            inner = inner if model.hedge is None or model.hedge.martingale.centred else inner.unhedged()
+            residuals, discount = inner.unweighted_residuals(), linearise(model, inner, gradient_of_u).discount
+            residuals[len(steps) :] = 0
+            sums.append(Adjoint(discount, discount, None).carry_back(inner, residuals, residuals)[0])
+    return torch.cat(sums).to(path.y).unflatten(0, (-1, draws))

@@ -211,7 +211,9 @@ class MultilevelMean:
             variance = samples.covariance() @ weights @ weights
             return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * samples.work
 
-        tried = {way: RunningMean(partial(draw, smoothing=way), 3).filled(1) for way in self._batches.smoothings}
+        tried = {way: RunningMean(partial(draw, smoothing=way), 3) for way in self._batches.smoothings}
+        add_batches([*tried.values()][::-1], self._ranks, self._batches.equation.start.is_cpu, None)
+        tried = {way: found.filled(1) for way, found in tried.items()}
         noises = {UNSMOOTHED: _WORTH_SMOOTHING * noise(plain)} | {way: noise(found) for way, found in tried.items()}
         best = self._ranks.agree(min(noises, key=noises.__getitem__))
         return best, tried.get(best, plain)

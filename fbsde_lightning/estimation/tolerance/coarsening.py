@@ -13,7 +13,7 @@ _MOST_GRID_ERROR = 0.25
 def coarsest_grid(model: FittedModel, seed: int, tolerance: float) -> Grid | None:
     """Only where the correction is exact for any networks, so that those of the present grid can try another.
 
-    Decisions rule it out too: their bound reads the value network between the dates that it would be trained on.
+    Decisions rule it out too: one sample does not show the error of so few steps between two of them.
     """
     structure = model.structure
     if model.refiner.why_not or structure.dependence.needs_training or structure.decisions.present or model.controlled:

@@ -101,7 +101,7 @@ class Controller:
         # No work can make an answer right whose equation is in doubt, or whose sample misses what matters.
         hopeless = self._ranks.agree(estimator.findings.fatal)
         if self._budget.tolerance is not None and not hopeless:
-            estimator.economise(AIM * self._tolerance)
+            self._economise()
             # A little first, since the other parts of the error are measured with noise too.
             early_work = self._budget.early_share * self._work(plan, plan.steps)
             self._add_paths(AIM * self._tolerance / 2, estimator.work + early_work)
@@ -135,7 +135,7 @@ class Controller:
         """Take the paths that are missing, or plan a round. A text says why the tolerance is out of reach."""
         estimator, budget, reason, finished = self._estimator, self._budget, None, False
         for _ in range(_MOST_PASSES):
-            estimator.economise(AIM * self._tolerance)
+            self._economise()
             fault, bias, goal, narrow_enough, needed = self._ranks.agree(self._assess())
             if narrow_enough and (fault is None or fault.in_interval):
                 if finished:
@@ -156,6 +156,7 @@ class Controller:
             judged = estimator.work >= budget.least_work and budget.deadline is None
             if judged and needed > budget.most_work:
                 return f"that would take about {needed / estimator.work:,.0f} times the paths"
+            self._confirm_if_time_is_short(needed)
             # A bias that no round can cure may leave so little room that only far more paths get under the tolerance.
             last_resort = fault is not None and not narrow_enough
             # In stages, since the other parts of the error become clearer as paths are added.
@@ -271,6 +272,17 @@ class Controller:
 
     def _out_of_time(self) -> bool:
         return self._ranks.agree(self._budget.seconds_left() < 0)
+
+    def _economise(self) -> None:
+        started = time.monotonic()
+        self._estimator.economise(AIM * self._tolerance)
+        self._first_seconds += time.monotonic() - started
+
+    def _confirm_if_time_is_short(self, needed: float) -> None:
+        """No verdict comes without those paths, so they must not be left until after the deadline."""
+        seconds = (needed - self._estimator.work) * self._seconds_per_point
+        if self._budget.most_rounds and self._ranks.agree(_SAMPLE_MARGIN * seconds > self._budget.seconds_left()):
+            self._estimator.confirm()
 
     def _add_paths(self, goal: float, most_work: float, even_if_bias_dominates: bool = False) -> None:
         final_goal = sampling_goal(self._tolerance, self._estimator.answer().bias)
