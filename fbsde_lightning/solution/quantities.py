@@ -16,8 +16,8 @@ from ..simulation.memory import step_bytes
 from ..solvers.base import Solver
 from ..training.trainer import train_briefly
 
-# A point of training costs about as much as this many points of an estimate.
-_TRAINING_COST = 2.5
+# A point of training takes about as long as this many points of an estimate on two cores. No plan may read their number.
+_TRAINING_COST = 4.0
 # The weights are nearly right already, and the full rate would shake them.
 _RATE_SHARE = 0.3
 # Under a deadline, the speed of training is measured over this share of one model's time.

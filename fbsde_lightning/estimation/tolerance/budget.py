@@ -35,7 +35,7 @@ class Budget:
     """After the first. Each about doubles the work, so a remedy that helps never needs so many."""
     narrow_share: float = AIM
     """Of the tolerance. An interval this narrow ends the work. A query's sample is costly, so it stops at the whole."""
-    early_share: float = 0.25
+    early_share: float = 0.15
     """Of a round's training, to spend on paths before it is judged. That little cannot make a run much longer."""
     spare: tuple[tuple[float, float], ...] = ()
     """Paths to take whatever the tolerance: pairs of a relative sampling error to aim at, and the most work for it."""

@@ -28,7 +28,9 @@ _TRAINING_SHARE = 0.75
 _TRAINING_MARGIN, _SAMPLE_MARGIN = 1.4, 2.0
 # With less than this share of its training, a round may leave the networks worse than it found them.
 _LEAST_ROUND = 1 / 8
-OUT_OF_TIME = "max_time ran out"
+# Where no round fits in the time that is left, paths are added until their error is this share of the rest.
+_NEGLIGIBLE = 0.05
+OUT_OF_TIME, _NO_ROOM = "max_time ran out", "max_time leaves no room for a further round"
 
 
 class Progress(NamedTuple):
@@ -150,6 +152,9 @@ class Controller:
                 # The answer is likely to be better than its error bar, so it is worth some paths all the same.
                 plan = self._training.plan
                 self._add_paths(AIM * self._tolerance, estimator.work + self._work(plan, plan.last_step))
+                if reason == _NO_ROOM:
+                    self._confirm_if_time_is_short(math.inf)
+                    self._add_paths(_NEGLIGIBLE * bias, budget.most_work, even_if_bias_dominates=True)
                 if self._ranks.agree(estimator.answer().bias) >= self._tolerance:
                     return reason
                 continue
@@ -246,7 +251,7 @@ class Controller:
         if self._quantity.bytes_of_a_step(plan) > MAX_BATCH_BYTES:
             return f"a further round would pass the memory limit of {MAX_BATCH_BYTES // 2**30} GB"
         if (in_time := self._shortened_to_fit(plan, _LEAST_ROUND if situation.modest else 1 / 2)) is None:
-            return "max_time leaves no room for a further round"
+            return _NO_ROOM
         return in_time if remedy.cost(situation, plan) < MOST_WORK else "a further round would take hours"
 
     def _paths_would_do_for(self, work: float) -> bool:

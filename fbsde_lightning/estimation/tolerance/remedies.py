@@ -20,6 +20,8 @@ _WORTH_TRAINING = 3.0
 _BIAS_AIMED_AT = 0.35
 # A first look tells the errors only roughly, so no round multiplies the dates, or all training so far, by more.
 _MOST_REFINEMENT, _MOST_GROWTH = 4, 8
+# A round that falls short costs a further estimate. Where a fault has no size to go by, training grows by the second.
+_TO_SPARE, _BLIND_GROWTH = 1.4, 3
 # The variance stops falling at what no hedge can remove, so this share of the training that seems best is taken.
 _TRUST = 0.6
 
@@ -100,7 +102,7 @@ class MoreTraining(Remedy):
 
     def growth(self, situation: Situation) -> float:
         """Of all the training so far."""
-        return situation.growth_for("training") if situation.fault.name == "training" else 0.0
+        return _TO_SPARE * situation.growth_for("training") if situation.fault.name == "training" else _BLIND_GROWTH
 
     def plan(self, situation: Situation) -> Plan:
         plan, quantity = situation.plan, situation.quantity
@@ -108,7 +110,7 @@ class MoreTraining(Remedy):
             steps = min(plan.last_step, 4 * quantity.usual_steps)
         else:
             wanted = min(min(self.growth(situation), _MOST_GROWTH) * plan.last_step, 2 * quantity.usual_steps)
-            steps = max(round(wanted), 3 * plan.last_step) - plan.last_step
+            steps = max(round(wanted), 2 * plan.last_step) - plan.last_step
         factor = 2 if plan.last_step >= 2 * quantity.usual_steps else 1
         grid = quantity.coarsest_grid(situation.tolerance) if situation.is_first_look else None
         following = plan.followed_by(steps or quantity.first_steps)
@@ -123,7 +125,7 @@ class BetterHedge(MoreTraining):
     def growth(self, situation: Situation) -> float:
         """If the paths' work falls as the training's grows, their sum is least where the two are equal."""
         trained = situation.plan.last_step * situation.quantity.work_of_a_step(situation.plan)
-        return _TRUST * math.sqrt(situation.fault.size / max(trained, 1))
+        return max(_TRUST * math.sqrt(situation.fault.size / max(trained, 1)), _BLIND_GROWTH)
 
     def objection(self, situation: Situation, plan: Plan) -> str | None:
         # The paths that have been drawn are lost with a further round.
