@@ -14,14 +14,15 @@ from ..correction.smoothing import UNSMOOTHED, Smoothing
 from ..verdict import ADVICE, Answer, relative
 from .continuous_exercise import has_continuous_right, steps_in_a_period, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
-from .running_mean import ENOUGH_BATCHES, Batch, Mean, RunningMean, Tail
+from .running_mean import ENOUGH_BATCHES, Batch, Mean, RunningMean, Tail, relative_size
 from .sampler import EXAMINED
 from .workers import add_batches
 
 # A sample that holds no path of some kind may be expected to hold up to three, and they seldom have the largest size.
 _UNSEEN_PATHS = 2.0
-# Between two looks at the answer: at most this share of the work that seems to be missing, and some ten seconds.
-_SHARE_AT_ONCE, _WORK_AT_ONCE = 0.6, 3e7
+# Between two looks at the answer: at most this share of the work that seems to be missing, so many times the work so
+# far, and some ten seconds.
+_SHARE_AT_ONCE, _MOST_GROWTH, _WORK_AT_ONCE = 0.5, 3.0, 3e7
 # Smoothing is tried on a term that needs this many of its first batches, and taken if it saves so much.
 _WORTH_A_TRIAL, _WORTH_SMOOTHING = 40, 0.75
 
@@ -212,7 +213,7 @@ class MultilevelMean:
             return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * samples.work
 
         tried = {way: RunningMean(partial(draw, smoothing=way), 3) for way in self._batches.smoothings}
-        add_batches([*tried.values()][::-1], self._ranks, self._batches.equation.start.is_cpu, None)
+        add_batches([(found, 0) for found in tried.values()], self._ranks, self._batches.equation.start.is_cpu)
         tried = {way: found.filled(1) for way, found in tried.items()}
         noises = {UNSMOOTHED: _WORTH_SMOOTHING * noise(plain)} | {way: noise(found) for way, found in tried.items()}
         best = self._ranks.agree(min(noises, key=noises.__getitem__))
@@ -224,37 +225,41 @@ class MultilevelMean:
     ) -> None:  # fmt: skip
         """`goal` is the relative sampling error at which it will be done at the latest."""
         while self.work < most_work and not self._ranks.agree(done(found := answer())):
-            missing = self.work * min((found.share("sampling") / goal) ** 2 - 1, 1.0)
+            missing = self.work * min((found.share("sampling") / goal) ** 2 - 1, _MOST_GROWTH / _SHARE_AT_ONCE)
             work = min(_SHARE_AT_ONCE * missing, _WORK_AT_ONCE, most_work - self.work)
             terms = self.terms()
-            self._add([terms[place].samples for place in self._ranks.agree(_shared_out(work, terms, found))], deadline)
+            counts = self._ranks.agree(_shared_out(work, terms, found))
+            self._add({term.samples: count for term, count in zip(terms, counts, strict=True) if count}, deadline)
 
     def confirm(self) -> None:
         """Before a verdict: a first sample could miss paths that are rare, but pay much."""
-        while len(self.base) < EXAMINED:
+        while (missing := EXAMINED - sum(map(relative_size, self.base.numbers))) > 0:
             self._ranks.agree(None)
-            self._add([self.base] * (EXAMINED - len(self.base)), None)
+            self._add({self.base: max(missing // relative_size(self.base.numbers[-1]), 1)}, None)
 
-    def _add(self, wanted: list[RunningMean], deadline: float | None) -> None:
+    def _add(self, counts: dict[RunningMean, int], deadline: float | None) -> None:
+        """For each running mean, as many paths as so many batches like its last."""
         on_the_cpu = self._batches.equation.start.is_cpu
-        if ordered := [samples for samples in wanted if len(samples) < self._batches.ordered_batches]:
+        if ordered := [samples for samples in counts if samples.next_number < self._batches.ordered_batches]:
             ordered[0].add()
         else:
             # The long ones first, so that the workers end together.
-            add_batches(sorted(wanted, key=lambda item: -item.latest_cost), self._ranks, on_the_cpu, deadline)
-        if behind := [other for other in self.on_the_same_paths for _ in range(len(other), len(self.base))]:
-            add_batches(behind, self._ranks, on_the_cpu, None)
+            by_length = sorted(counts, key=lambda samples: -samples.latest_cost * counts[samples])
+            wanted = [(samples, number) for samples in by_length for number in samples.numbers_for(counts[samples])]
+            add_batches(wanted, self._ranks, on_the_cpu, deadline)
+        for other in self.on_the_same_paths:
+            if behind := [(other, number) for number in self.base.numbers if number >= other.next_number]:
+                add_batches(behind, self._ranks, on_the_cpu)
 
 
 def _shared_out(work: float, terms: list[Term], found: Answer) -> list[int]:
-    """The terms of the next batches, an even number of them. Each goes where the variance falls most for the work."""
+    """How many batches each term gets, an even number in all. Each goes where the variance falls most for the work."""
     spent = np.array([term.samples.work for term in terms])
     variances = np.array([relative(term.margin, found.scale) ** 2 for term in terms]) * spent
-    chosen: list[int] = []
-    while not chosen or len(chosen) % 2 or work > 0:
-        chosen.append(place := int(np.argmax(variances / spent**2)))
-        samples = terms[place].samples
-        spent[place] += samples.latest_cost
-        # Batches grow with their number, so their cost is known only for the next few.
-        work = 0 if chosen.count(place) >= len(samples) / 2 else work - samples.latest_cost
-    return chosen
+    counts = [0] * len(terms)
+    while not any(counts) or sum(counts) % 2 or work > 0:
+        place = int(np.argmax(variances / spent**2))
+        counts[place] += 1
+        spent[place] += terms[place].samples.latest_cost
+        work -= terms[place].samples.latest_cost
+    return counts

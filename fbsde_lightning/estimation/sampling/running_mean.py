@@ -14,10 +14,17 @@ from ...core.statistics import Array, margin
 ENOUGH_BATCHES, _BLOCKS = 6, 16
 # The chance that sound controls are left unused, which only costs paths.
 _FALSE_ALARMS = 1e-4
+# A batch's number sets its size, which doubles after so many, and at most so often.
+_OF_ONE_SIZE, _MOST_DOUBLINGS = 8, 4
 
 
 # Values on paths, and their cost.
 Batch = tuple[Tensor, float]
+
+
+def relative_size(number: int) -> int:
+    """Of the batch with this number, as far as memory allows."""
+    return 1 << min(number // _OF_ONE_SIZE, _MOST_DOUBLINGS)
 
 
 class Mean(NamedTuple):
@@ -66,10 +73,12 @@ class RunningMean:
     Attributes:
         work: The cost so far, in points that the networks see.
         latest_cost: That of the last batch.
+        numbers: Of the batches that have been drawn.
     """
 
     def __init__(self, draw: Callable[[int], Batch], quantities: int) -> None:
         self.draw, self._quantities, self.work, self.latest_cost = draw, quantities, 0.0, 0.0
+        self.numbers: list[int] = []
         self._sizes: list[int] = []
         self._means: list[Array] = []
         self._blocks: list[tuple[Array, int]] = []
@@ -80,18 +89,36 @@ class RunningMean:
     def __len__(self) -> int:
         return len(self._means)
 
+    @property
+    def next_number(self) -> int:
+        return self.numbers[-1] + 1 if self.numbers else 0
+
+    def numbers_for(self, count: int) -> range:
+        """As many paths as `count` batches like the last, in a few large ones. Small ones are bound by their calls."""
+        first, paths = self.next_number, count * relative_size(self.numbers[-1])
+        while relative_size(first) < relative_size(first + _OF_ONE_SIZE) <= paths / 2:
+            first = (first // _OF_ONE_SIZE + 1) * _OF_ONE_SIZE
+        return range(first, first + max(round(paths / relative_size(first)), 1))
+
     def add(self) -> None:
-        self.record(*self.draw(len(self)))
+        self.record(self.next_number, *self.draw(self.next_number))
 
     def filled(self, batches: int) -> "RunningMean":
         while len(self) < batches or (len(self) < ENOUGH_BATCHES and len(self._blocks) < _BLOCKS):
             self.add()
         return self
 
-    def record(self, drawn: Tensor, cost: float) -> None:
+    def record(self, number: int, drawn: Tensor, cost: float) -> None:
+        """A batch that is far larger than the earlier ones counts as several, or the margin would rest on too few."""
         values, self.work, self.latest_cost = drawn.cpu().double().numpy(), self.work + cost, cost
-        self._means.append(values.mean(0))
+        self.numbers.append(number)
         self._known.clear()
+        usual = max(*self._sizes, self.paths // _OF_ONE_SIZE) if self._sizes else len(values)
+        for piece in np.array_split(values, max(1 << (len(values) // usual).bit_length() >> 1, 1)):
+            self._take_in(piece)
+
+    def _take_in(self, values: Array) -> None:
+        self._means.append(values.mean(0))
         if len(self) < ENOUGH_BATCHES:
             self._blocks += [(block.mean(0), len(block)) for block in np.array_split(values, min(_BLOCKS, len(values)))]
         with np.errstate(all="ignore"):

@@ -28,7 +28,7 @@ from ..correction.second_order import likely_errors, second_differences, through
 from ..correction.smoothing import UNSMOOTHED, Smoothing, smoothings
 from ..path_checks import PathChecks, examine
 from .continuous_exercise import THINNINGS, has_continuous_right, with_fewer_rights
-from .running_mean import Batch, RunningMean
+from .running_mean import Batch, RunningMean, relative_size
 
 # The most paths that the networks see in one call.
 _PATHS = 2048
@@ -93,7 +93,7 @@ class Sampler:
     def _sizes(self, equation: Equation, number: int, first_paths: int = _PATHS, calls: int = 1) -> tuple[int, int]:
         """The paths that the networks see in one call, and those rolled out at once: more, as the sample grows."""
         sizes, most = self.model.sizes, min(first_paths, _PATHS) if self.quick and number < 2 else _PATHS
-        batch, together = sizes.evaluation_batch(equation, most), calls * min(2 ** (number // EXAMINED), 16)
+        batch, together = sizes.evaluation_batch(equation, most), calls * relative_size(number)
         found = batch, batch * sizes.rolled_together(equation, batch, together)
         return self.known_sizes.setdefault((equation.steps, equation.population, most, together), found)
 

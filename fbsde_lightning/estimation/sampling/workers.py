@@ -15,15 +15,17 @@ from .running_mean import Batch, RunningMean
 _BYTES_OF_A_WORKER = 2**29
 
 
-def add_batches(wanted: Sequence[RunningMean], ranks: Ranks, on_the_cpu: bool, deadline: float | None) -> None:
-    """One for each mention of a running mean. After the deadline or a signal, the rest are left out."""
-    numbers = [len(samples) + wanted[:place].count(samples) for place, samples in enumerate(wanted)]
+def add_batches(
+    wanted: Sequence[tuple[RunningMean, int]], ranks: Ranks, on_the_cpu: bool, deadline: float | None = None
+) -> None:
+    """Each is a running mean and a batch's number. After the deadline or a signal, the rest are left out."""
 
     def draw(place: int) -> Batch | None:
         if received_signal() or (place and deadline is not None and time.monotonic() > deadline):
             return None
+        samples, number = wanted[place]
         with torch.no_grad():
-            values, cost = wanted[place].draw(numbers[place])
+            values, cost = samples.draw(number)
         # A tensor that is sent to another rank would be put on the sender's device.
         return values.cpu(), cost
 
@@ -37,6 +39,6 @@ def add_batches(wanted: Sequence[RunningMean], ranks: Ranks, on_the_cpu: bool, d
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)
-    for samples, number, batch in zip(wanted, numbers, drawn, strict=True):
-        if batch is not None and number == len(samples):
-            samples.record(*batch)
+    for (samples, number), batch in zip(wanted, drawn, strict=True):
+        if batch is not None:
+            samples.record(number, *batch)
