@@ -193,10 +193,15 @@ def _stacked(by_date: Sequence[Tensor | None]) -> Tensor | None:
 class ValueScheme(BackwardScheme):
     """Y is the value network's, on every date."""
 
-    def roll(self, equation: Equation, noise: Noise, shifted: bool = True, held_for: int = 1) -> Rollout:
+    def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
+        return self._roll(equation, noise, shifted, held_for=1)
+
+    def _roll(self, equation: Equation, noise: Noise, shifted: bool, held_for: int) -> Rollout:
         """Where the networks only shift the paths, each shift may be held for several dates."""
-        shifted, shifts, values = shifted and self.largest_shift > 0, [], []
-        baseline, held_for = self.value.baseline(equation).unbind(), 1 if self.dependence.coupled else held_for
+        shifted, held_for = shifted and self.largest_shift > 0, 1 if self.dependence.coupled else held_for
+        baseline = self.value.baseline(equation).unbind()
+        shifts: list[Tensor | None] = []
+        values: list[Tensor] = []
 
         def feedback(date: int, segment: Equation, point: Point, step: StepNoise) -> Steering:
             if date % held_for:

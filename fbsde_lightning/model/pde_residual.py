@@ -50,7 +50,7 @@ class PDEScheme(ValueScheme):
 
     def roll_for_training(self, equation: Equation, noise: Noise) -> Rollout:
         # These paths only say where to look, and the shift is most of their cost.
-        return self.roll(equation, noise, held_for=-(-equation.steps // _SHIFTS_ALONG_A_PATH))
+        return self._roll(equation, noise, shifted=True, held_for=-(-equation.steps // _SHIFTS_ALONG_A_PATH))
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         path, x = super().trace(equation, rollout), rollout.x

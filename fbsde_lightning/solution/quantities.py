@@ -16,7 +16,7 @@ from ..simulation.memory import step_bytes
 from ..solvers.base import Solver
 from ..training.trainer import train_briefly
 
-# A point of training takes about as long as this many points of an estimate on two cores. No plan may read their number.
+# A point of training takes about as long as this many points of an estimate on two cores. No plan reads the cores.
 _TRAINING_COST = 4.0
 # The weights are nearly right already, and the full rate would shake them.
 _RATE_SHARE = 0.3

@@ -8,7 +8,7 @@ from helpers import LAST, SignalAt, covers, miss, same_weights, solve, without
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.distributions import Normal
-from user_equations import Bergman, Quadratic
+from user_equations import LQ, Bergman, Quadratic
 from wider_equations import Andersson, DatedEarnings, ZInDiffusion, ZInDrift
 
 import fbsde_lightning as fl
@@ -190,3 +190,8 @@ def test_a_tolerance_takes_it_only_where_a_trial_does_well():
     assert choose_solver(Quadratic(3.0, 10), 1e-3, ["compensator"]) is fl.SumMultiStep2
     for make in (Bergman, Andersson, lambda: ThroughNumpy(initial_state=0.0)):
         assert choose_solver(make(), 1e-3) is fl.SumMultiStep2
+
+
+@pytest.mark.parametrize("make", [lambda: Quadratic(20.0), lambda: LQ(5, 5.0)])
+def test_the_trial_follows_paths_that_its_own_steps_move_far(make):
+    assert choose_solver(make(), 1e-3) is fl.Collocation

@@ -85,5 +85,4 @@ class Probe:
         forms |= {"jumps": Form.joined(of_jumps), "jump_integrand": Form.joined(integrands)}
         if not overrides(problem, "step"):
             return forms | {"step": Form.joined(forms[name] for name in ("drift", "diffusion", "jumps"))}
-        noise = {"brownian": few.brownian(), "jumps": equation.as_passed_to_step(steps)}
-        return forms | {"step": traced("step", point, **noise)}
+        return forms | {"step": traced("step", point, brownian=few.brownian(), jumps=equation.as_passed_to_step(steps))}

@@ -5,7 +5,7 @@ with foresight, and pays for that through M. If h is convex and increasing, the 
 value of the learned decisions is a lower one. If h is concave, the two change places. For early exercise this is the
 dual of Rogers (2002) and of Haugh and Kogan (2004).
 
-Each increment of M is the learned value on the next date with a decision, less its mean over fresh inner paths that lead
+Each increment of M is the learned value on the next date with a decision, less its mean over fresh inner paths to
 there. So the networks' errors in between hardly count. The inner noise has mean zero, and can only loosen the bound.
 """
 

@@ -1,5 +1,6 @@
 """The running means that make up a value in continuous time, and the sharing of work among them."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
@@ -14,7 +15,7 @@ from ..correction.smoothing import UNSMOOTHED, Smoothing
 from ..verdict import ADVICE, Answer, relative
 from .continuous_exercise import has_continuous_right, steps_in_a_period, to_continuous_exercise
 from .richardson import Limit, grid_ratio, to_continuous_time
-from .running_mean import ENOUGH_BATCHES, Batch, Mean, RunningMean, Tail, relative_size
+from .running_mean import ENOUGH_BATCHES, Batch, Mean, RunningMean, Tail
 from .sampler import EXAMINED
 from .workers import add_batches
 
@@ -105,6 +106,7 @@ class MultilevelMean:
         self._batches, self._order, self._particle_order, self._ranks = batches, order, particle_order, ranks
         self._american = has_continuous_right(batches.equation) and refinable
         self.base = RunningMean(batches.on_trained_grid, 3).filled(1 if quick else EXAMINED)
+        self._fewest_paths = EXAMINED * self.base.latest_paths
         first = 1 if quick else ENOUGH_BATCHES
         self._ratio = grid_ratio(order, batches.equation.steps)
         self.grids = (
@@ -233,9 +235,9 @@ class MultilevelMean:
 
     def confirm(self) -> None:
         """Before a verdict: a first sample could miss paths that are rare, but pay much."""
-        while (missing := EXAMINED - sum(map(relative_size, self.base.numbers))) > 0:
+        while (missing := self._fewest_paths - self.base.paths) > 0:
             self._ranks.agree(None)
-            self._add({self.base: max(missing // relative_size(self.base.numbers[-1]), 1)}, None)
+            self._add({self.base: math.ceil(missing / self.base.latest_paths)}, None)
 
     def _add(self, counts: dict[RunningMean, int], deadline: float | None) -> None:
         """For each running mean, as many paths as so many batches like its last."""

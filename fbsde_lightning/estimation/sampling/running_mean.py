@@ -72,12 +72,13 @@ class RunningMean:
 
     Attributes:
         work: The cost so far, in points that the networks see.
-        latest_cost: That of the last batch.
+        latest_cost, latest_paths: Of the last batch.
         numbers: Of the batches that have been drawn.
     """
 
     def __init__(self, draw: Callable[[int], Batch], quantities: int) -> None:
         self.draw, self._quantities, self.work, self.latest_cost = draw, quantities, 0.0, 0.0
+        self.latest_paths = 0
         self.numbers: list[int] = []
         self._sizes: list[int] = []
         self._means: list[Array] = []
@@ -111,6 +112,7 @@ class RunningMean:
     def record(self, number: int, drawn: Tensor, cost: float) -> None:
         """A batch that is far larger than the earlier ones counts as several, or the margin would rest on too few."""
         values, self.work, self.latest_cost = drawn.cpu().double().numpy(), self.work + cost, cost
+        self.latest_paths = len(values)
         self.numbers.append(number)
         self._known.clear()
         usual = max(*self._sizes, self.paths // _OF_ONE_SIZE) if self._sizes else len(values)

@@ -9,6 +9,7 @@ from helpers import LAST, SignalAt, covers, miss, result, rows, same_weights, so
 from wider_equations import OTHERS, LeavingTheBall, max_call
 
 import fbsde_lightning as fl
+from fbsde_lightning.estimation.correction.duality import duality_gaps
 
 
 def put(**terms):
@@ -168,6 +169,26 @@ def test_further_models_and_payoffs(make, truth):
 class NeverExercised(fl.BlackScholes):
     def obstacle(self, t, x):
         return -10 + 0 * x
+
+
+def test_the_dual_does_not_read_the_value_between_two_decisions():
+    put = fl.BlackScholes(36, 0.06, 0.2, payoff=fl.Put(40), exercise=3, time_steps=12)
+    model = solve(put, "SumMultiStep2", 150).solver.fitted()
+    network, levels = model._scheme.value.forward, model._scheme.value.baseline(model.equation).detach()
+
+    def gap():
+        with model.evaluating():
+            return duality_gaps(model, model.equation, None, 0, 64).filled(1).mean(1, 1).value[0]
+
+    def wrong_between_them(inputs, baseline):
+        # A date is told by its level.
+        between = ((baseline - levels[::4, 0]).abs() > 1e-5).all(-1, keepdim=True)
+        return network(inputs, baseline) + between * (20 * inputs[:, -1:]).sin()
+
+    before = gap()
+    model._scheme.value.forward = wrong_between_them
+    assert 0 < before < 0.02
+    assert gap() == pytest.approx(before, abs=2e-3)
 
 
 def test_an_upper_bound_keeps_a_margin_where_no_path_shows_a_gap():

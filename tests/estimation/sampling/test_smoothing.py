@@ -14,6 +14,7 @@ from fbsde_lightning.estimation.correction import branching, guiding
 from fbsde_lightning.estimation.correction.smoothing import UNSMOOTHED, Smoothing
 from fbsde_lightning.estimation.sampling import workers
 from fbsde_lightning.estimation.sampling.finite_difference import CENTRAL, FiniteDifference, Stencil
+from fbsde_lightning.estimation.sampling.running_mean import RunningMean
 from fbsde_lightning.estimation.sampling.sampler import Sampler
 from fbsde_lightning.estimation.value import ValueEstimator
 from fbsde_lightning.solution.difference_step import Argument
@@ -123,3 +124,10 @@ def test_a_tight_tolerance_takes_it_up_with_the_same_answer_on_any_number_of_cor
         assert estimator.mean.smoothing != UNSMOOTHED and len(estimator.mean.base) > 4
     assert found[0].interval.tolist() == found[1].interval.tolist()
     assert found[0].value == pytest.approx(stats.norm.sf(0.3, 0, math.sqrt(3)) * math.exp(-0.2), rel=0.01)
+
+
+def test_all_grids_share_the_paths_of_a_fast_state_that_has_the_only_noise():
+    model = fl.SumMultiStep2(fl.Swing(rights=1, exercise_dates=4)).fitted()
+    with model.evaluating():
+        grids = RunningMean(partial(Sampler(model, 0, quick=True).on_three_grids, ratio=2), 3).filled(1)
+    assert grids.mean(-1, 0, 1).margin < grids.mean(1, 0, 0).margin / 1000
