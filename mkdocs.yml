@@ -16,19 +16,19 @@ nav:
       - A coupled equation with jumps: coupled_equation.md
       - A callable note: callable_note.md
       - A demand-response study: demand_response.md
-      - A battery on a month of prices: battery_trading.md
+      - What a battery earns in a day: battery_trading.md
       - Selling a position: optimal_execution.md
   - How-to guides:
       - Payments and decisions on dates: events.md
       - Stochastic control: control.md
-      - Exercise, boundaries and mean fields: recipes.md
+      - Recipes for your own equation: recipes.md
       - Greeks and the whole function: sensitivities.md
       - Trades that are already live: live-trades.md
-      - A book of cases: sweeps.md
+      - Sweeps, books and calibration: sweeps.md
       - The smart grid: smart-grid.md
-      - A battery on your prices: battery.md
+      - Batteries and swing contracts: battery.md
       - Meter and price files: meter-files.md
-      - Resume and scale out: runs.md
+      - Runs, checkpoints and clusters: runs.md
       - Your own solver, network or report: extending.md
   - Reference:
       - Reading a result: results.md
@@ -38,10 +38,12 @@ nav:
       - Solvers: solvers.md
       - Configuration: configuration.md
       - Python API: api.md
-      - Changelog: changelog.md
   - Method:
       - How it works: method.md
       - Benchmarks: benchmarks.md
+      - Beside the paper: paper.md
+  - Project:
+      - Changelog: changelog.md
       - Development: development.md
 markdown_extensions:
   - tables

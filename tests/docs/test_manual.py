@@ -21,7 +21,7 @@ pytestmark = pytest.mark.rough
 QUICK = ["index", "events", "meter-files", "configuration"]
 LONG = [
     "../README", "control", "extending", "sensitivities", "recipes", "results", "problems", "smart-grid", "battery",
-    "solvers", "live-trades",
+    "paper", "live-trades",
 ]  # fmt: skip
 PAGES = [*QUICK, *(pytest.param(page, marks=pytest.mark.slow) for page in LONG)]
 
