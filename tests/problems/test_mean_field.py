@@ -175,3 +175,18 @@ def test_many_particles_get_a_note_and_too_many_are_refused(caplog):
     assert "with 16,384 particles, a run may need" in caplog.text
     with pytest.raises(fl.InputError, match="particles"):
         fl.SumMultiStep2(fl.PriceImpact(particles=2**20))
+
+
+def test_a_fast_state_may_have_a_diffusion_that_reads_the_mean():
+    class Fast(fl.Problem):
+        def drift(self, t, x, y):
+            return -20 * x
+
+        def diffusion(self, t, x, y, mean):
+            return 1 + mean**2
+
+        def terminal(self, x):
+            return x
+
+    solver = fl.SumMultiStep2(Fast(initial_state=1.0, time_steps=10, mean_field=fl.MeanField(particles=8)))
+    assert solver.equation.problem.fitted_step.noise_rates.tolist() == pytest.approx([-20], rel=1e-2)

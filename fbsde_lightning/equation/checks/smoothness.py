@@ -26,6 +26,7 @@ _NEAR = 0.01
 # The step's noise may differ from the diffusion's by this share, on half of the rows.
 _AGREEMENT = 0.2
 
+_MOST_REGIMES = 16
 _COEFFICIENTS = ("drift", "diffusion", "driver", "jumps")
 
 # "unsettled" is a half, but with a further error that no grid shows until it tells two near steps apart.
@@ -59,11 +60,13 @@ def order_of_error(probe: Probe) -> Order:
 
 
 def _moved_by_jumps_alone(probe: Probe) -> Tensor:
-    """(d,): the components that rest between counted jumps, as a regime does. No path lingers at a step along them."""
+    """(d,): the components that take few values and rest between jumps. No path lingers at a step along them."""
     equation = probe.equation
     if not equation.sources or has_own_step(equation) or not all(source.law.counted for source in equation.sources):
         return torch.zeros_like(probe.point.x[0], dtype=torch.bool)
-    return (equation.step(probe.point, probe.brownian(), probe.no_jumps()) == probe.point.x).all(0)
+    x = probe.point.x
+    values = 1 + (x.sort(0).values.diff(dim=0) != 0).sum(0)
+    return (equation.step(probe.point, probe.brownian(), probe.no_jumps()) == x).all(0) & (values <= _MOST_REGIMES)
 
 
 def is_nonlinear_in_the_mean(probe: Probe) -> bool:

@@ -77,12 +77,12 @@ def _gaps(
     paths = max(8, _POINTS_IN_A_BATCH // (max(draws) * equation.steps))
     path = model.paths(equation, draw_noise(equation, paths, seed, 0, number, BOUNDS, fixed_start=True))
     discount, keys = linearise(model, path, gradient_of_u).discount, (seed, 1, number, BOUNDS)
-    inner = draw_noise(equation, max(draws), *keys, stratified=False).by_date()
     # No decision reads what comes before the first one.
     expected = path.y.new_zeros(len(draws), *path.y.shape)
     for first, last in pairwise(sorted({*equation.calendar.decision_dates, equation.steps})):
         if last == first + 1:
-            found = _over_one_step(model, path, first, inner[first]) + (path.driver - path.y)[first, :, None]
+            [noise] = draw_noise(equation.one_step(first), max(draws), *keys, first, stratified=False).by_date()
+            found = _over_one_step(model, path, first, noise) + (path.driver[first] - path.y[first])[:, None]
             found = times_vector(discount[first, :, None], found)
         else:
             found = _over_a_period(model, path, range(first, last), gradient_of_u, max(draws), (*keys, first))
@@ -146,11 +146,11 @@ def _over_a_period(
     period = equation.started_at(steps.start, starts[0].tolist(), min(steps.stop + 1, equation.steps))
     period = period.with_exercise_dates_of(equation)
     batch, sums = model.sizes.evaluation_batch(period, _PATHS_IN_A_CALL), []
-    for number, group in enumerate(starts.split(max(batch // draws, 1))):
-        noise = draw_noise(period, len(group) * draws, *keys, number, fixed_start=True)
-        for inner in model.batches(period, replace(noise, initial=group.repeat_interleave(draws, 0)), batch):
-            inner = inner if model.hedge is None or model.hedge.martingale.centred else inner.unhedged()
-            residuals, discount = inner.unweighted_residuals(), linearise(model, inner, gradient_of_u).discount
-            residuals[len(steps) :] = 0
-            sums.append(Adjoint(discount, discount, None).carry_back(inner, residuals, residuals)[0])
+    for number, initial in enumerate(starts.repeat_interleave(draws, 0).split(batch)):
+        noise = draw_noise(period, len(initial), *keys, number, fixed_start=True)
+        inner = model.paths(period, replace(noise, initial=initial))
+        inner = inner if model.hedge is None or model.hedge.martingale.centred else inner.unhedged()
+        residuals, discount = inner.unweighted_residuals(), linearise(model, inner, gradient_of_u).discount
+        residuals[len(steps) :] = 0
+        sums.append(Adjoint(discount, discount, None).carry_back(inner, residuals, residuals)[0])
     return torch.cat(sums).to(path.y).unflatten(0, (-1, draws))

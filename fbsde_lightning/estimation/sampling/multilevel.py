@@ -250,7 +250,7 @@ class MultilevelMean:
             wanted = [(samples, number) for samples in by_length for number in samples.numbers_for(counts[samples])]
             add_batches(wanted, self._ranks, on_the_cpu, deadline)
         for other in self.on_the_same_paths:
-            if behind := [(other, number) for number in self.base.numbers if number >= other.next_number]:
+            if behind := [(other, number) for number in self.base.numbers if number not in other.numbers]:
                 add_batches(behind, self._ranks, on_the_cpu)
 
 

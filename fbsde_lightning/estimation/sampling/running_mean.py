@@ -92,7 +92,7 @@ class RunningMean:
 
     @property
     def next_number(self) -> int:
-        return self.numbers[-1] + 1 if self.numbers else 0
+        return max(self.numbers, default=-1) + 1
 
     def numbers_for(self, count: int) -> range:
         """As many paths as `count` batches like the last, in a few large ones. Small ones are bound by their calls."""

@@ -139,10 +139,14 @@ class Sampler:
     def _smoothed(self, equation: Equation, noise: Noise, smoothing: Smoothing) -> Noise:
         return self.guide.noise_for(equation, noise) if smoothing.guided and self.guide is not None else noise
 
+    def _feeds_the_checks(self, number: int, smoothing: Smoothing) -> bool:
+        # The first batches of several smoothings are drawn side by side.
+        return number < self.ordered_batches and (number > 0 or smoothing == UNSMOOTHED)
+
     def on_trained_grid(self, number: int, smoothing: Smoothing = UNSMOOTHED, fresh: bool = False) -> Batch:
         """The quantities are the value, and the values if a continuous right held on every second or fourth date."""
         equation, pieces = self.equation, []
-        checked = number < self.ordered_batches and not fresh
+        checked = self._feeds_the_checks(number, smoothing) and not fresh
         # The counts of Cox jumps could not be shared among the sides of a difference.
         redrawn = equation.sources and not any(source.law.state_dependent for source in equation.sources)
         is_first = not (number or fresh or smoothing.guided)
@@ -176,7 +180,7 @@ class Sampler:
                 noise = coarsened(self.finer(factor), noise)
             equation = self.finer(factor)
             batch = self.model.sizes.evaluation_batch(equation, _PATHS)
-            checked = number < self.ordered_batches
+            checked = self._feeds_the_checks(number, smoothing)
             values.insert(
                 0, self.values(equation, self._smoothed(equation, noise, smoothing), batch, checked, smoothing)
             )

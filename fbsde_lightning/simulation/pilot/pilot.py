@@ -250,6 +250,7 @@ def _fit_step(
         x = states.x[:-1][:dates].flatten(0, 1)
         t = equation.dates(paths)[:-1][:dates].flatten(0, 1)
         point = equation.completed("drift", Point(t, x, equation.terminal(x), equation.zero_z(x)))
+        point = equation.completed("diffusion", point)
         point = point if states.control is None else point._replace(control=states.control[:dates].flatten(0, 1))
         order = torch.randperm(len(x), generator=torch.Generator().manual_seed(0))
         step_fitter = StepFitter(problem, point.rows(order))
