@@ -88,8 +88,26 @@ def many_deltas():
     )
 
 
+def greeks_of_a_note(seed):
+    solution = solve(fl.Autocallable(spot=[1.0] * 3, volatility=[0.2, 0.25, 0.3], correlation=0.5), seed=seed)
+    for label, asked in {
+        "deltas": ("spot", 1, 0.01),
+        "vegas": ("volatility", 1, 0.01),
+        "gammas": ("spot", 2, 0.05),
+    }.items():
+        started = time.perf_counter()
+        found = solution.sensitivity(*asked, seed=seed)
+        widths = np.diff(found["interval"]).ravel() / 2 / np.abs(np.ravel(found["value"]))
+        bars, seconds = ", ".join(f"{width:.2%}" for width in widths), time.perf_counter() - started
+        print_row(label, seed, bars, "yes" if found["converged"] else "no", f"{seconds:.0f}")
+
+
 if "many_deltas" in sys.argv:
     many_deltas()
+elif "note" in sys.argv:
+    print_header("Asked for", "Seed", "Error bars", "Converged", "Seconds")
+    for seed in SEEDS:
+        greeks_of_a_note(seed)
 else:
     tables = side_by_side(run, [(case, seed) for case in chosen(*CASES) for seed in SEEDS])
     print_header("Problem", "Derivative in", "Seed", "Error", "Error bar", "Holds", "Converged", "Seconds", "Fit (s)")
