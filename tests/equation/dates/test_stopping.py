@@ -70,8 +70,13 @@ def test_american_means_the_continuous_right(cli):
 
 @pytest.mark.slow
 def test_a_put_deep_in_the_money_is_exercised_today():
-    solution = solve(put(exercise="american", spot=0.3), None, 50)
+    solution = solve(put(exercise=[0.0, 0.5], spot=0.3), None, 50)
     assert solution.y0 == solution.result["estimate"]["corrected_y0"] == pytest.approx([0.7])
+    # An American one is worth as much a moment later, so the noise of that value may lift the answer.
+    solution = solve(put(exercise="american", spot=0.3), None, 50)
+    [answer], [(low, high)] = (solution.result["estimate"][key] for key in ("corrected_y0", "interval"))
+    assert solution.y0 == [low] == pytest.approx([0.7])
+    assert low <= answer < 0.701 < high
 
 
 def test_a_bermudan_right_lapses_between_its_dates():
