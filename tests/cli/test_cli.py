@@ -156,6 +156,7 @@ def test_runs_that_start_together_get_their_own_folders(tmp_path):
         assert len(set(pool.map(new_folder, [tmp_path] * 64))) == 64
 
 
+@pytest.mark.slow
 def test_compare_keeps_going_after_a_failure_and_reuses_runs(cli):
     Path("case").mkdir()
     Path("case/fragile.py").write_text(

@@ -154,6 +154,7 @@ def test_without_an_exact_value_the_command_says_so(cli):
     assert float(row["price_of_anarchy"]) > 0.999
 
 
+@pytest.mark.slow
 def test_households_approach_the_limit_as_one_over_their_number(cli, tmp_path):
     cli("fit", *OPTIONS, "--trainer.max_steps", 150)
     cli("households", "--ckpt_path", "last", "--sizes", 4, 40, 400, "--out", "out")

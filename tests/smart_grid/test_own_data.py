@@ -106,6 +106,7 @@ def test_utc_is_put_in_a_named_zone():
         fl.SmartGrid(profile=path, profile_time_zone="Europe/Berln")
 
 
+@pytest.mark.slow
 def test_results_come_in_the_users_terms(cli):
     small = ["--model.problem", "SmartGrid", "--model.problem.days", 1, "--model.problem.steps_per_day", 24]
     shown = cli("fit", *small, "--model.problem.price_base", PEAK_TARIFF, "--trainer.max_steps", 80).out

@@ -195,6 +195,7 @@ def test_an_argument_that_is_tiny_for_what_it_does_gets_a_longer_step():
     assert holds(solution.sensitivity("rate", order=2, tolerance=0.05), wave(0, 0.5), 0.05)
 
 
+@pytest.mark.slow
 def test_jumps_that_are_switched_off_have_a_derivative():
     def price(intensity):
         return fl.Merton(jump_intensity=intensity, time_steps=4).reference()[0]
@@ -227,6 +228,7 @@ def test_an_exercise_date_at_maturity_moves_with_it():
 
 
 @pytest.mark.rough
+@pytest.mark.slow
 def test_the_command_works_in_the_precision_that_is_asked_for(cli, monkeypatch):
     solve(fl.Merton(time_steps=2), steps=1)
     seen = []
@@ -258,6 +260,7 @@ def test_under_max_time_all_sides_take_the_steps_that_fit(monkeypatch):
     assert list(Counter(steps).values()) == [4, 8, 8, 8, 8]
 
 
+@pytest.mark.slow
 def test_a_point_between_dates_at_which_one_should_exercise():
     put = fl.BlackScholes(36, 0.4, 0.3, time_steps=16, payoff=fl.Put(40), exercise="american")
     [[(low, high)]] = solve(put, "SumMultiStep2", 60).value_at(0.55, [28.0], 0.05)["interval"]

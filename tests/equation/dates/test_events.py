@@ -25,7 +25,7 @@ def answer(solution, component=0):
     [
         (Cliquet, "cliquet", "event_state"),
         pytest.param(Cliquet, "cliquet", "event_value", marks=pytest.mark.slow),
-        (SwingPut, "swing_3", "event_value"),
+        pytest.param(SwingPut, "swing_3", "event_value", marks=pytest.mark.slow),
         pytest.param(CancellablePut, "cancellable_put", "event_value", marks=pytest.mark.slow),
         pytest.param(Autocall, "autocall", "event_value", marks=pytest.mark.slow),
     ],

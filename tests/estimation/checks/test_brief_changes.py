@@ -117,7 +117,7 @@ def test_a_run_with_a_tolerance_finds_the_dates(cls):
 
 
 @pytest.mark.rough
-@pytest.mark.parametrize("cls", [Covenant, TenderOffer])
+@pytest.mark.parametrize("cls", [Covenant, pytest.param(TenderOffer, marks=pytest.mark.slow)])
 def test_any_other_run_names_them(cls):
     assert "name them in dates=[0.250137, 0.252877]" in warnings_of(solve(cls(**cls.options), None, 2))
     assert "dates=" not in warnings_of(solve(cls(**cls.options, dates=[OPENS, OPENS + DAY]), None, 2))
