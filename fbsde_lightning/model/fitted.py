@@ -121,6 +121,10 @@ class FittedModel:
         for first in range(0, len(noise.initial), batch):
             yield self._scheme.trace(equation, rollout.paths(slice(first, first + batch)))
 
+    def without_a_biased_hedge(self, path: Trajectory) -> Trajectory:
+        """A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate."""
+        return path if self.hedge is None or self.hedge.martingale.centred else path.unhedged()
+
     def states(self, equation: Equation, noise: Noise) -> Tensor:
         """X alone, (steps + 1, batch, d)."""
         return self._scheme.roll(equation, noise).x

@@ -34,6 +34,7 @@ _FEW_AXES = 5
 _MARKS = 32
 # Each row stands for dozens of points, so this many fill the processor's cache.
 _ROWS = 2048
+# In training, a path's shift is computed on so many dates, and held in between.
 _SHIFTS_ALONG_A_PATH = 10
 
 

@@ -29,6 +29,8 @@ _SPAN = 0.25
 # A step of Gauss-Newton costs about the square of the number of weights, so it is taken only up to about this many.
 _MOST_WEIGHTS = 2500
 _GAUSS_NEWTON_WIDTH, _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH = 20, 145, 192
+# Its errors fall about as this power of its steps.
+_GAUSS_NEWTON_ORDER = 5
 # A tenth of the points come from the farthest thousandth of the paths. Their weights undo half of that, in logarithms.
 _FAVOUR, _UNDONE = 3, 0.5
 # One roll-out serves this share of Gauss-Newton's steps, and a number of them in this range.
@@ -76,7 +78,8 @@ class Collocation(Solver):
         self._gauss_newton = optimizer == GAUSS_NEWTON
         self._dates = _GAUSS_NEWTON_DATES if self._gauss_newton else _DATES
         if self._gauss_newton:
-            self._steps, self._batch, self._order_in_steps = _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH, 5
+            self._steps, self._batch = _GAUSS_NEWTON_STEPS, _GAUSS_NEWTON_BATCH
+            self._order_in_steps = _GAUSS_NEWTON_ORDER
         width = width if width is not None else _GAUSS_NEWTON_WIDTH if self._gauss_newton else 32
         activation = activation or ("tanh" if self._gauss_newton else "silu")
         if type(self).__init__ is Collocation.__init__:

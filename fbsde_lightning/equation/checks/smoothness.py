@@ -26,6 +26,7 @@ _NEAR = 0.01
 # The step's noise may differ from the diffusion's by this share, on half of the rows.
 _AGREEMENT = 0.2
 
+# A component that takes more values than this is not a regime.
 _MOST_REGIMES = 16
 _COEFFICIENTS = ("drift", "diffusion", "driver", "jumps")
 
@@ -56,7 +57,9 @@ def order_of_error(probe: Probe) -> Order:
     traced = not any(probe.forms[name].opaque for name in _COEFFICIENTS)
     forms = probe.forms_beside(regimes) if traced and regimes.any() else probe.forms
     compares = any(forms[name].switches & {"x", *UNKNOWNS} for name in _COEFFICIENTS)
-    return "unknown" if compares or _steps(probe, _agreeing_in(_pairs(probe), regimes), False) else "one"
+    if compares or _steps(probe, _agreeing_in(_pairs(probe), regimes), only_diffusion=False):
+        return "unknown"
+    return "one"
 
 
 def _moved_by_jumps_alone(probe: Probe) -> Tensor:

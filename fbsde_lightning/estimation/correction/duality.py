@@ -148,8 +148,7 @@ def _over_a_period(
     batch, sums = model.sizes.evaluation_batch(period, _PATHS_IN_A_CALL), []
     for number, initial in enumerate(starts.repeat_interleave(draws, 0).split(batch)):
         noise = draw_noise(period, len(initial), *keys, number, fixed_start=True)
-        inner = model.paths(period, replace(noise, initial=initial))
-        inner = inner if model.hedge is None or model.hedge.martingale.centred else inner.unhedged()
+        inner = model.without_a_biased_hedge(model.paths(period, replace(noise, initial=initial)))
         residuals, discount = inner.unweighted_residuals(), linearise(model, inner, gradient_of_u).discount
         residuals[len(steps) :] = 0
         sums.append(Adjoint(discount, discount, None).carry_back(inner, residuals, residuals)[0])

@@ -70,7 +70,7 @@ class Guide:
             assert noise.unguided is not None
             initial = equation.start.expand_as(noise.initial)
             path = self.model.paths(equation, replace(noise, initial=initial, brownian=noise.unguided, ratios=None))
-            path = path if self.model.hedge is None or self.model.hedge.martingale.centred else path.unhedged()
+            path = self.model.without_a_biased_hedge(path)
             found = branched(self.model, path, smoothing.draws(equation), likelihood_ratios(path), slots)
             with self._keeping:
                 self._kept[key] = found

@@ -116,7 +116,10 @@ class RunningMean:
         self.numbers.append(number)
         self._known.clear()
         usual = max(*self._sizes, self.paths // _OF_ONE_SIZE) if self._sizes else len(values)
-        for piece in np.array_split(values, max(1 << (len(values) // usual).bit_length() >> 1, 1)):
+        pieces = 1
+        while 2 * pieces * usual <= len(values):
+            pieces *= 2
+        for piece in np.array_split(values, pieces):
             self._take_in(piece)
 
     def _take_in(self, values: Array) -> None:

@@ -225,9 +225,7 @@ class Sampler:
 
     def as_corrected(self, path: Trajectory) -> Trajectory:
         """With the values and the martingale from which the Newton step starts."""
-        if self.model.hedge is not None and not self.model.hedge.martingale.centred:
-            # A learned compensator leaves the martingale with a mean, so it cannot serve as a control variate.
-            path = path.unhedged()
+        path = self.model.without_a_biased_hedge(path)
         return path if self.regression is None else self.regression.put_into(path)
 
     def gaps(self, inner_draws: float, factor: int = 1) -> RunningMean:

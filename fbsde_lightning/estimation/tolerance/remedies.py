@@ -20,8 +20,10 @@ _WORTH_TRAINING = 3.0
 _BIAS_AIMED_AT = 0.35
 # A first look tells the errors only roughly, so no round multiplies the dates, or all training so far, by more.
 _MOST_REFINEMENT, _MOST_GROWTH = 4, 8
-# A round that falls short costs a further estimate. Where a fault has no size to go by, training grows by the second.
-_TO_SPARE, _BLIND_GROWTH = 1.4, 3
+# A round that falls short costs a further estimate, so it gets this many times the training that seems needed.
+_TO_SPARE = 1.4
+# Training grows by this factor where the fault does not say how much is needed.
+_BLIND_GROWTH = 3
 # The variance stops falling at what no hedge can remove, so this share of the training that seems best is taken.
 _TRUST = 0.6
 
