@@ -1,6 +1,8 @@
 """What the machine has to offer."""
 
+import ctypes
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +16,18 @@ def free_memory() -> int:
     with suppress(OSError, ValueError):
         free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - psutil.Process().memory_info().rss)
     return free
+
+
+def glibc() -> ctypes.CDLL | None:
+    """None under any other C library."""
+    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return libc if hasattr(libc, "malloc_trim") else None
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what a thread has freed for that thread alone, so other threads would add their own to it."""
+    if (libc := glibc()) is not None:
+        libc.malloc_trim(0)
 
 
 def cores() -> int:

@@ -1,6 +1,5 @@
 """How a run uses the machine: its threads and its memory."""
 
-import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from ..core.machine import glibc, release_freed_memory
 from ..solvers.base import Solver
 
 # With fewer values than this in a step, more threads gain nothing, and lose much on a busy machine.
@@ -33,8 +33,7 @@ def threads(solver: Solver, batch: int) -> Iterator[None]:
 @contextmanager
 def keeping_memory() -> Iterator[None]:
     """glibc hands large arrays back to the system after each step, and faulting them in again can take half of it."""
-    libc = ctypes.CDLL(None) if sys.platform == "linux" else None
-    if libc is None or not hasattr(libc, "malloc_trim") or any(name.startswith("MALLOC_") for name in os.environ):
+    if (libc := glibc()) is None or any(name.startswith("MALLOC_") for name in os.environ):
         yield
         return
     for setting in (_TRIM_THRESHOLD, _MMAP_THRESHOLD):
@@ -44,7 +43,7 @@ def keeping_memory() -> Iterator[None]:
     finally:
         for setting, limit in zip((_TRIM_THRESHOLD, _MMAP_THRESHOLD), _USUAL_LIMITS, strict=True):
             libc.mallopt(setting, limit)
-        libc.malloc_trim(0)
+        release_freed_memory()
 
 
 def reset_peak_memory() -> None:

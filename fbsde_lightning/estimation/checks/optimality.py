@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import InputError
+from ...core.machine import release_freed_memory
 from ...equation.checks.controlled import require_some_control
 from ...equation.coefficients import Point
 from ...equation.control import Box
@@ -83,6 +84,8 @@ def shortfall_of_the_policy(evidence: Evidence) -> Finding:
     found = Shortfall(*_gap(evidence, scheme, weights), max(_spread(own), _spread(nearby)), max(beyond, 0.0))
     if _GAP_MULTIPLE * found.gap_margin > _MARGIN_SHARE * found.bound:
         found = Shortfall(*_gap(evidence, scheme, weights, _MORE_POINTS), found.spread, found.far)
+    # In high dimension the search for the gap takes far more memory than the estimate's threads will.
+    release_freed_memory()
     warnings = []
     if _time_at_the_edge(scheme, paths, weights) > _AT_THE_EDGE:
         warnings.append("the control keeps growing, so the problem may be unbounded: give it bounds, or a cost")
