@@ -61,6 +61,7 @@ def in_sequence(source, **options):
 
 PRICE = "Price (EUR/MWh)"
 PLAIN = table(f"Start,{PRICE}", lambda time, price: f"{time:%Y-%m-%d %H:%M},{price}")
+SERIAL = [f"Start,{PRICE}", *(f"{48036 + row / 24:.10f},{TRUE[row % 24]}" for row in range(72))]
 READ = {
     "starts and ends in Unix time": (
         table("", lambda time, price: f"{time.timestamp():.0f}000;{later(time).timestamp():.0f}000;{price};EUR/MWh"),
@@ -99,6 +100,8 @@ READ = {
     ),
     "shuffled": ([PLAIN[0], *random.Random(0).sample(PLAIN[1:], 72)], {}),
     "the newest first": ([PLAIN[0], *PLAIN[:0:-1]], {}),
+    "a spreadsheet's serial dates, shuffled": ([SERIAL[0], *random.Random(0).sample(SERIAL[1:], 72)], {}),
+    "a spreadsheet's serial dates, the newest first": ([SERIAL[0], *SERIAL[:0:-1]], {}),
 }
 ADVISED = {
     "an unknown coin": table("Start,Price (snt/kWh)", lambda time, price: f"{time:%Y-%m-%d %H:%M},{price / 10}"),

@@ -144,7 +144,7 @@ def find_layout(table: Table) -> Layout:
     )
     clock = _start_column(clocks, titles, cells) if clocks else None
     numbers = numbers if clocks else _without_ends(numbers, titles, cells)
-    counter = None if clocks else _counter_column(numbers, titles, cells)
+    counter = None if clocks else _counter_column(table, numbers, titles, cells)
     numbers = [column for column in numbers if column != counter]
     others = [column for column, kind in enumerate(kinds) if kind == "text" or column in numbers]
 
@@ -203,7 +203,12 @@ def is_even(cells: list[str]) -> bool:
     return len(steps) > 3 and steps[1] > 0 and steps[-2] < 1.05 * steps[1]
 
 
-def _counter_column(numbers: list[int], titles: list[str], cells: list[list[str]]) -> int | None:
+def _ascending(table: Table, column: int) -> list[str]:
+    cells = (row.cells[column] for row in table.rows)
+    return sorted(filter(_UNSIGNED.fullmatch, cells), key=lambda cell: float(cell.replace(",", ".")))
+
+
+def _counter_column(table: Table, numbers: list[int], titles: list[str], cells: list[list[str]]) -> int | None:
     if len(numbers) < 2:
         return None
     unitless = [column for column in numbers if not units_in(titles[column])]
@@ -211,7 +216,10 @@ def _counter_column(numbers: list[int], titles: list[str], cells: list[list[str]
         named = [column for column in unitless if pattern.search(words(titles[column])) and len(set(cells[column])) > 1]
         if named:
             return min(named, key=lambda column: (not is_even(cells[column]), bool(ENDS.search(words(titles[column])))))
-    even = [column for column in unitless if column != numbers[-1] and is_even(cells[column])]
+    leading = [column for column in unitless if column != numbers[-1]]
+    even = [column for column in leading if is_even(cells[column])]
+    # The rows may be out of order, as when the newest comes first.
+    even = even or [column for column in leading[:_FIRST_COLUMNS] if is_even(_ascending(table, column))]
     return even[-1] if even else numbers[0] if len(numbers) == 2 and not any(titles) else None
 
 

@@ -68,7 +68,7 @@ def has_times(layout: Layout, minutes: float | None) -> bool:
 
 
 def in_order(layout: Layout) -> Layout:
-    """Sorted by time, if the rows are shuffled and each one's place is certain. The newest may still come first."""
+    """Sorted by time, if the rows are shuffled and each one's place is certain. Clock times may still run backward."""
     rows, days = layout.table.rows, None
     if layout.clock is not None:
         stamps = _stamps(layout, layout.clock)
@@ -81,7 +81,8 @@ def in_order(layout: Layout) -> Layout:
     keys = times if days is None else days * (np.ptp(times) + 1) + times
     steps = np.diff(keys)
     # A day that starts anew, a midnight under the date that it closes, and a clock change each turn back once.
-    against = min((steps > 0).sum(), (steps < 0).sum())
+    backward = (steps < 0).sum()
+    against = backward if layout.clock is None else min((steps > 0).sum(), backward)
     is_certain = days is not None or len(np.unique(keys)) > 0.9 * len(rows)
     if not is_certain or against <= max(len(rows) / FEWEST_IN_A_DAY, 1) + 1:
         return layout
