@@ -98,7 +98,7 @@ class ControlScheme(PDEScheme):
     # Paths
 
     def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
-        return self._rolled(equation, noise, self.policy)
+        return self.roll_under(equation, noise, self.policy)
 
     def roll_for_training(self, equation: Equation, noise: Noise) -> Rollout:
         boldness = is_exploring(noise).to(noise.initial)
@@ -107,9 +107,9 @@ class ControlScheme(PDEScheme):
 
     def explore(self, equation: Equation, noise: Noise, detours: Detours) -> Rollout:
         source = Source(derive_seed(noise.seed, 4), noise.initial.device, noise.initial.dtype)
-        return self._rolled(equation, noise, detours.leaving(self.policy, source))
+        return self.roll_under(equation, noise, detours.leaving(self.policy, source))
 
-    def _rolled(self, equation: Equation, noise: Noise, policy: Policy) -> Rollout:
+    def roll_under(self, equation: Equation, noise: Noise, policy: Policy) -> Rollout:
         with self._rolling(), held_weights(self.policy):
             return Rollout(*roll_forward(equation, noise, policy=policy))
 

@@ -227,6 +227,15 @@ def test_a_random_control_problem_is_right(seed):
     assert found["converged"] and covers(found["estimate"], case.truth(0.0, None).value, within=0.03)
 
 
+@pytest.mark.slow
+def test_a_loss_in_a_direction_without_noise_is_in_the_interval():
+    """Eight states and controls, but three Brownian motions. The first short round loses 1.5%, and its gap is 0.1%."""
+    case = draw_control_case(3528)
+    found = fl.solve(case.problem, tolerance=0.05, seed=3528, enable_progress_bar=False, logger=False).result
+    [truth], [(low, high)] = case.truth(0.0, None).value, found["estimate"]["interval"]
+    assert found["converged"] and low < truth < high
+
+
 def test_the_true_values_agree_with_published_ones():
     assert known.Ring().truth == pytest.approx(6.371102)
     assert known.Ring().first[:3] == pytest.approx([0.0331, 0.3111, 0.7864], abs=1e-4)

@@ -7,6 +7,9 @@ For any policy, the value is u(0, X0) plus the mean of what u's residuals add up
 The gap is measured along the learned policy's paths, and multiplied. By the Cauchy-Schwarz inequality, the change is at
 most the residuals' spread times the distance between the laws, which is taken to be a third of a standard deviation.
 
+The spread says nothing of a direction that the control can move X in and no noise does. So the policy is also shifted
+where that pays, and what this really earns takes the gap's place if it is more.
+
 That holds if the best policy's paths lie near the learned one's. Exploring paths check it: on none may the residuals
 add up to much, beside what its detour has cost. Some detours are drawn, and some are the best that a search finds.
 """
@@ -31,12 +34,11 @@ from ...model.trajectory import Trajectory
 from ...networks.perceptron import Perceptron
 from ...noise.source import Source, derive_seed
 from ...simulation.exploration import Detours
-from ...simulation.noise_batch import BOUNDS, Noise, draw_noise
 from ...simulation.pilot.control_search import SEARCHED_PATHS, best_detours
 from ...simulation.rollout import on_steps, over_dates
-from ..correction.adjoint import Adjoint, linearise
-from ..correction.importance import likelihood_ratios
+from ..correction.adjoint import Adjoint
 from .finding import Evidence, Finding
+from .policy_trials import adjoint_along, fresh_noise, gain_of_a_shift, gains, residual_sums
 
 # A policy that is wrong also goes to other places than the best, where its gap may be larger.
 _GAP_MULTIPLE = 3.0
@@ -61,36 +63,40 @@ class Shortfall(NamedTuple):
 
     gap: float
     gap_margin: float
+    gain: float
+    """Of the best shift of the policy that was found."""
     spread: float
     far: float
 
     @property
     def bound(self) -> float:
-        return _GAP_MULTIPLE * (self.gap + self.gap_margin) + _DISTANCE * self.spread + self.far
+        return _GAP_MULTIPLE * max(self.gap + self.gap_margin, self.gain) + _DISTANCE * self.spread + self.far
 
 
 def shortfall_of_the_policy(evidence: Evidence) -> Finding:
     if (scheme := evidence.model.controlled) is None:
         return Finding()
-    paths, adjoint = evidence.paths, _adjoint(evidence, evidence.paths)
-    own, weights = _sums(adjoint, paths)[0], _weights(adjoint, paths)
+    paths, adjoint = evidence.paths, adjoint_along(evidence, evidence.paths)
+    own, weights = residual_sums(adjoint, paths)[0], _weights(adjoint, paths)
     if (fault := _ill_posed(paths, weights)) is not None:
         return Finding([fault], fatal=True)
     nearby_paths = _with_drawn_detours(evidence, scheme, _NEARBY)
-    nearby = _sums(_adjoint(evidence, nearby_paths), nearby_paths)[0]
-    drawn = _best(_hidden_gains(evidence, scheme, _with_drawn_detours(evidence, scheme, 1.0)), _TOP_OF_THE_DRAWN)
-    searched = _best(_hidden_gains(evidence, scheme, _with_the_best_detours(evidence, scheme)), _TOP_OF_THE_SEARCHED)
-    beyond = max(drawn, searched) - _best(nearby, _TOP_OF_THE_DRAWN)
-    found = Shortfall(*_gap(evidence, scheme, weights), max(_spread(own), _spread(nearby)), max(beyond, 0.0))
+    nearby = residual_sums(adjoint_along(evidence, nearby_paths), nearby_paths)[0]
+    drawn = gains(evidence, scheme, _with_drawn_detours(evidence, scheme, 1.0), _LEAST_COST)
+    searched = gains(evidence, scheme, _with_the_best_detours(evidence, scheme), _LEAST_COST)
+    highest = max(_best(drawn, _TOP_OF_THE_DRAWN), _best(searched, _TOP_OF_THE_SEARCHED))
+    far = max(highest - _best(nearby, _TOP_OF_THE_DRAWN), 0.0)
+    gain, spread = gain_of_a_shift(evidence, scheme), max(_spread(own), _spread(nearby))
+    found = Shortfall(*_gap(evidence, scheme, weights), gain, spread, far)
     if _GAP_MULTIPLE * found.gap_margin > _MARGIN_SHARE * found.bound:
-        found = Shortfall(*_gap(evidence, scheme, weights, _MORE_POINTS), found.spread, found.far)
+        found = Shortfall(*_gap(evidence, scheme, weights, _MORE_POINTS), gain, spread, far)
     # In high dimension the search for the gap takes far more memory than the estimate's threads will.
     release_freed_memory()
     warnings = []
     if _time_at_the_edge(scheme, paths, weights) > _AT_THE_EDGE:
         warnings.append("the control keeps growing, so the problem may be unbounded: give it bounds, or a cost")
     sense = paths.equation.control.sense
-    return Finding(warnings, part="training", error=found.bound, side=sense, shift=sense * found.gap)
+    return Finding(warnings, part="training", error=found.bound, side=sense, shift=sense * max(found.gap, gain))
 
 
 def _ill_posed(paths: Trajectory, weights: Tensor) -> str | None:
@@ -101,16 +107,6 @@ def _ill_posed(paths: Trajectory, weights: Tensor) -> str | None:
     except InputError as error:
         return str(error)
     return None
-
-
-def _adjoint(evidence: Evidence, paths: Trajectory) -> Adjoint:
-    return linearise(evidence.model, paths, None).weighted(likelihood_ratios(paths))
-
-
-def _sums(adjoint: Adjoint, paths: Trajectory, *others: Tensor) -> list[Tensor]:
-    """Each (batch,): the discounted sum of the residuals, signed so that more is better, and of any other terms."""
-    terms = (paths.equation.control.sense * paths.unweighted_residuals(), *others)
-    return [adjoint.carry_back(paths, term, 0 * paths.y)[0][:, 0] for term in terms]
 
 
 def _weights(adjoint: Adjoint, paths: Trajectory) -> Tensor:
@@ -144,14 +140,8 @@ def _gap(evidence: Evidence, scheme: ControlScheme, weights: Tensor, effort: int
     return gap, 2 * variance**0.5
 
 
-def _fresh_noise(evidence: Evidence, most: int) -> Noise:
-    equation = evidence.model.equation
-    paths = evidence.model.sizes.evaluation_batch(equation, most)
-    return draw_noise(equation, paths, evidence.paths.noise.seed, BOUNDS, fixed_start=True)
-
-
 def _with_drawn_detours(evidence: Evidence, scheme: ControlScheme, boldness: float) -> Trajectory:
-    equation, noise = evidence.model.equation, _fresh_noise(evidence, _DRAWN_PATHS)
+    equation, noise = evidence.model.equation, fresh_noise(evidence, _DRAWN_PATHS)
     each = torch.full_like(noise.initial[:, :1], boldness)
     source = Source(derive_seed(noise.seed, 3), each.device, each.dtype)
     detours = Detours.drawn(equation, scheme.policy.control_range, source, each)
@@ -159,26 +149,9 @@ def _with_drawn_detours(evidence: Evidence, scheme: ControlScheme, boldness: flo
 
 
 def _with_the_best_detours(evidence: Evidence, scheme: ControlScheme) -> Trajectory:
-    equation, noise = evidence.model.equation, _fresh_noise(evidence, SEARCHED_PATHS)
+    equation, noise = evidence.model.equation, fresh_noise(evidence, SEARCHED_PATHS)
     detours = best_detours(equation, noise, scheme.policy, scheme.policy.control_range)
     return scheme.trace(equation, scheme.explore(equation, noise, detours))
-
-
-def _hidden_gains(evidence: Evidence, scheme: ControlScheme, paths: Trajectory) -> Tensor:
-    """(batch,): the sum of the policy's residuals, less a share of what the detour has cost."""
-
-    def cost(segment: Equation, point: Point) -> Tensor:
-        assert point.control is not None
-        controls = torch.stack([scheme.policy(segment, point), point.control])
-        part = random_parts(segment, point.t, Source(0, point.t.device, point.t.dtype))
-        own, taken = Hamiltonian(scheme, segment, Point(point.t, point.x), part.span, 0)(controls)
-        return (own - taken)[:, None] * segment.dt
-
-    # Beyond the boundary, a term need not be finite.
-    on_each_step = torch.where(paths.reach() > 0, over_dates(paths.equation, cost, paths.points), 0)
-    sums, costs = _sums(_adjoint(evidence, paths), paths, on_each_step)
-    # A detour that does better than the policy counts in full.
-    return sums - torch.where(costs > 0, _LEAST_COST * costs, costs)
 
 
 def _spread(sums: Tensor) -> float:
