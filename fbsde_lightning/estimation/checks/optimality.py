@@ -7,11 +7,11 @@ For any policy, the value is u(0, X0) plus the mean of what u's residuals add up
 The gap is measured along the learned policy's paths, and multiplied. By the Cauchy-Schwarz inequality, the change is at
 most the residuals' spread times the distance between the laws, which is taken to be a third of a standard deviation.
 
-The spread says nothing of a direction that the control can move X in and no noise does. So the policy is also shifted
-where that pays, and what this really earns takes the gap's place if it is more.
+The spread says nothing of a direction that the control can move X in and no noise does. So offsets are also added to
+the policy's controls, and what the best of them gains takes the gap's place if it is larger.
 
-That holds if the best policy's paths lie near the learned one's. Exploring paths check it: on none may the residuals
-add up to much, beside what its detour has cost. Some detours are drawn, and some are the best that a search finds.
+All this holds if the best policy's paths lie near the learned one's. Exploring paths check it: on none may the
+residuals add up to much, beside what its detour has cost. Some detours are drawn, and a search finds the others.
 """
 
 import copy

@@ -1,7 +1,7 @@
-"""What other controls earn than the learned policy.
+"""How much more than the learned policy other controls earn.
 
 Along any path, the reward is u(0, X0), plus the sum of the policy's residuals, less what the control gives up of the
-Hamiltonian, plus a martingale. Without that martingale, few paths tell two controls apart.
+Hamiltonian, plus a martingale. The martingale is left out, so a few paths are enough to compare two controls.
 """
 
 import torch
@@ -61,7 +61,7 @@ def gains(evidence: Evidence, scheme: ControlScheme, paths: Trajectory, cost_sha
 
 
 def gain_of_a_shift(evidence: Evidence, scheme: ControlScheme) -> float:
-    """What the policy gains, beyond doubt, from being shifted in the direction of steepest ascent. It loses no less."""
+    """A lower bound on the policy's loss: what an offset along the steepest ascent gains, less its 95% margin."""
     if evidence.model.equation.control.choices is not None:
         return 0.0
     direction, noise = _steepest_ascent(evidence, scheme), fresh_noise(evidence, _TRYING_PATHS, 2)
