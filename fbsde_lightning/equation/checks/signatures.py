@@ -106,7 +106,7 @@ class _Checker:
             words = SIGNATURES[name].shape
             shapes = {words: tuple(sizes[word] for word in words.strip("()").split(", "))}
         label, n = f"{self.equation.name}.{name}", self.rows
-        found = call(self.equation.problem, name, point.mapped(torch.clone), **_copied(further, slice(None)))
+        found = self._on_rows(name, point, further, slice(None))
         if not isinstance(found, Tensor) or not any(_fits(found.shape, shape) for shape in shapes.values()):
             wanted = " or ".join(f"{words} = {shape}".replace("None", "any") for words, shape in shapes.items())
             seen = f"shape {tuple(found.shape)}" if isinstance(found, Tensor) else f"a plain {type(found).__name__}"
@@ -117,20 +117,26 @@ class _Checker:
             raise InputError(f"{label} must return floats like its inputs ({dtype}), but returned {found.dtype}")
         if found.isnan().any():
             raise InputError(f"{label} returned NaN near the initial state")
-        if "jumps" not in further and found.numel():
-            few = slice(1, 3)
-            alone = call(equation.problem, name, point.rows(few).mapped(torch.clone), **_copied(further, few))
-            tolerance = 1e-4 * float(found.abs().max())
-            if alone.shape != found[1:3].shape or not torch.allclose(alone, found[1:3], atol=tolerance):
-                again = call(equation.problem, name, point.mapped(torch.clone), **_copied(further, slice(None)))
-                if not torch.equal(again, found):
-                    raise InputError(f"{label} draws random numbers; state them as jumps, or as a component of W")
-                raise InputError(f"{label} mixes its rows, which are separate paths; reduce with dim=1, keepdim=True")
+        if "jumps" not in further and found.numel() and self._mixes_rows(name, point, further, found):
+            if not torch.equal(self._on_rows(name, point, further, slice(None)), found):
+                raise InputError(f"{label} draws random numbers; state them as jumps, or as a component of W")
+            raise InputError(f"{label} mixes its rows, which are separate paths; reduce with dim=1, keepdim=True")
         return found
 
+    def _on_rows(self, name: str, point: Point, further: dict[str, object], rows: slice | Tensor) -> Tensor:
+        copied = {key: given[rows].clone() if isinstance(given, Tensor) else given for key, given in further.items()}
+        return call(self.equation.problem, name, point.rows(rows).mapped(torch.clone), **copied)
 
-def _copied(further: dict[str, object], rows: slice) -> dict[str, object]:
-    return {key: given[rows].clone() if isinstance(given, Tensor) else given for key, given in further.items()}
+    def _mixes_rows(self, name: str, point: Point, further: dict[str, object], found: Tensor) -> bool:
+        """Whether two rows change when the others are replaced, or are left out."""
+        kept, tolerance = slice(1, 3), 1e-4 * float(found.abs().max())
+        among_copies = self._on_rows(name, point, further, torch.arange(self.rows, device=found.device).clamp(1, 2))
+        if among_copies.shape != found.shape or not torch.allclose(among_copies[kept], found[kept], atol=tolerance):
+            return True
+        # A sum that cancels is all rounding, which changes with the number of rows.
+        rounding = 100 * torch.finfo(found.dtype).eps * max(float(point.x.abs().max()), 1.0)
+        alone = self._on_rows(name, point, further, kept)
+        return alone.shape != found[kept].shape or not torch.allclose(alone, found[kept], atol=tolerance + rounding)
 
 
 def _fits(found: torch.Size, wanted: tuple[int | None, ...]) -> bool:

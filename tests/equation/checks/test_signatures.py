@@ -108,3 +108,10 @@ def test_the_data_must_be_for_the_solvers_problem():
     trainer = pl.Trainer(max_steps=1, logger=False, accelerator="cpu")
     with pytest.raises(fl.InputError, match="different problems"):
         trainer.fit(fl.Global(fl.Merton()), fl.NoiseDataModule(fl.Merton(jump_std=0.4)))
+
+
+def test_rounding_that_changes_with_the_number_of_rows_is_not_taken_for_mixing():
+    fl.Global(problem_with(drift=lambda self, t, x, y: torch.full_like(x, 1e-9 * len(x))))
+    for drift in (lambda self, t, x, y: x / len(x), lambda self, t, x, y: 1e-9 * (x - x.mean())):
+        with pytest.raises(fl.InputError, match="mixes its rows"):
+            fl.Global(problem_with(drift=drift))
