@@ -1,5 +1,7 @@
 """How many paths a solver takes at a time."""
 
+import math
+
 from ..equation.equation import Equation
 from ..simulation.memory import numbers_per_path
 
@@ -15,13 +17,21 @@ _FEWEST_GROUPS = 16
 
 class BatchSizes:
     def __init__(self, equation: Equation, usual_batch: int, network_numbers: int) -> None:
-        self.network_numbers = network_numbers
-        batch, values, numbers = usual_batch, equation.steps * equation.value_dim, numbers_per_path(equation.problem)
-        while batch > 32 and (batch * numbers > _BATCH_NUMBERS or batch * values > usual_batch * _VALUES_ON_A_PATH):
+        self.network_numbers, self._group = network_numbers, equation.population
+        self._numbers_on_a_date = numbers_per_path(equation.problem) / equation.steps
+        most_points = usual_batch * _VALUES_ON_A_PATH / equation.value_dim
+        self.default_batch = self._halved(usual_batch, equation.steps, most_points)
+
+    def _halved(self, batch: int, steps: int, most_points: float = math.inf) -> int:
+        while batch > 32 and batch * steps > min(most_points, _BATCH_NUMBERS / self._numbers_on_a_date):
             batch //= 2
-        if (group := equation.population) is not None:
+        if (group := self._group) is not None:
             batch = group.size * max(batch // group.size, _FEWEST_GROUPS if group.brownian or group.jumps else 1)
-        self.default_batch = batch
+        return batch
+
+    def on_a_finer_grid(self, batch: int, steps: int) -> int:
+        """A default batch of wide paths shrinks. One of narrow paths is bound by its calls, and would save nothing."""
+        return self._halved(batch, steps) if batch == self.default_batch else batch
 
     def numbers(self, equation: Equation) -> int:
         """For one path, the networks' values included."""

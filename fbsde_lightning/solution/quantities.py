@@ -34,12 +34,15 @@ class SolverQuantity(Quantity):
         self.usual_steps = self.first_steps = solver.default_steps()
         self._batch = batch or solver.sizes.default_batch
 
+    def _batch_of(self, plan: Plan) -> int:
+        return self.solver.batch_on(plan.grid, self._batch) * plan.batch_factor
+
     def work_of_a_step(self, plan: Plan) -> float:
-        return self.copies * _TRAINING_COST * self.solver.points_in_a_step(plan.grid, self._batch * plan.batch_factor)
+        return self.copies * _TRAINING_COST * self.solver.points_in_a_step(plan.grid, self._batch_of(plan))
 
     def bytes_of_a_step(self, plan: Plan) -> float:
         problem = self.solver.problem
-        on_own_grid = step_bytes(problem, self._batch * plan.batch_factor, self.solver.sizes.network_numbers)
+        on_own_grid = step_bytes(problem, self._batch_of(plan), self.solver.sizes.network_numbers)
         return on_own_grid * plan.grid.steps / problem.time_steps
 
 

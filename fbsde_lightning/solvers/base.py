@@ -242,6 +242,10 @@ class Solver(Part, pl.LightningModule):
         share = min(max(_SHORTEST_START * (0.01 / tolerance) ** (1 / self._order_in_steps), _SHORTEST_START), 1.0)
         return math.ceil(share * self.default_steps())
 
+    def batch_on(self, grid: Grid, batch: int) -> int:
+        """The paths in a step on this grid, for so many on the problem's own."""
+        return batch if self.treatment == "generator" else self.sizes.on_a_finer_grid(batch, grid.steps)
+
     def points_in_a_step(self, grid: Grid, batch: int) -> int:
         """The measure of work, by which an estimate's is kept in proportion to the training's."""
         return grid.steps * batch

@@ -113,7 +113,7 @@ class NoiseDataModule(pl.LightningDataModule):
             equation = Equation(self.problem)
             return _Stream(equation, self.batch_size or _lone_batch(equation), 1, self.seed, 0, self.stratified)
         self.batch_size = self.batch_size or solver.sizes.default_batch
-        batch = self.batch_size * solver.stage.batch_factor
+        batch = solver.batch_on(solver.stage.grid, self.batch_size) * solver.stage.batch_factor
         together, uses = solver.batches_together(batch), solver.backward_scheme.uses_of_a_path
         return _Stream(solver.equation, batch, together, self.seed, self._rank, self.stratified, uses)
 
