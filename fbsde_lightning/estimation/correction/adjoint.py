@@ -103,7 +103,12 @@ def linearise(model: FittedModel, path: Trajectory, gradient_of_u: Gradient | No
 
 
 def _inverse(matrices: Tensor) -> Tensor:
-    return 1 / matrices if matrices.shape[-1] == 1 else torch.linalg.inv_ex(matrices).inverse
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    diagonal = matrices.diagonal(dim1=1, dim2=2)
+    if matrices.is_cpu and matrices.count_nonzero() == diagonal.count_nonzero():
+        return (1 / diagonal).diag_embed()
+    return torch.linalg.inv_ex(matrices).inverse
 
 
 def whitened(segment: Equation, brownian: Tensor) -> Tensor:

@@ -146,10 +146,22 @@ def _over_a_period(
     period = equation.started_at(steps.start, starts[0].tolist(), min(steps.stop + 1, equation.steps))
     period = period.with_exercise_dates_of(equation)
     batch, sums = model.sizes.evaluation_batch(period, _PATHS_IN_A_CALL), []
+    between_trained_dates = equation.steps > model.equation.steps
     for number, initial in enumerate(starts.repeat_interleave(draws, 0).split(batch)):
         noise = draw_noise(period, len(initial), *keys, number, fixed_start=True)
         inner = model.without_a_biased_hedge(model.paths(period, replace(noise, initial=initial)))
         residuals, discount = inner.unweighted_residuals(), linearise(model, inner, gradient_of_u).discount
         residuals[len(steps) :] = 0
-        sums.append(Adjoint(discount, discount, None).carry_back(inner, residuals, residuals)[0])
+        total = Adjoint(discount, discount, None).carry_back(inner, residuals, residuals)[0]
+        sums.append(_hedged_anew(total, inner.martingale[: len(steps)]) if between_trained_dates else total)
     return torch.cat(sums).to(path.y).unflatten(0, (-1, draws))
+
+
+def _hedged_anew(sums: Tensor, increments: Tensor) -> Tensor:
+    """The sums (n, k), less their regression on each step's martingale (steps, n, k).
+
+    Between its own dates the hedge may be far off, and its noise would pass for a loss of the decisions.
+    """
+    controls, target = increments.double().permute(2, 1, 0).nan_to_num(0.0, 0.0, 0.0), sums.T[..., None]
+    weights = torch.linalg.pinv(controls.mT @ controls, rtol=1e-9, hermitian=True) @ (controls.mT @ target)
+    return (target - controls @ weights)[..., 0].T
