@@ -145,7 +145,7 @@ class Controller:
                 self._finish_paths()
                 finished = True
                 continue
-            if isinstance(planned := self._next_round(fault or Fault("sampling", needed)), Plan):
+            if isinstance(planned := self._next_round(fault or self._cost_of_paths()), Plan):
                 return planned
             reason = planned if fault else None
             if fault and bias >= self._tolerance:
@@ -165,7 +165,7 @@ class Controller:
             # A bias that no round can cure may leave so little room that only far more paths get under the tolerance.
             last_resort = fault is not None and not narrow_enough
             # In stages, since the other parts of the error become clearer as paths are added.
-            self._add_paths(goal, min(budget.most_work, 4 * estimator.work), even_if_bias_dominates=last_resort)
+            self._add_paths(goal, min(budget.most_work, 4 * estimator.work), last_resort, until_narrow=not fault)
             if self._out_of_time() or (narrow_enough and fault):
                 break
         return reason or "more paths did not bring the error down"
@@ -178,6 +178,11 @@ class Controller:
         goal = sampling_goal(tolerance, bias)
         narrow_enough = answer.share() <= max(self._budget.narrow_share * tolerance, min(bias + goal, tolerance))
         return _Assessment(fault, bias, goal, narrow_enough, self._estimator.work_for(goal))
+
+    def _cost_of_paths(self) -> Fault:
+        """A large bias is mostly doubt that paths dispel, so the little room that it leaves is no reason to train."""
+        bias = min(self._estimator.answer().bias, BIAS_SHARE * self._tolerance / 2)
+        return Fault("sampling", self._estimator.work_for(sampling_goal(self._tolerance, bias)))
 
     def _largest_fault(self, answer: Answer) -> Fault | None:
         estimator, tolerance = self._estimator, self._tolerance
@@ -289,13 +294,16 @@ class Controller:
         if self._budget.most_rounds and self._ranks.agree(_SAMPLE_MARGIN * seconds > self._budget.seconds_left()):
             self._estimator.confirm()
 
-    def _add_paths(self, goal: float, most_work: float, even_if_bias_dominates: bool = False) -> None:
+    def _add_paths(
+        self, goal: float, most_work: float, even_if_bias_dominates: bool = False, until_narrow: bool = False
+    ) -> None:
         final_goal = sampling_goal(self._tolerance, self._estimator.answer().bias)
 
         def is_done(answer: Answer) -> bool:
             missing = self._estimator.work * max((answer.share("sampling") / final_goal) ** 2 - 1, 0)
             self._listener(Progress(answer, None, missing * self._seconds_per_point))
-            if self._budget.seconds_left() < 0:
+            # The bias may have shrunk since the goal was set.
+            if self._budget.seconds_left() < 0 or (until_narrow and answer.share() <= AIM * self._tolerance):
                 return True
             return answer.share("sampling") <= goal if even_if_bias_dominates else answer.is_sharp(goal)
 

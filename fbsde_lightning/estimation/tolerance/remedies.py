@@ -26,6 +26,8 @@ _TO_SPARE = 1.4
 _BLIND_GROWTH = 3
 # The variance stops falling at what no hedge can remove, so this share of the training that seems best is taken.
 _TRUST = 0.6
+# Of a whole fit: what good networks need to follow another grid.
+_SHARE_TO_ADAPT = 0.25
 
 
 class Fault(NamedTuple):
@@ -140,7 +142,7 @@ class BetterHedge(MoreTraining):
 class _OtherGrid(Remedy):
     """The networks need about as long on a new grid as they have had so far, and longer if they are far off.
 
-    That is never more than a whole fit.
+    That is never more than a whole fit, and only a part of one if their error is negligible.
     """
 
     @abstractmethod
@@ -148,7 +150,8 @@ class _OtherGrid(Remedy):
 
     def plan(self, situation: Situation) -> Plan:
         growth = 2 if situation.modest else min(max(situation.growth_for("training"), 2), _MOST_REFINEMENT)
-        steps = min(round((growth - 1) * situation.plan.last_step), situation.quantity.usual_steps)
+        most = situation.quantity.usual_steps * (_SHARE_TO_ADAPT if situation.growth_for("training") < 1 else 1)
+        steps = math.ceil(min((growth - 1) * situation.plan.last_step, most))
         return replace(situation.plan.followed_by(steps), grid=self.grid(situation))
 
     def objection(self, situation: Situation, plan: Plan) -> str | None:
