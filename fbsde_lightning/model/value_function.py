@@ -9,6 +9,7 @@ from torch.distributions import Distribution
 from ..equation.coefficients import Point
 from ..equation.dates.brownian_bridge import Passage
 from ..equation.dates.exercise import Exercise, Stopping
+from ..equation.dates.operator import DateOperator
 from ..equation.equation import CPU, Equation
 from ..noise.source import Source
 from .backward_scheme import BackwardScheme, ValueScheme
@@ -57,6 +58,14 @@ class ValueFunction:
         """Y just before a date, at the end of a step that leads to it."""
         value = self.continuation_on(equation, date, equation.calendar.state_after(date, passage.landed))
         return equation.calendar.after_step(date, passage).value(value[None], self._scheme.floor)[0]
+
+    def on_arrivals(self, equation: Equation, arrived: Tensor, operator: DateOperator) -> Tensor:
+        """The same at the end of every step, (steps, n, k), from the states there and their operator."""
+        calendar, dates = equation.calendar, range(1, equation.steps + 1)
+        after = torch.stack(list(map(calendar.state_after, dates, arrived))) if calendar.moves_state else arrived
+        date = torch.tensor(dates, device=after.device).repeat_interleave(after.shape[1])
+        value = self.continuation(equation, date, after.flatten(0, 1))
+        return operator.value(value.unflatten(0, after.shape[:2]), self._scheme.floor)
 
     def on_date(self, equation: Equation, date: Tensor, x: Tensor, on_date: Tensor | None = None) -> Tensor:
         """Y just before those dates, or just after them on the rows where `on_date` (n, 1) does not hold."""

@@ -60,6 +60,12 @@ class ScalarMarks(Part):
         """Marks (..., 1) at the quantiles `uniforms`."""
         return self._values[torch.searchsorted(self._cumulative, uniforms.contiguous())].unsqueeze(-1)
 
+    def quantiles_of(self, source: Source, marks: Tensor) -> Tensor:
+        """The inverse of `sample`, for marks (n,). Each lies at random within its atom's share, and so is uniform."""
+        edges = torch.nn.functional.pad(torch.nn.functional.pad(self._cumulative, (1, 0)), (0, 1), value=1)
+        low, high = (edges[torch.searchsorted(self._values, marks, right=right)] for right in (False, True))
+        return low.lerp(high, source.uniform(len(marks)))
+
     def usual_square(self) -> float:
         """The mean square of the marks that are drawn without a tilt."""
         tail = np.minimum(np.cumsum(self.masses), np.cumsum(self.masses[::-1])[::-1])

@@ -34,12 +34,8 @@ def branched(
     `counts` has the number of draws for some steps. With a number of `slots` for them, the jumps are drawn anew too.
     Otherwise each draw has the path's own.
     """
-    own = torch.stack([path.following() - path.y - path.martingale, path.martingale])
-    own, added = own if ratios is None else own * ratios, torch.zeros_like(own)
-    goes_on = torch.ones_like(path.y[..., 0], dtype=torch.bool)
-    if path.settlement is not None:
-        goes_on[1:] = (path.settlement.slope[:-1] != 0).flatten(2).any(2).cummin(0).values
-    segments = path.equation.by_step()
+    own = own_terms(path) if ratios is None else own_terms(path) * ratios
+    added, goes_on, segments = torch.zeros_like(own), going_on(path), path.equation.by_step()
     for step, count in counts.items():
         noise = path.noise.on_dates(slice(step, step + 1))
         fresh = None if slots is None else _fresh_jumps(path, step, count, slots)
@@ -53,6 +49,19 @@ def branched(
     return added
 
 
+def own_terms(path: Trajectory) -> Tensor:
+    """(2, steps, batch, k): the part of each step's residual that depends on its noise, and its martingale."""
+    return torch.stack([path.following() - path.y - path.martingale, path.martingale])
+
+
+def going_on(path: Trajectory) -> Tensor:
+    """(steps, batch), bool: whether the step still counts for Y0."""
+    found = torch.ones_like(path.y[..., 0], dtype=torch.bool)
+    if path.settlement is not None:
+        found[1:] = (path.settlement.slope[:-1] != 0).flatten(2).any(2).cummin(0).values
+    return found
+
+
 def _fresh_jumps(path: Trajectory, step: int, count: int, slots: int) -> StepNoise:
     """For all the paths, so that a path's draws do not depend on which others have ended."""
     one_step, paths = path.equation.one_step(step), count * path.y.shape[1]
@@ -61,7 +70,7 @@ def _fresh_jumps(path: Trajectory, step: int, count: int, slots: int) -> StepNoi
 
 
 @lru_cache(maxsize=32)
-def _net(count: int, dim: int) -> Tensor:
+def sobol_net(count: int, dim: int) -> Tensor:
     return torch.quasirandom.SobolEngine(dim).draw(count, dtype=torch.float64)
 
 
@@ -73,7 +82,8 @@ def _brownian_draws(path: Trajectory, segment: Equation, step: int, rows: Tensor
         return whole.repeat_interleave(count, 0)
     last, deviation = whole if noise.last is None else noise.last[step, rows], (segment.dt / noise.parts) ** 0.5
     independent = last.double() if mixing is None else last.double() @ torch.linalg.inv(mixing.double())
-    quantiles = (torch.special.ndtr(independent / deviation)[:, None] + _net(count, last.shape[1]).to(last.device)) % 1
+    shifts = sobol_net(count, last.shape[1]).to(last.device)
+    quantiles = (torch.special.ndtr(independent / deviation)[:, None] + shifts) % 1
     draws = torch.special.ndtri(quantiles.clamp(1e-12, 1 - 1e-12)).to(last) * deviation
     return ((whole - last)[:, None] + (draws if mixing is None else draws @ mixing)).flatten(0, 1)
 

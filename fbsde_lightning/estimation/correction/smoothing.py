@@ -6,13 +6,15 @@ import torch
 
 from ...equation.equation import Equation
 from ...model.fitted import FittedModel
+from .mark_draws import scalar_marks
 
 # In points of a path. At maturity a draw needs no network.
-_DRAW_AT_MATURITY, _DRAW_ON_A_DATE, _GUIDED_STEP = 0.4, 0.6, 0.5
+_DRAW_AT_MATURITY, _DRAW_ON_A_DATE, _DRAW_OF_A_MARK, _GUIDED_STEP = 0.4, 0.6, 0.8, 0.5
 # The guide's draws serve at least two sides, and as a rule more than one derivative.
 _SHARERS = 4
 # Guiding solves a system of this size on each step of each path.
 _MOST_BROWNIAN = 8
+_MARKS = 8
 
 
 class Smoothing(NamedTuple):
@@ -22,6 +24,10 @@ class Smoothing(NamedTuple):
     """The same for each step before a listed date."""
     guided: bool = False
     """Whether the sides of a difference meet on those dates; see `guiding.py`."""
+    marks: int = 1
+    """How many marks each jump gets, in the place of those draws; see `mark_draws.py`."""
+    jumps: float = 0.0
+    """How many such jumps a path has."""
 
     def draws(self, equation: Equation) -> dict[int, int]:
         """By the step's number, where there are several."""
@@ -32,6 +38,7 @@ class Smoothing(NamedTuple):
         """What it adds to one path, in points."""
         costs = {equation.steps - 1: _DRAW_AT_MATURITY}
         of_draws = sum(count * costs.get(step, _DRAW_ON_A_DATE) for step, count in self.draws(equation).items())
+        of_draws += _DRAW_OF_A_MARK * self.marks * self.jumps
         if self.guided and in_the_start:
             return (equation.steps + of_draws) / _SHARERS + _GUIDED_STEP * (decisive_steps(equation)[0] + 1)
         return of_draws + self.guided * _GUIDED_STEP * equation.steps
@@ -59,4 +66,8 @@ def smoothings(model: FittedModel, equation: Equation, in_a_difference: bool, in
     noise_alone_moves_x = not (dependence.coupled or any(source.law.state_dependent for source in equation.sources))
     if in_a_difference and noise_alone_moves_x and 0 < count <= _MOST_BROWNIAN:
         found = [*found[::2], (found[-1] if in_the_start else found[0])._replace(guided=True)]
+    counts = zip(equation.sources, model.structure.jump_counts, strict=False)
+    jumps = sum(count for source, count in counts if scalar_marks(source))
+    if model.value.everywhere and 0 < jumps < equation.steps and not any(equation.tilts):
+        found.append(Smoothing(marks=_MARKS, jumps=jumps))
     return found

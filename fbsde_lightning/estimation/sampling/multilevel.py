@@ -25,7 +25,7 @@ _UNSEEN_PATHS = 2.0
 # far, and some ten seconds.
 _SHARE_AT_ONCE, _MOST_GROWTH, _WORK_AT_ONCE = 0.5, 3.0, 3e7
 # Smoothing is tried on a term that needs this many of its first batches, and taken if it saves so much.
-_WORTH_A_TRIAL, _WORTH_SMOOTHING = 40, 0.75
+_WORTH_A_TRIAL, _WORTH_A_SECOND_TRIAL, _WORTH_SMOOTHING = 40, 100, 0.75
 
 
 class Batches(Protocol):
@@ -133,10 +133,8 @@ class MultilevelMean:
         if self.grids is None:
             return [on_own_grid]
         change = to_continuous_time(self.grids, self._order, self._ratio, steps_in_a_period(self._batches.equation))
-        unseen: Array | float = 0.0
-        if self._order != "one" or any(source.law.state_dependent for source in self._batches.equation.sources):
-            # The grids may differ on a few paths only, which jump or cross a step on one grid and not on another.
-            unseen = _UNSEEN_PATHS * self.base.one_path(1, 0, 0) * self.base.paths / self.grids.paths
+        # The grids may differ on a few paths only, which jump, cross a step or pay on one grid and not on another.
+        unseen = _UNSEEN_PATHS * self.base.one_path(1, 0, 0) * self.base.paths / self.grids.paths
         return _pooled(on_own_grid, Term(self.grids, change, "grid", least_margin=unseen))
 
     def terms(self) -> list[Term]:
@@ -198,28 +196,36 @@ class MultilevelMean:
             return
         self._tried_smoothing, terms = True, self.terms()
         roots = np.array([relative(term.margin, size) * term.samples.work**0.5 for term in terms])
-        self.smoothing, self.base = self._least_noisy(self._batches.on_trained_grid, self.base, (1.0, 0.0, 0.0), size)
-        if self.grids is not None and needed * roots[1] > _WORTH_A_TRIAL * self.grids.latest_cost * roots.sum():
+        shares, on_trained_grid = needed * roots / roots.sum(), self._batches.on_trained_grid
+        self.smoothing, self.base = self._least_noisy(on_trained_grid, self.base, (1.0, 0.0, 0.0), size, shares[0])
+        if self.grids is not None and shares[1] > _WORTH_A_TRIAL * self.grids.latest_cost:
             on_three_grids = partial(self._batches.on_three_grids, ratio=self._ratio)
             # Without the weight that has been pooled with the trained grid's.
             _, *finer = terms[1].limit.weights
-            _, self.grids = self._least_noisy(on_three_grids, self.grids, (-sum(finer), *finer), size)
+            _, self.grids = self._least_noisy(on_three_grids, self.grids, (-sum(finer), *finer), size, shares[1])
 
     def _least_noisy(
-        self, draw: Callable[..., Batch], plain: RunningMean, weights: tuple[float, ...], size: Array
+        self, draw: Callable[..., Batch], plain: RunningMean, weights: tuple[float, ...], size: Array, needed: float
     ) -> tuple[Smoothing, RunningMean]:
-        """For the same work, as far as one batch of each kind shows."""
-
-        def noise(samples: RunningMean) -> float:
-            variance = samples.covariance() @ weights @ weights
-            return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * samples.work
-
+        """For the same work. One batch of each kind may mislead, so the best two get more if much work is `needed`."""
         tried = {way: RunningMean(partial(draw, smoothing=way), 3) for way in self._batches.smoothings}
-        add_batches([(found, 0) for found in tried.values()], self._ranks, self._batches.equation.start.is_cpu)
-        tried = {way: found.filled(1) for way, found in tried.items()}
-        noises = {UNSMOOTHED: _WORTH_SMOOTHING * noise(plain)} | {way: noise(found) for way, found in tried.items()}
-        best = self._ranks.agree(min(noises, key=noises.__getitem__))
-        return best, tried.get(best, plain)
+        on_the_cpu = self._batches.equation.start.is_cpu
+        add_batches([(found, 0) for found in tried.values()], self._ranks, on_the_cpu)
+        tried = {UNSMOOTHED: plain} | {way: found.filled(1) for way, found in tried.items()}
+
+        def noise(way: Smoothing) -> float:
+            variance = tried[way].covariance() @ weights @ weights
+            cost = tried[way].work * (_WORTH_SMOOTHING if way == UNSMOOTHED else 1)
+            return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * cost
+
+        best = self._ranks.agree(sorted(tried, key=noise)[:2])
+        if self._ranks.agree(needed > _WORTH_A_SECOND_TRIAL * tried[best[0]].latest_cost):
+            numbers = (max(tried[way].next_number, self._batches.ordered_batches) for way in best)
+            add_batches(
+                [(tried[way], number) for way, number in zip(best, numbers, strict=True)], self._ranks, on_the_cpu
+            )
+            best = self._ranks.agree(sorted(best, key=noise))
+        return best[0], tried[best[0]]
 
     def add_until(
         self, answer: Callable[[], Answer], done: Callable[[Answer], bool], goal: float, most_work: float,

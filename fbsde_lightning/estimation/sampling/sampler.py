@@ -23,6 +23,7 @@ from ..correction.control_error import ControlError
 from ..correction.duality import by_sign, duality_gaps, gap_under_the_hedge
 from ..correction.guiding import Guide
 from ..correction.importance import after_rare_jumps, likelihood_ratios, plan_importance
+from ..correction.mark_draws import over_marks
 from ..correction.regression import Regression
 from ..correction.second_order import likely_errors, second_differences, through_the_diffusion
 from ..correction.smoothing import UNSMOOTHED, Smoothing, smoothings
@@ -269,11 +270,8 @@ class Sampler:
             self.curvatures.setdefault(path.equation.grid, []).append(total.mean(0).abs())
 
         by_draws: Tensor | float = 0.0
-        if draws := smoothing.draws(path.equation):
-            if smoothing.guided and self.guide is not None and self.guide.same_terms:
-                of_residuals, of_martingale = self.guide.branched(path, smoothing, slots)
-            else:
-                of_residuals, of_martingale = branched(model, path, draws, ratios, slots)
+        if (added := self._added_by_draws(path, smoothing, ratios, slots)) is not None:
+            of_residuals, of_martingale = added
             increments = increments + of_martingale
             by_draws = adjoint.carry_back(path, of_residuals, times_vector(adjoint.discount, of_residuals))[1]
 
@@ -289,6 +287,18 @@ class Sampler:
             fewer = (with_fewer_rights(path, count) for count in thinnings)
             thinned = [value_and_control(path.settled(operator, model.structure.floor))[0] for operator in fewer]
         return torch.stack([value, *thinned, control], 1)
+
+    def _added_by_draws(
+        self, path: Trajectory, smoothing: Smoothing, ratios: Tensor | None, slots: int | None
+    ) -> Tensor | None:
+        """(2, steps, batch, k): to each step's residual, and to its martingale."""
+        if smoothing.marks > 1:
+            return over_marks(self.model, path, smoothing.marks)
+        if not (draws := smoothing.draws(path.equation)):
+            return None
+        if smoothing.guided and self.guide is not None and self.guide.same_terms:
+            return self.guide.branched(path, smoothing, slots)
+        return branched(self.model, path, draws, ratios, slots)
 
     def second_order(self) -> tuple[Array, Array]:
         """The size of the second-order terms: as far as they are on the trained grid too, and what finer grids add."""

@@ -7,13 +7,15 @@ import pytest
 import torch
 from helpers import solve
 from scipy import stats
-from torch.distributions import Normal
+from torch.distributions import Exponential, Normal
 
 import fbsde_lightning as fl
+from fbsde_lightning.core.ranks import ALONE
 from fbsde_lightning.estimation.correction import branching, guiding
 from fbsde_lightning.estimation.correction.smoothing import UNSMOOTHED, Smoothing
 from fbsde_lightning.estimation.sampling import workers
 from fbsde_lightning.estimation.sampling.finite_difference import CENTRAL, FiniteDifference, Stencil
+from fbsde_lightning.estimation.sampling.multilevel import MultilevelMean
 from fbsde_lightning.estimation.sampling.running_mean import RunningMean
 from fbsde_lightning.estimation.sampling.sampler import Sampler
 from fbsde_lightning.estimation.value import ValueEstimator
@@ -131,3 +133,59 @@ def test_all_grids_share_the_paths_of_a_fast_state_that_has_the_only_noise():
     with model.evaluating():
         grids = RunningMean(partial(Sampler(model, 0, quick=True).on_three_grids, ratio=2), 3).filled(1)
     assert grids.mean(-1, 0, 1).margin < grids.mean(1, 0, 0).margin / 1000
+
+
+class Ruin(fl.Problem):
+    """The chance that claims use up a reserve which grows at a steady rate."""
+
+    def __init__(self, jumps, **options):
+        super().__init__(initial_state=1.5, time_steps=8, jumps=jumps, **({"watch": "continuous"} | options))
+
+    def drift(self, t, x, y):
+        return torch.full_like(x, 0.3)
+
+    def jump(self, t, x, mark):
+        return -mark
+
+    def intensity(self, t, x):
+        return 0.5 + (x > 1).to(x.dtype)
+
+    def domain(self, t, x):
+        return x
+
+    def exit_value(self, t, x):
+        return torch.ones_like(x)
+
+    def terminal(self, x):
+        return 0 * x
+
+
+CLAIMS = fl.CompoundPoisson(1.0, Exponential(1.0))
+WITH_MARKS = {
+    "watched all the time": lambda: Ruin(CLAIMS),
+    "watched on dates": lambda: Ruin(CLAIMS, watch=4),
+    "Cox claims": lambda: Ruin(fl.Cox(Exponential(1.0))),
+    "two sources": lambda: Ruin([CLAIMS, fl.CompoundPoisson(0.5, Normal(0.5, 0.5))]),
+}
+
+
+@pytest.mark.parametrize("name", WITH_MARKS)
+def test_many_marks_for_a_jump_keep_the_mean_and_lower_the_noise(name):
+    model = solve(WITH_MARKS[name](), "SumMultiStep2", 60).solver.fitted()
+    with model.evaluating():
+        sampler = Sampler(model, 0)
+        ways = UNSMOOTHED, next(way for way in sampler.smoothings if way.marks > 1)
+        plain, spread = (drawn(partial(sampler.on_trained_grid, smoothing=way)) for way in ways)
+        on_grids = [drawn(partial(sampler.on_three_grids, ratio=2, smoothing=way), 2) for way in ways]
+    assert agree(plain[:, 0], spread[:, 0]) and spread[:, 0].var() < 0.8 * plain[:, 0].var()
+    assert agree(spread[:, -1], 0) and all(agree(*(found[:, column] for found in on_grids)) for column in range(6))
+
+
+def test_grids_that_agree_on_all_the_first_paths_still_have_a_margin():
+    model = solve(Ruin(CLAIMS), "SumMultiStep2", 5).solver.fitted()
+    with model.evaluating():
+        sampler = Sampler(model, 0, quick=True)
+        sampler.on_three_grids = lambda number, ratio: (torch.zeros(256, 6, 1, dtype=torch.float64), 1.0)
+        _, change = MultilevelMean(sampler, True, "one", True, ALONE).terms()
+    # One path in a few hundred may be ruined on one grid alone, and that moves its value by about one.
+    assert change.margin > 1 / 512
