@@ -97,6 +97,14 @@ class FittedModel:
         scheme.follow(other.equation, other.structure.dependence)
         return other
 
+    def with_held_shifts(self) -> "FittedModel":
+        """Where that is harmless. Most of a shifted path's cost is in finding the shift."""
+        if not (isinstance(self._scheme, PDEScheme) and self._scheme.can_hold_shifts(self.equation)):
+            return self
+        scheme = copy.copy(self._scheme)
+        scheme.holds_shifts = True
+        return replace(self, _scheme=scheme)
+
     def copy_into(self, scheme: BackwardScheme) -> Equations:
         """Give a solver's scheme these weights, so that it can train on. Returns the equations to train on."""
         scheme.networks.load_state_dict(self._scheme.networks.state_dict())

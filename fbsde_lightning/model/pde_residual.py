@@ -14,7 +14,7 @@ from ..networks.martingale import integral
 from ..noise.jumps import single_jumps
 from ..noise.marks import ScalarMarks
 from ..noise.source import Source, derive_seed
-from ..simulation.noise_batch import Noise
+from ..simulation.noise_batch import PILOT, Noise, draw_noise
 from ..simulation.pilot.pilot import Structure
 from ..simulation.rollout import over_dates
 from .backward_scheme import Rollout, ValueScheme
@@ -34,8 +34,11 @@ _FEW_AXES = 5
 _MARKS = 32
 # Each row stands for dozens of points, so this many fill the processor's cache.
 _ROWS = 2048
-# In training, a path's shift is computed on so many dates, and held in between.
+# Where u is smooth, R changes slowly along a path, and so many of its dates tell nearly as much as all.
+_DATES_OF_A_PATH = 12
+# A shift that is held is computed on so many dates of a path.
 _SHIFTS_ALONG_A_PATH = 10
+_TRIAL_PATHS, _MOST_MEAN_SQUARE = 256, 4.0
 
 
 class PDEScheme(ValueScheme):
@@ -46,20 +49,50 @@ class PDEScheme(ValueScheme):
     A trajectory's residuals are R dt. The derivatives are differences, since autograd would miss a kink or a step in u.
     """
 
-    in_float64 = pointwise = by_differences = False
+    in_float64 = pointwise = by_differences = holds_shifts = False
     move_scale: Tensor
+
+    def roll(self, equation: Equation, noise: Noise, shifted: bool = True) -> Rollout:
+        return self._roll(equation, noise, shifted, _held_for(equation) if self.holds_shifts else 1)
 
     def roll_for_training(self, equation: Equation, noise: Noise) -> Rollout:
         # These paths only say where to look, and the shift is most of their cost.
-        return self._roll(equation, noise, shifted=True, held_for=-(-equation.steps // _SHIFTS_ALONG_A_PATH))
+        return self._roll(equation, noise, shifted=True, held_for=_held_for(equation))
+
+    def can_hold_shifts(self, equation: Equation) -> bool:
+        """The correction weighs a path for what a held shift misses, and the weights' mean square must stay small."""
+        if not (self.pointwise and self.largest_shift) or self.dependence.coupled or _held_for(equation) == 1:
+            return False
+        shifts = self._roll(equation, draw_noise(equation, _TRIAL_PATHS, 0, PILOT), shifted=True, held_for=1).shift
+        assert shifts is not None
+        held = shifts[:: _held_for(equation)].repeat_interleave(_held_for(equation), 0)[: len(shifts)]
+        missed = equation.times.diff() @ (shifts - held).square().sum(2)
+        return bool(missed.exp().mean() < _MOST_MEAN_SQUARE)
 
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         path, x = super().trace(equation, rollout), rollout.x
         source = Source(derive_seed(rollout.noise.seed), x.device, x.dtype)
-        gained = over_dates(
-            equation, lambda segment, at: self._in_pieces(segment, at.t, at.x, source) * segment.dt, Point(path.t, x)
-        )
+        if self.pointwise and equation.steps > _DATES_OF_A_PATH:
+            gained = self._on_some_dates(path, source)
+        else:
+            gained = over_dates(equation, lambda segment, at: self._gained(segment, at, source), Point(path.t, x))
         return replace(path, driver=gained - path.following() + path.y + path.martingale)
+
+    def _on_some_dates(self, path: Trajectory, source: Source) -> Tensor:
+        """(steps, batch, k), with the mean R dt. Each path takes evenly spaced dates, from a random first one."""
+        equation, gained = path.equation, torch.zeros_like(path.y)
+        spacing, offsets = equation.steps / _DATES_OF_A_PATH, source.uniform(1, gained.shape[1]).double()
+        places = (torch.arange(_DATES_OF_A_PATH, device=offsets.device)[:, None] + offsets) * spacing
+        dates = places.long().clamp(max=equation.steps - 1)
+        for steps, segment in equation.segments:
+            rows, paths = ((steps.start <= dates) & (dates < steps.stop)).nonzero(as_tuple=True)
+            if len(paths):
+                chosen = dates[rows, paths], paths
+                gained[chosen] = spacing * self._gained(segment, Point(path.t[chosen], path.x[chosen]), source)
+        return gained
+
+    def _gained(self, segment: Equation, start: Point, source: Source) -> Tensor:
+        return self._in_pieces(segment, start.t, start.x, source) * segment.dt
 
     def _in_pieces(self, segment: Equation, t: Tensor, x: Tensor, source: Source) -> Tensor:
         pieces = zip(t.split(_ROWS), x.split(_ROWS), strict=True) if x.is_cpu else [(t, x)]
@@ -157,6 +190,10 @@ class PDEScheme(ValueScheme):
     def _after(self, segment: Equation, kind: JumpSource, point: Point, marks: Tensor) -> Tensor:
         """u after a lone jump, (Q, n, k), for marks (Q, 1, q) or (Q, n, q)."""
         return self._values(segment, point.t, kind.after_lone_jumps(point, marks))
+
+
+def _held_for(equation: Equation) -> int:
+    return -(-equation.steps // _SHIFTS_ALONG_A_PATH)
 
 
 def _square_root(diffusion: Tensor) -> Tensor:

@@ -61,6 +61,7 @@ class Sampler:
     """
 
     def __init__(self, model: FittedModel, seed: int, quick: bool = False) -> None:
+        model = model.with_held_shifts()
         self.model, self._seed, self.quick, self.least_slots = model, seed, quick, 0
         self.known_sizes: dict[tuple[object, ...], tuple[int, int]] = {}
         self.guide: Guide | None = None
