@@ -17,6 +17,7 @@ from .sampling.multilevel import MultilevelMean, Term
 from .sampling.richardson import Limit
 from .sampling.running_mean import ENOUGH_BATCHES, Mean
 from .sampling.sampler import Sampler
+from .sampling.workers import add_batches
 from .verdict import ADVICE, USUAL_TOLERANCE, Answer, Estimate, percent, relative, yardstick
 
 # The answer lies this share of the way from the value of the learned decisions to the dual's. The first is the
@@ -70,12 +71,16 @@ class ValueEstimator(Estimator):
                     plain, harmless = self.equation.with_tilts(()), _HARMLESS_WIDENING * tolerance * size
                     draws = enough_draws(model, plain, sampler.gradient_of_u, seed, draws, harmless)
                 self.inner_draws = ranks.agree(draws)
-                self._gaps = sampler.gaps(self.inner_draws).filled(1 if quick else ENOUGH_BATCHES)
+                self._gaps = sampler.gaps(self.inner_draws)
+                self._finer_gaps = sampler.gaps(self.inner_draws, _FINER) if self.diagnostics.refinable else None
+                both = [gaps for gaps in (self._gaps, self._finer_gaps) if gaps is not None]
+                add_batches([(gaps, 0) for gaps in both], ranks, self.equation.start.is_cpu)
+                self._gaps.filled(1 if quick else ENOUGH_BATCHES)
                 if not model.structure.observed_decisions.present:
                     self.mean.on_the_same_paths.append(self._gaps)
                 self.mean.further.append(self._gap_term)
-                if self.diagnostics.refinable:
-                    self._finer_gaps = sampler.gaps(self.inner_draws, _FINER).filled(1)
+                if self._finer_gaps is not None:
+                    self._finer_gaps.filled(1)
                     self.mean.further.append(self._finer_gap_term)
 
     def _gap_term(self) -> Term:

@@ -121,9 +121,15 @@ class CompoundPoisson(_CountedJumps):
         cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
         most_jumps, slots = max(len(cdf), source.least_slots), self.slots(dt)
         quantiles = source.spread(batch, 1 + most_jumps)
+        counts, dates = (
+            torch.searchsorted(cdf, quantiles[:, :1].contiguous()),
+            source.integers(steps, batch, most_jumps),
+        )
+        if counts.is_cpu and isinstance(self.mark_law, ScalarMarks):
+            # The last places are empty on every path, and such marks draw no numbers for them.
+            most_jumps = max(int(counts.max()), 1)
         order = torch.arange(most_jumps, device=source.device)
-        happens = order < torch.searchsorted(cdf, quantiles[:, :1].contiguous())
-        dates, shuffle = torch.where(happens, source.integers(steps, batch, most_jumps), steps).sort(stable=True)
+        dates, shuffle = torch.where(order < counts, dates[:, :most_jumps], steps).sort(stable=True)
         slot = (order - torch.searchsorted(dates, dates)).clamp(max=slots - 1)
         path = torch.arange(batch, device=source.device)[:, None]
         # Most places are empty, and one quantile for all of them is looked up far sooner.

@@ -21,6 +21,7 @@ from ..solvers.base import Solver
 from ..storage.building import construct, parameters
 from ..training.data import NoiseDataModule
 from ..training.processes import Place
+from ..training.resources import one_thread
 from ..training.trainer import check_trainer_options
 from .choice import choose_solver
 from .request import Model, Request
@@ -28,6 +29,8 @@ from .resuming import Resume, Setup, continue_from, find_resume, refuse_contradi
 
 # Of max_time. The trial only chooses a solver, and the fit and its estimate need the rest.
 _TRIAL_SHARE = 0.25
+# Of max_time. The batches that are under way at the deadline, and the results, take some time too.
+_WORKING_SHARE = 0.985
 # The libraries take half of this, and an estimate most of the rest.
 _PROCESS_BYTES = 2**30
 
@@ -60,7 +63,7 @@ def prepare(request: Request, place: Place | None = None, training: bool = True)
     ranks, nodes = (place.ranks, place.options.get("num_nodes", 1)) if place else (ALONE, 1)
     check_trainer_options(request.trainer_options)
     max_time = seconds_of(request.trainer_options.get("max_time"))
-    deadline = None if max_time is None else request.started + max_time
+    deadline = None if max_time is None else request.started + _WORKING_SHARE * max_time
     resume = ranks.first(lambda: find_resume(request, training))
     drawn = ranks.agree(secrets.randbits(32) if request.draws_seed else 0)
     stored = stored_setup(resume.checkpoint) if resume else Setup({}, {}, {}, drawn, None, None)
@@ -76,7 +79,7 @@ def prepare(request: Request, place: Place | None = None, training: bool = True)
     tolerance = request.tolerance or stored.tolerance
     for_predict = request.predict_tolerance or stored.predict_tolerance
     model = request.model(stored.model or None, seed)
-    with one_pilot():
+    with one_pilot(), one_thread():
         if model.solver is None:
             seconds = None if deadline is None else _TRIAL_SHARE * (deadline - time.monotonic())
             names, needs_function = {*model.described, *model.given}, for_predict is not None

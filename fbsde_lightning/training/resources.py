@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import torch
@@ -18,11 +18,16 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _USUAL_LIMITS, _RAISED_LIMIT = (64 * 2**20, 32 * 2**20), 2**31 - 1
 
 
-@contextmanager
-def threads(solver: Solver, batch: int) -> Iterator[None]:
-    before = torch.get_num_threads()
+def threads(solver: Solver, batch: int) -> AbstractContextManager[None]:
     values = batch * solver.stage.grid.steps * (solver.sizes.network_numbers + 8 * solver.problem.dim)
-    if values < _VALUES_FOR_THREADS and "OMP_NUM_THREADS" not in os.environ:
+    return one_thread() if values < _VALUES_FOR_THREADS else nullcontext()
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Unless the user has asked for a number."""
+    before = torch.get_num_threads()
+    if "OMP_NUM_THREADS" not in os.environ:
         torch.set_num_threads(1)
     try:
         yield

@@ -51,7 +51,7 @@ class Exercise(Event):
     def after_steps(self, arrivals: Arrivals) -> ValueMap | None:
         """A right at all times can also be used a moment before a date."""
         if not self.continuous:
-            return super().after_steps(arrivals)
+            return self._on_own_dates(arrivals)
         date, x = self.date_of_each_row(arrivals), arrivals.x.flatten(0, 1)
         on_it, before = (
             self.stopping(Point(self.times[date, None] * share, x)).obstacle for share in (1, 1 - JUST_BESIDE)
@@ -59,6 +59,15 @@ class Exercise(Event):
         drops = before > on_it + _DROP * before.abs().nan_to_num(0.0, 0.0, 0.0).mean()
         stopping = Stopping(torch.where(drops, before, on_it), drops).only_where(self.falls_on(date))
         return stopping.mapped(lambda field: field.unflatten(0, arrivals.x.shape[:2]))
+
+    def _on_own_dates(self, arrivals: Arrivals) -> Stopping:
+        """They may be few, and an obstacle may be costly."""
+        obstacle = torch.full_like(arrivals.x[..., :1], -torch.inf)
+        if dates := [date for date in self.dates if date in arrivals.dates]:
+            places, paths = [date - arrivals.dates.start for date in dates], obstacle.shape[1]
+            point = Point(self.times[dates, None].repeat_interleave(paths, 0), arrivals.x[places].flatten(0, 1))
+            obstacle[places] = self.stopping(point).obstacle.unflatten(0, (len(dates), paths))
+        return Stopping(obstacle)
 
     def cash_flows(self, point: Point) -> list[Tensor]:
         return []

@@ -303,7 +303,8 @@ class Controller:
             missing = self._estimator.work * max((answer.share("sampling") / final_goal) ** 2 - 1, 0)
             self._listener(Progress(answer, None, missing * self._seconds_per_point))
             # The bias may have shrunk since the goal was set.
-            if self._budget.seconds_left() < 0 or (until_narrow and answer.share() <= AIM * self._tolerance):
+            is_narrow = until_narrow and answer.share() <= self._budget.narrow_share * self._tolerance
+            if is_narrow or self._budget.seconds_left() < 0:
                 return True
             return answer.share("sampling") <= goal if even_if_bias_dominates else answer.is_sharp(goal)
 

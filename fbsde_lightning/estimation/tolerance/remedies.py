@@ -14,6 +14,8 @@ from .quantity import Plan, Quantity
 
 # A remedy has stalled if two rounds of it have not cut its fault by this factor.
 _PROGRESS = 1.25
+# At so many times the tolerance, that pace would take over a dozen rounds. So one slow round is enough.
+_FAR_OFF = 3
 # Doubling the training about halves the variance, so it pays once the paths would cost this many times as much.
 _WORTH_TRAINING = 3.0
 # Of the tolerance: what a round is planned to leave of a bias.
@@ -66,7 +68,11 @@ class Situation:
 
     @property
     def stalled(self) -> bool:
-        return len(self.earlier_sizes) > 1 and self.earlier_sizes[-2] < _PROGRESS * self.fault.size
+        if len(self.earlier_sizes) < 2:
+            return False
+        (before_last, last), size = self.earlier_sizes[-2:], self.fault.size
+        far_off = self.fault.in_interval and size > _FAR_OFF * self.tolerance
+        return before_last < _PROGRESS * size or (far_off and last < math.sqrt(_PROGRESS) * size)
 
 
 class Remedy(ABC):
@@ -142,7 +148,7 @@ class BetterHedge(MoreTraining):
 class _OtherGrid(Remedy):
     """The networks need about as long on a new grid as they have had so far, and longer if they are far off.
 
-    That is never more than a whole fit, and only a part of one if their error is negligible.
+    That is never more than a whole fit, and only a part of one if their error is small.
     """
 
     @abstractmethod
@@ -150,7 +156,8 @@ class _OtherGrid(Remedy):
 
     def plan(self, situation: Situation) -> Plan:
         growth = 2 if situation.modest else min(max(situation.growth_for("training"), 2), _MOST_REFINEMENT)
-        most = situation.quantity.usual_steps * (_SHARE_TO_ADAPT if situation.growth_for("training") < 1 else 1)
+        share = min(_SHARE_TO_ADAPT * max(situation.growth_for("training"), 1) ** 2, 1)
+        most = share * situation.quantity.usual_steps
         steps = math.ceil(min((growth - 1) * situation.plan.last_step, most))
         return replace(situation.plan.followed_by(steps), grid=self.grid(situation))
 
