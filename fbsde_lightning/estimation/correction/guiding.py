@@ -84,7 +84,9 @@ def _stratified_at_first(equation: Equation, noise: Noise) -> Noise:
     steps, whole = decisive_steps(equation)[0] + 1, noise.brownian
     lengths = equation.times[: steps + 1].diff()
     source = Source(derive_seed(noise.seed, ESTIMATE, ESTIMATE), whole.device, whole.dtype, stratified=True)
-    wanted = torch.special.ndtri(source.spread(*whole.shape[1:])) * lengths.sum().sqrt()
+    # In their own order the points would be a function of those that set W(T), and a batch's mean would be noisy.
+    quantiles = source.spread(*whole.shape[1:])[source.uniform(whole.shape[1]).argsort()]
+    wanted = torch.special.ndtri(quantiles) * lengths.sum().sqrt()
     wanted = wanted if equation.mixing is None else wanted @ equation.mixing
     moved = whole[:steps] + (lengths / lengths.sum())[:, None, None] * (wanted - whole[:steps].sum(0))
     return replace(noise, brownian=torch.cat([moved, whole[steps:]]))

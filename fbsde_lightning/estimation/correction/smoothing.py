@@ -65,7 +65,10 @@ def smoothings(model: FittedModel, equation: Equation, in_a_difference: bool, in
         found += [Smoothing(32, 4), Smoothing(64, 16)]
     noise_alone_moves_x = not (dependence.coupled or any(source.law.state_dependent for source in equation.sources))
     if in_a_difference and noise_alone_moves_x and 0 < count <= _MOST_BROWNIAN:
-        found = [*found[::2], (found[-1] if in_the_start else found[0])._replace(guided=True)]
+        # Sides that share their draws can afford the most. Unguided ones look quiet until a rare path parts them.
+        found = (
+            [found[0], found[-1]._replace(guided=True)] if in_the_start else [*found[::2], Smoothing(16, guided=True)]
+        )
     counts = zip(equation.sources, model.structure.jump_counts, strict=False)
     jumps = sum(count for source, count in counts if scalar_marks(source))
     if model.value.everywhere and 0 < jumps < equation.steps and not any(equation.tilts):

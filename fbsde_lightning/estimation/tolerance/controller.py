@@ -30,6 +30,8 @@ _TRAINING_MARGIN, _SAMPLE_MARGIN = 1.4, 2.0
 _LEAST_ROUND = 1 / 8
 # Where no round fits in the time that is left, paths are added until their error is this share of the rest.
 _NEGLIGIBLE = 0.05
+# Of the width that ends the work: what paths are planned for, if that is wider than the usual aim.
+_JUST_INSIDE = 0.95
 OUT_OF_TIME, _NO_ROOM = "max_time ran out", "max_time leaves no room for a further round"
 
 
@@ -175,7 +177,7 @@ class Controller:
         fault, bias = self._largest_fault(answer), answer.bias
         if fault is not None and self._may_be_noise(fault, answer):
             fault, bias = None, min(bias, BIAS_SHARE * tolerance / 2)
-        goal = sampling_goal(tolerance, bias)
+        goal = sampling_goal(tolerance * max(_JUST_INSIDE * self._budget.narrow_share / AIM, 1), bias)
         narrow_enough = answer.share() <= max(self._budget.narrow_share * tolerance, min(bias + goal, tolerance))
         return _Assessment(fault, bias, goal, narrow_enough, self._estimator.work_for(goal))
 
