@@ -10,6 +10,7 @@ from .mark_draws import scalar_marks
 
 # In points of a path. At maturity a draw needs no network.
 _DRAW_AT_MATURITY, _DRAW_ON_A_DATE, _DRAW_OF_A_MARK, _GUIDED_STEP = 0.4, 0.6, 0.8, 0.5
+_JUMPS_OF_A_DRAW = 0.4
 # The guide's draws serve at least two sides, and as a rule more than one derivative.
 _SHARERS = 4
 # Guiding solves a system of this size on each step of each path.
@@ -37,7 +38,9 @@ class Smoothing(NamedTuple):
     def cost(self, equation: Equation, in_the_start: bool = False) -> float:
         """What it adds to one path, in points."""
         costs = {equation.steps - 1: _DRAW_AT_MATURITY}
-        of_draws = sum(count * costs.get(step, _DRAW_ON_A_DATE) for step, count in self.draws(equation).items())
+        draws = self.draws(equation)
+        of_draws = sum(count * costs.get(step, _DRAW_ON_A_DATE) for step, count in draws.items())
+        of_draws += _JUMPS_OF_A_DRAW * sum(draws.values()) * bool(equation.sources)
         of_draws += _DRAW_OF_A_MARK * self.marks * self.jumps
         if self.guided and in_the_start:
             return (equation.steps + of_draws) / _SHARERS + _GUIDED_STEP * (decisive_steps(equation)[0] + 1)
