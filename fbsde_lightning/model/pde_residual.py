@@ -72,7 +72,8 @@ class PDEScheme(ValueScheme):
     def trace(self, equation: Equation, rollout: Rollout) -> Trajectory:
         path, x = super().trace(equation, rollout), rollout.x
         source = Source(derive_seed(rollout.noise.seed), x.device, x.dtype)
-        if self.pointwise and equation.steps > _DATES_OF_A_PATH:
+        # A coupled path calls the network on every date anyway, so fewer dates would save little.
+        if self.pointwise and not self.dependence.coupled and equation.steps > _DATES_OF_A_PATH:
             gained = self._on_some_dates(path, source)
         else:
             gained = over_dates(equation, lambda segment, at: self._gained(segment, at, source), Point(path.t, x))

@@ -149,8 +149,10 @@ def test_values_anywhere(name, cli):
 
 @pytest.mark.reads_predict_error
 def test_the_reported_error_of_predict_is_about_the_true_one():
-    result = solve(fl.Merton(time_steps=10), "SumMultiStep2", 60).result
-    assert 0.5 < result["estimate"]["predict_error"]["y"][0] / result["path_error_y"] < 2
+    # Both are measured on few paths, so one seed's ratio may be 3.
+    results = [solve(fl.Merton(time_steps=10), "SumMultiStep2", 60, seed=seed).result for seed in range(4)]
+    ratios = [result["estimate"]["predict_error"]["y"][0] / result["path_error_y"] for result in results]
+    assert 0.6 < math.prod(ratios) ** 0.25 < 1.8
 
 
 @pytest.mark.slow

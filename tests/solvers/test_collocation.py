@@ -1,6 +1,7 @@
 """The solver without a grid. Its residual must vanish at a true solution, whatever terms the equation has."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -13,6 +14,8 @@ from wider_equations import Andersson, DatedEarnings, ZInDiffusion, ZInDrift
 
 import fbsde_lightning as fl
 from fbsde_lightning.equation.coefficients import Point
+from fbsde_lightning.estimation.sampling.sampler import Sampler
+from fbsde_lightning.model import pde_residual
 from fbsde_lightning.noise.source import Source
 from fbsde_lightning.runs.choice import choose_solver
 
@@ -195,3 +198,38 @@ def test_a_tolerance_takes_it_only_where_a_trial_does_well():
 @pytest.mark.parametrize("make", [lambda: Quadratic(20.0), lambda: LQ(5, 5.0)])
 def test_the_trial_follows_paths_that_its_own_steps_move_far(make):
     assert choose_solver(make(), 1e-3) is fl.Collocation
+
+
+def estimated(solver, batches=4):
+    """The corrected values of some paths, and the model that drew them."""
+    model = solver.fitted()
+    with model.evaluating():
+        sampler = Sampler(model, 0)
+        return torch.cat([sampler.on_trained_grid(number)[0][:, 0, 0] for number in range(batches)]), sampler.model
+
+
+def test_some_dates_of_each_path_give_the_mean_of_all_even_on_an_uneven_grid(monkeypatch):
+    solver = solve(Quadratic(0.5, 20), "Collocation", 1).solver
+    solver.stage = replace(solver.stage, grid=solver.stage.grid.refined_on(slice(15, 20), 4))
+    thinned, model = estimated(solver)
+    monkeypatch.setattr(pde_residual, "_DATES_OF_A_PATH", 1000)
+    whole, _ = estimated(solver)
+    margin = 4 * (thinned - whole).std() / len(whole) ** 0.5
+    assert 0 < margin < abs(whole.mean() - model.y0.item()) / 10 and abs((thinned - whole).mean()) < margin
+
+
+class Rippled(Quadratic):
+    """The shift is large, and turns round within a few steps."""
+
+    def driver(self, t, x, y, z, jump_term):
+        return 4 * (20 * t).cos() * z[..., 0]
+
+
+def test_shifts_are_held_only_where_they_change_slowly(monkeypatch):
+    solver = solve(Quadratic(3.0), "Collocation", 12).solver
+    held, model = estimated(solver)
+    assert model._scheme.holds_shifts and not solver.backward_scheme.holds_shifts
+    assert not estimated(solve(Rippled(), "Collocation", 1).solver, 1)[1]._scheme.holds_shifts
+    monkeypatch.setattr(pde_residual, "_MOST_MEAN_SQUARE", 0)
+    change = held - estimated(solver)[0]
+    assert 0 < abs(change.mean()) < 4 * change.std() / len(change) ** 0.5

@@ -148,3 +148,12 @@ def test_a_run_that_had_no_time_left_goes_on_from_where_it_was():
     assert controller.run().estimator.answer().share() > TOLERANCE
     assert controller.go_on(None).estimator.answer().share() <= TOLERANCE
     assert [plan.grid.steps for plan in quantity.plans].count(1) == 1
+
+
+def test_one_slow_round_is_enough_to_give_up_only_far_from_the_tolerance():
+    near, far = (MadeUp(training=size * TOLERANCE, training_order=0.5) for size in (2, 20))
+    for quantity in (near, far):
+        # The round that ends on step 40 gains nothing.
+        quantity.biases = lambda plan, of=quantity.biases: of(Plan(plan.grid, 20) if plan.last_step == 40 else plan)
+    assert Controller(near, Budget(TOLERANCE)).run().reason is None
+    assert "no longer reduced" in Controller(far, Budget(TOLERANCE)).run().reason and len(far.plans) == 3

@@ -6,6 +6,7 @@ from user_equations import Earnings, Quadratic
 
 import fbsde_lightning as fl
 from fbsde_lightning.estimation.tolerance import controller
+from fbsde_lightning.estimation.tolerance.coarsening import coarsest_grid
 
 
 def test_more_paths_reach_a_tolerance(cli):
@@ -87,3 +88,13 @@ def test_a_grid_that_the_user_has_not_named_may_become_coarser():
     found = solve(FarCall(), "Global", 10, tolerance=2e-3).result
     assert found["time_steps"] == 10 and found["converged"] and covers(found["estimate"], [0.0833155], within=2e-3)
     assert not FarCall(time_steps=50).declarations.grid_is_ours
+
+
+def test_decisions_keep_four_steps_between_them_on_a_coarser_grid():
+    class Bermudan(FarCall):
+        def obstacle(self, t, x):
+            return self.terminal(x)
+
+    for rights, steps in ((5, 20), (10, None), ("american", None)):
+        grid = coarsest_grid(fl.SumMultiStep2(Bermudan(exercise=rights)).fitted(), 0, 0.2)
+        assert (grid and grid.steps) == steps
