@@ -99,9 +99,9 @@ def checked_tolerance(tolerance: object, name: str = "tolerance") -> float | Non
     return None if tolerance is None else real(f"{name}, a relative error,", tolerance, least=1e-7, below=1)
 
 
-def sampling_goal(tolerance: float, bias: float) -> float:
+def sampling_goal(tolerance: float, bias: float, aim: float = AIM) -> float:
     """The relative sampling error to aim at, beside an error that more paths cannot reduce."""
-    return max(AIM * tolerance - bias, (tolerance - bias) / 2, tolerance / 8)
+    return max(aim * tolerance - bias, (tolerance - bias) / 2, tolerance / 8)
 
 
 def yardstick(value: Array, half_width: Array, payoff_size: Array) -> Array:

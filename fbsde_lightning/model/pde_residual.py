@@ -38,6 +38,7 @@ _ROWS = 2048
 _DATES_OF_A_PATH = 12
 # A shift that is held is computed on so many dates of a path.
 _SHIFTS_ALONG_A_PATH = 10
+# On so many paths, the weights that make up for holding it may have at most this mean square.
 _TRIAL_PATHS, _MOST_MEAN_SQUARE = 256, 4.0
 
 

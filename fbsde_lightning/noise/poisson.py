@@ -121,10 +121,8 @@ class CompoundPoisson(_CountedJumps):
         cdf = _poisson_cdf(self._intensity * dt * steps, source.device, source.dtype)
         most_jumps, slots = max(len(cdf), source.least_slots), self.slots(dt)
         quantiles = source.spread(batch, 1 + most_jumps)
-        counts, dates = (
-            torch.searchsorted(cdf, quantiles[:, :1].contiguous()),
-            source.integers(steps, batch, most_jumps),
-        )
+        counts = torch.searchsorted(cdf, quantiles[:, :1].contiguous())
+        dates = source.integers(steps, batch, most_jumps)
         if counts.is_cpu and isinstance(self.mark_law, ScalarMarks):
             # The last places are empty on every path, and such marks draw no numbers for them.
             most_jumps = max(int(counts.max()), 1)

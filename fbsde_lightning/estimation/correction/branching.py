@@ -35,7 +35,8 @@ def branched(
     Otherwise each draw has the path's own.
     """
     own = own_terms(path) if ratios is None else own_terms(path) * ratios
-    added, goes_on, segments = torch.zeros_like(own), going_on(path), path.equation.by_step()
+    added = torch.zeros_like(own)
+    goes_on, segments = going_on(path), path.equation.by_step()
     for step, count in counts.items():
         noise = path.noise.on_dates(slice(step, step + 1))
         fresh = None if slots is None else _fresh_jumps(path, step, count, slots)

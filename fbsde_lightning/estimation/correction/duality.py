@@ -33,6 +33,8 @@ from .adjoint import Adjoint, linearise
 _FEWEST_DRAWS, _MOST_DRAWS = 32, 4096
 # Draws are enough once their noise makes up less than this share of the gap.
 _SHARE_OF_THE_GAP = 0.25
+# With fewer, a regression adds about as much noise as it takes out.
+_ROWS_FOR_A_WEIGHT = 20
 _POINTS_IN_A_BATCH, _NUMBERS_AT_ONCE, _PATHS_IN_A_CALL = 2**19, 2**19, 8192
 
 
@@ -160,8 +162,15 @@ def _over_a_period(
 def _hedged_anew(sums: Tensor, increments: Tensor) -> Tensor:
     """The sums (n, k), less their regression on each step's martingale (steps, n, k).
 
-    Between its own dates the hedge may be far off, and its noise would pass for a loss of the decisions.
+    Between its own dates the hedge may be far off, and its noise would pass for a loss of the decisions. Each half of
+    the rows takes the other half's weights, so that the mean stays as it is.
     """
-    controls, target = increments.double().permute(2, 1, 0).nan_to_num(0.0, 0.0, 0.0), sums.T[..., None]
-    weights = torch.linalg.pinv(controls.mT @ controls, rtol=1e-9, hermitian=True) @ (controls.mT @ target)
-    return (target - controls @ weights)[..., 0].T
+    if len(sums) < _ROWS_FOR_A_WEIGHT * len(increments):
+        return sums
+    controls = increments.double().permute(2, 1, 0).nan_to_num(0.0, 0.0, 0.0)
+    even, odd, hedged = slice(0, None, 2), slice(1, None, 2), sums.clone()
+    for fitted_on, used_on in ((even, odd), (odd, even)):
+        own = controls[:, fitted_on]
+        weights = torch.linalg.pinv(own.mT @ own, rtol=1e-9, hermitian=True) @ (own.mT @ sums[fitted_on].T[..., None])
+        hedged[used_on] -= (controls[:, used_on] @ weights)[..., 0].T
+    return hedged

@@ -33,7 +33,8 @@ def over_marks(model: FittedModel, path: Trajectory, count: int) -> Tensor:
 
     The paths' jumps must not be tilted.
     """
-    own, pairs = own_terms(path), zip(path.equation.sources, path.noise.jumps, strict=True)
+    own = own_terms(path)
+    pairs = zip(path.equation.sources, path.noise.jumps, strict=True)
     counts = [step.count[..., 0] for source, step in pairs if scalar_marks(source)]
     jumped = (torch.stack(counts).sum(0) > 0) & going_on(path)
     # Each step takes as many paths as the one with most jumps does, so that one call serves all steps.

@@ -10,7 +10,8 @@ from .mark_draws import scalar_marks
 
 # In points of a path. At maturity a draw needs no network.
 _DRAW_AT_MATURITY, _DRAW_ON_A_DATE, _DRAW_OF_A_MARK, _GUIDED_STEP = 0.4, 0.6, 0.8, 0.5
-_JUMPS_OF_A_DRAW = 0.4
+# What a draw costs more if its jumps are drawn too.
+_DRAW_OF_JUMPS = 0.4
 # The guide's draws serve at least two sides, and as a rule more than one derivative.
 _SHARERS = 4
 # Guiding solves a system of this size on each step of each path.
@@ -28,7 +29,7 @@ class Smoothing(NamedTuple):
     marks: int = 1
     """How many marks each jump gets, in the place of those draws; see `mark_draws.py`."""
     jumps: float = 0.0
-    """How many such jumps a path has."""
+    """How many such jumps a path has on average, for the cost."""
 
     def draws(self, equation: Equation) -> dict[int, int]:
         """By the step's number, where there are several."""
@@ -40,7 +41,7 @@ class Smoothing(NamedTuple):
         costs = {equation.steps - 1: _DRAW_AT_MATURITY}
         draws = self.draws(equation)
         of_draws = sum(count * costs.get(step, _DRAW_ON_A_DATE) for step, count in draws.items())
-        of_draws += _JUMPS_OF_A_DRAW * sum(draws.values()) * bool(equation.sources)
+        of_draws += _DRAW_OF_JUMPS * sum(draws.values()) * bool(equation.sources)
         of_draws += _DRAW_OF_A_MARK * self.marks * self.jumps
         if self.guided and in_the_start:
             return (equation.steps + of_draws) / _SHARERS + _GUIDED_STEP * (decisive_steps(equation)[0] + 1)
@@ -63,15 +64,18 @@ def smoothings(model: FittedModel, equation: Equation, in_a_difference: bool, in
     costly_hedge = model.hedge is not None and model.hedge.martingale.date_by_date
     if equation.population is not None or not model.follows_paths or costly_hedge or singular:
         return []
-    found = [Smoothing(16), Smoothing(64)]
+    few, many = [Smoothing(16)], [Smoothing(64)]
     if model.value.everywhere and len(decisive_steps(equation)) > 1:
-        found += [Smoothing(32, 4), Smoothing(64, 16)]
+        few.append(Smoothing(32, 4))
+        many.append(Smoothing(64, 16))
     noise_alone_moves_x = not (dependence.coupled or any(source.law.state_dependent for source in equation.sources))
-    if in_a_difference and noise_alone_moves_x and 0 < count <= _MOST_BROWNIAN:
+    if not (in_a_difference and noise_alone_moves_x and 0 < count <= _MOST_BROWNIAN):
+        found = [*few, *many]
+    elif in_the_start:
         # Sides that share their draws can afford the most. Unguided ones look quiet until a rare path parts them.
-        found = (
-            [found[0], found[-1]._replace(guided=True)] if in_the_start else [*found[::2], Smoothing(16, guided=True)]
-        )
+        found = [Smoothing(16), many[-1]._replace(guided=True)]
+    else:
+        found = [*few, Smoothing(16, guided=True)]
     counts = zip(equation.sources, model.structure.jump_counts, strict=False)
     jumps = sum(count for source, count in counts if scalar_marks(source))
     if model.value.everywhere and 0 < jumps < equation.steps and not any(equation.tilts):

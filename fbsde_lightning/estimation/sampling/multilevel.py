@@ -21,6 +21,8 @@ from .workers import add_batches
 
 # A sample that holds no path of some kind may be expected to hold up to three, and they seldom have the largest size.
 _UNSEEN_PATHS = 2.0
+# A sample that is expected to hold so many paths of some kind seldom holds none.
+_LIKELY_SEEN = 3.0
 # Between two looks at the answer: at most this share of the work that seems to be missing, so many times the work so
 # far, and some ten seconds.
 _SHARE_AT_ONCE, _MOST_GROWTH, _WORK_AT_ONCE = 0.5, 3.0, 3e7
@@ -218,14 +220,30 @@ class MultilevelMean:
             cost = tried[way].work * (_WORTH_SMOOTHING if way == UNSMOOTHED else 1)
             return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * cost
 
-        best = self._ranks.agree(sorted(tried, key=noise)[:2])
-        if self._ranks.agree(needed > _WORTH_A_SECOND_TRIAL * tried[best[0]].latest_cost):
-            numbers = (max(tried[way].next_number, self._batches.ordered_batches) for way in best)
-            add_batches(
-                [(tried[way], number) for way, number in zip(best, numbers, strict=True)], self._ranks, on_the_cpu
-            )
-            best = self._ranks.agree(sorted(best, key=noise))
-        return best[0], tried[best[0]]
+        best, runner_up = self._ranks.agree(sorted(tried, key=noise)[:2])
+        if self._ranks.agree(needed > _WORTH_A_SECOND_TRIAL * tried[best].latest_cost):
+            both = tried[best], tried[runner_up]
+            further = [(samples, max(samples.next_number, self._batches.ordered_batches)) for samples in both]
+            add_batches(further, self._ranks, on_the_cpu)
+            best = self._ranks.agree(min(best, runner_up, key=noise))
+        # A rare path may be what has called for the trial. A sample without it would look quiet, and forget it.
+        self._catch_up(tried[best], plain)
+        best = self._ranks.agree(min(best, UNSMOOTHED, key=noise))
+        return best, tried[best]
+
+    def _catch_up(self, samples: RunningMean, leader: RunningMean) -> None:
+        """Draw the batches that only the leader has."""
+        behind = [(samples, number) for number in leader.numbers if number not in samples.numbers]
+        in_order = [[batch] for batch in behind if batch[1] < self._batches.ordered_batches]
+        others = [batch for batch in behind if batch[1] >= self._batches.ordered_batches]
+        for batches in filter(None, [*in_order, others]):
+            add_batches(batches, self._ranks, self._batches.equation.start.is_cpu)
+
+    def rests_on_rare_paths(self) -> bool:
+        """Whether the noise comes from paths so rare that a fresh sample of the fewest paths may well hold none."""
+        largest = self.base.one_path(1, 0, 0) * self.base.paths
+        variance = self.base.covariance()[:, 0, 0] * self.base.paths
+        return bool((_LIKELY_SEEN * largest**2 > variance * self._fewest_paths).any())
 
     def add_until(
         self, answer: Callable[[], Answer], done: Callable[[Answer], bool], goal: float, most_work: float,
@@ -256,8 +274,7 @@ class MultilevelMean:
             wanted = [(samples, number) for samples in by_length for number in samples.numbers_for(counts[samples])]
             add_batches(wanted, self._ranks, on_the_cpu, deadline)
         for other in self.on_the_same_paths:
-            if behind := [(other, number) for number in self.base.numbers if number not in other.numbers]:
-                add_batches(behind, self._ranks, on_the_cpu)
+            self._catch_up(other, self.base)
 
 
 def _shared_out(work: float, terms: list[Term], found: Answer) -> list[int]:

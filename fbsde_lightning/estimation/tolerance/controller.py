@@ -177,7 +177,7 @@ class Controller:
         fault, bias = self._largest_fault(answer), answer.bias
         if fault is not None and self._may_be_noise(fault, answer):
             fault, bias = None, min(bias, BIAS_SHARE * tolerance / 2)
-        goal = sampling_goal(tolerance * max(_JUST_INSIDE * self._budget.narrow_share / AIM, 1), bias)
+        goal = sampling_goal(tolerance, bias, aim=max(_JUST_INSIDE * self._budget.narrow_share, AIM))
         narrow_enough = answer.share() <= max(self._budget.narrow_share * tolerance, min(bias + goal, tolerance))
         return _Assessment(fault, bias, goal, narrow_enough, self._estimator.work_for(goal))
 

@@ -139,6 +139,8 @@ class BetterHedge(MoreTraining):
 
     def objection(self, situation: Situation, plan: Plan) -> str | None:
         # The paths that have been drawn are lost with a further round.
+        if situation.estimator.mean.rests_on_rare_paths():
+            return "a new sample might miss the rare paths that this one has met"
         lost, needed, earlier = situation.estimator.work, situation.fault.size, situation.earlier_sizes
         cost = self.cost(situation, replace(plan, steps=min(plan.steps, 2 * situation.plan.last_step))) + lost
         saved_little = situation.trained_fully and earlier and earlier[-1] - needed < cost

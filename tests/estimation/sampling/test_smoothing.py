@@ -2,7 +2,9 @@
 
 import math
 from functools import partial
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 from helpers import solve
@@ -11,13 +13,15 @@ from torch.distributions import Exponential, Normal
 
 import fbsde_lightning as fl
 from fbsde_lightning.core.ranks import ALONE
-from fbsde_lightning.estimation.correction import branching, guiding
+from fbsde_lightning.equation.equation import Equation
+from fbsde_lightning.estimation.correction import branching, duality, guiding
 from fbsde_lightning.estimation.correction.smoothing import UNSMOOTHED, Smoothing
 from fbsde_lightning.estimation.sampling import workers
 from fbsde_lightning.estimation.sampling.finite_difference import CENTRAL, FiniteDifference, Stencil
 from fbsde_lightning.estimation.sampling.multilevel import MultilevelMean
 from fbsde_lightning.estimation.sampling.running_mean import RunningMean
 from fbsde_lightning.estimation.sampling.sampler import Sampler
+from fbsde_lightning.estimation.tolerance.remedies import BetterHedge
 from fbsde_lightning.estimation.value import ValueEstimator
 from fbsde_lightning.solution.difference_step import Argument
 from fbsde_lightning.solution.perturbed import entries
@@ -189,3 +193,37 @@ def test_grids_that_agree_on_all_the_first_paths_still_have_a_margin():
         _, change = MultilevelMean(sampler, True, "one", True, ALONE).terms()
     # One path in a few hundred may be ruined on one grid alone, and that moves its value by about one.
     assert change.margin > 1 / 512
+
+
+class OneRarePath:
+    """Batches in which smoothing cuts the usual noise, and one path of a later batch pays much."""
+
+    equation, ordered_batches, smoothings = Equation(Digital()), 2, (Smoothing(16),)
+
+    def __init__(self, payment):
+        self.payment = payment
+
+    def on_trained_grid(self, number, smoothing=UNSMOOTHED):
+        noise = torch.randn(2048, 1, 1, generator=torch.Generator().manual_seed(number), dtype=torch.float64)
+        values = 1 + noise.repeat(1, 3, 1) * (1 if smoothing == UNSMOOTHED else 0.1)
+        values[0] += self.payment * (number == 9)
+        return values, 2048.0
+
+
+@pytest.mark.parametrize("payment", [0.0, 1e4])
+def test_a_rare_path_that_has_been_met_is_not_forgotten(payment):
+    mean = MultilevelMean(OneRarePath(payment), False, "one", True, ALONE)
+    mean.confirm()
+    mean.smooth_where_it_pays(1e-4, np.ones(1))
+    assert mean.total()[0] == pytest.approx(1 + payment / mean.base.paths, abs=0.03)
+    assert (mean.smoothing == UNSMOOTHED) == mean.rests_on_rare_paths() == bool(payment)
+    situation = SimpleNamespace(estimator=SimpleNamespace(mean=mean))
+    assert not payment or "rare paths" in BetterHedge().objection(situation, None)
+
+
+@pytest.mark.parametrize("steps", [4, 300])
+def test_the_duals_second_hedge_takes_out_noise_and_leaves_the_mean(steps):
+    increments = torch.randn(steps, 256, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    sums = 1 + increments[:4].sum(0)
+    hedged = duality._hedged_anew(sums, increments)
+    assert hedged.mean() == pytest.approx(1, abs=0.3) and (steps > 4 or hedged.std() < sums.std() / 4)
