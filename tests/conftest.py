@@ -10,6 +10,7 @@ from hypothesis import settings
 
 from fbsde_lightning.cli import main
 from fbsde_lightning.estimation import function_error, value
+from fbsde_lightning.estimation.correction import duality
 from fbsde_lightning.estimation.sampling import multilevel, sampler
 from fbsde_lightning.estimation.tolerance import budget
 from fbsde_lightning.smart_grid.analysis import nash_gap, outcomes
@@ -51,6 +52,8 @@ def few_paths_where_marked(request, monkeypatch):
         for module in (multilevel, value):
             monkeypatch.setattr(module, "ENOUGH_BATCHES", 1)
         monkeypatch.setattr(outcomes, "_POINTS", 0)
+        for name, size in {"_MOST_DRAWS": 64, "_POINTS_IN_A_BATCH": 2**15}.items():
+            monkeypatch.setattr(duality, name, size)
         for name in ("_SPARE", "_SPARE_WITH_STOPS"):
             monkeypatch.setattr(budget, name, ())
         for name, size in {"_SCENARIOS": 4, "_AT_ONCE": 4, "_FRESH_BATCHES": 2, "_STEPS": 30}.items():

@@ -18,7 +18,7 @@ import fbsde_lightning as fl
         (lambda: CIRBond(steps=25), "cir_bond", "SumLocalReg"),
         (lambda: Entropic(steps=12), "entropic", "SumMultiStep2"),
         (lambda: fl.HJB(dim=1, time_steps=10), "hjb_1", "Global"),
-        (lambda: Quadratic(5.0, 12), "quadratic_5", "Global"),
+        (lambda: Quadratic(5.0, 20), "quadratic_5", "Global"),
     ],
 )
 def test_the_answer_is_free_of_the_grids_error(make, name, solver):

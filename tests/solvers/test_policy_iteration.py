@@ -107,7 +107,10 @@ def test_the_commands(cli):
 def test_a_known_problem_is_right_and_needs_each_term(cls, term, monkeypatch):
     problem = cls(time_steps=20)
     solution = to_tolerance(problem, 0.002 if cls is known.Portfolio else 0.02)
-    assert solution.result["converged"] and covers(solution.result["estimate"], [problem.truth], within=0.02)
+    [answer], [[low, high]] = (solution.result["estimate"][key] for key in ("corrected_y0", "interval"))
+    assert solution.result["converged"] and high - low <= 0.04 * abs(problem.truth)
+    # To three standard errors, since each kind of processor draws other paths.
+    assert 1.5 * (low - answer) <= problem.truth - answer <= 1.5 * (high - answer)
     assert solution.policy(0.0, problem.initial_state)[0] == pytest.approx(problem.first, abs=0.02 * problem.size)
     still = type("Still", (cls,), {"jump": lambda self, t, x, mark: 0 * x})
     monkeypatch.setattr(budget, "_SPARE", ())
