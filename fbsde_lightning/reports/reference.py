@@ -1,5 +1,6 @@
 """Learned values beside the problem's exact ones. Only what scores a run reads those."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,9 @@ from ..model.fitted import FittedModel
 from ..model.simulated_paths import lives_and_payments
 from ..model.trajectory import Trajectory
 from ..simulation.rollout import on_steps
+
+# An exact value is often a quadrature, whose gradient keeps many numbers for each row.
+_ROWS_AT_ONCE = 2048
 
 
 class PathSample(NamedTuple):
@@ -38,11 +42,27 @@ def sample_paths(model: FittedModel, exact: Equation, path: Trajectory) -> PathS
         found = model.gradient().of_hedge(equation, point._replace(z=None, jump_term=None))
         gradient, z = (slope if slope is None else slope.cpu().double() for slope in found)
         on_cpu = Point(point.t, point.x, point.y, mean=equation.mean(point)).mapped(lambda field: field.cpu().double())
-        exact_y, exact_gradient = differentiate(lambda x: call(exact.problem, "exact_value", on_cpu.at(x)), on_cpu.x)
+        exact_y, exact_gradient = _exact_values(exact, on_cpu)
         exact_z = None
-        if exact_gradient is not None and equation.brownian_dim:
+        if exact_y is not None and exact_gradient is not None and equation.brownian_dim:
             diffusion = equation.diffusion(point._replace(y=exact_y.to(point.x)))
             exact_z = z_from_gradient(diffusion, exact_gradient.to(diffusion)).cpu().double()
         alive = lives_and_payments(model, path)[0][:-1].flatten().cpu()
     exacts = exact_y, exact_gradient, exact_z
     return PathSample(equation.steps, on_cpu.t, on_cpu.x, on_cpu.value, gradient, z, *exacts, alive)
+
+
+def _exact_values(exact: Equation, point: Point) -> tuple[Tensor | None, Tensor | None]:
+    """u and its gradient, as far as they are known."""
+
+    def on_rows(rows: Point) -> tuple[Tensor | None, Tensor | None]:
+        return differentiate(lambda x: call(exact.problem, "exact_value", rows.at(x)), rows.x)
+
+    starts = range(0, len(point.x), _ROWS_AT_ONCE)
+    values, gradients = zip(*(on_rows(point.rows(slice(at, at + _ROWS_AT_ONCE))) for at in starts), strict=True)
+    return _joined(values), _joined(gradients)
+
+
+def _joined(pieces: Sequence[Tensor | None]) -> Tensor | None:
+    known = [piece for piece in pieces if piece is not None]
+    return torch.cat(known) if len(known) == len(pieces) else None

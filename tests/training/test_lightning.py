@@ -24,6 +24,7 @@ from pytorch_lightning.tuner import Tuner
 
 import fbsde_lightning as fl
 from fbsde_lightning.cli import checkpoints
+from fbsde_lightning.reports import reference
 
 pytestmark = [pytest.mark.rough, pytest.mark.filterwarnings("ignore")]
 METRICS = ["Y0", "error", "loss/train", "loss/validation", "path_error/y", "path_error/z"]
@@ -348,3 +349,21 @@ def test_diverging_cox_jumps_get_the_usual_message():
 
     with pytest.raises(fl.DivergenceError, match="NaN or infinite"):
         solve(Exploding(initial_state=1.0, time_steps=3, jumps=fl.Cox()), "SumLocal1", 20, batch_size=16)
+
+
+@pytest.mark.rough
+def test_an_exact_value_is_asked_for_few_rows_at_once_and_scores_the_same(monkeypatch):
+    rows, errors = [], []
+
+    class Counted(fl.HJB):
+        def exact_value(self, t, x):
+            rows.append(len(x))
+            return super().exact_value(t, x)
+
+    for most in (10**9, 500):
+        monkeypatch.setattr(reference, "_ROWS_AT_ONCE", most)
+        rows.clear()
+        result = fl.solve(Counted(dim=1, time_steps=5), "SumLocal2", max_steps=2).result
+        errors.append([result["path_error_y"], result["path_error_z"]])
+        assert (max(rows) <= 500) == (most == 500)
+    assert errors[0] == pytest.approx(errors[1])
