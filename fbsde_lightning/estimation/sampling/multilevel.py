@@ -17,7 +17,8 @@ from .continuous_exercise import has_continuous_right, steps_in_a_period, to_con
 from .richardson import Limit, grid_ratio, to_continuous_time
 from .running_mean import ENOUGH_BATCHES, Batch, Mean, RunningMean, Tail
 from .sampler import EXAMINED
-from .workers import add_batches
+from .smoothing_trial import SmoothingTrial
+from .workers import add_batches, add_in_order
 
 # A sample that holds no path of some kind may be expected to hold up to three, and they seldom have the largest size.
 _UNSEEN_PATHS = 2.0
@@ -26,8 +27,6 @@ _LIKELY_SEEN = 3.0
 # Between two looks at the answer: at most this share of the work that seems to be missing, so many times the work so
 # far, and some ten seconds.
 _SHARE_AT_ONCE, _MOST_GROWTH, _WORK_AT_ONCE = 0.5, 3.0, 3e7
-# Smoothing is tried on a term that needs this many of its first batches, and taken if it saves so much.
-_WORTH_A_TRIAL, _WORTH_A_SECOND_TRIAL, _WORTH_SMOOTHING = 40, 100, 0.75
 
 
 class Batches(Protocol):
@@ -92,7 +91,6 @@ class MultilevelMean:
         further: Functions that give more terms. They are called anew each time, as the samples grow.
         on_the_same_paths: Running means that get a batch whenever the trained grid's does.
         tails: Kinds of path that the trained grid's sample may lack.
-        smoothing: That of the trained grid's paths.
         root_term: For a derivative: whether the value's gain from a continuous right has a term in √dt.
     """
 
@@ -122,7 +120,16 @@ class MultilevelMean:
         self.root_term: bool | None = None
         self.further: list[Callable[[], Term]] = []
         self.on_the_same_paths: list[RunningMean] = []
-        self.smoothing, self._tried_smoothing = UNSMOOTHED, False
+        self._base_trial = self._trial_of(self.base)
+        self._grids_trial = self._trial_of(self.grids or self.base)
+
+    def _trial_of(self, plain: RunningMean) -> SmoothingTrial:
+        return SmoothingTrial(plain, self._batches.ordered_batches, self._ranks, self._batches.equation.start.is_cpu)
+
+    @property
+    def smoothing(self) -> Smoothing:
+        """That of the trained grid's paths."""
+        return self._base_trial.chosen
 
     def _in_continuous_time(self, with_all_rights: bool) -> list[Term]:
         """The trained grid's value, and its change with ever finer grids."""
@@ -192,52 +199,17 @@ class MultilevelMean:
 
     def smooth_where_it_pays(self, share: float, size: Array) -> None:
         """For a sampling error of this share of `size`. A running mean that takes up smoothing starts again."""
-        if self._tried_smoothing or not self._batches.smoothings:
+        if not (ways := self._batches.smoothings):
             return
-        if (needed := self.work_for(share, size)) < _WORTH_A_TRIAL * self.base.work / len(self.base):
-            return
-        self._tried_smoothing, terms = True, self.terms()
+        terms = self.terms()
         roots = np.array([relative(term.margin, size) * term.samples.work**0.5 for term in terms])
-        shares, on_trained_grid = needed * roots / roots.sum(), self._batches.on_trained_grid
-        self.smoothing, self.base = self._least_noisy(on_trained_grid, self.base, (1.0, 0.0, 0.0), size, shares[0])
-        if self.grids is not None and shares[1] > _WORTH_A_TRIAL * self.grids.latest_cost:
-            on_three_grids = partial(self._batches.on_three_grids, ratio=self._ratio)
+        with np.errstate(invalid="ignore"):
+            needed = np.nan_to_num(self.work_for(share, size) * roots / roots.sum())
+        self.base = self._base_trial.quietest(self.base, ways, (1.0, 0.0, 0.0), size, needed[0])
+        if self.grids is not None:
             # Without the weight that has been pooled with the trained grid's.
             _, *finer = terms[1].limit.weights
-            _, self.grids = self._least_noisy(on_three_grids, self.grids, (-sum(finer), *finer), size, shares[1])
-
-    def _least_noisy(
-        self, draw: Callable[..., Batch], plain: RunningMean, weights: tuple[float, ...], size: Array, needed: float
-    ) -> tuple[Smoothing, RunningMean]:
-        """For the same work. One batch of each kind may mislead, so the best two get more if much work is `needed`."""
-        tried = {way: RunningMean(partial(draw, smoothing=way), 3) for way in self._batches.smoothings}
-        on_the_cpu = self._batches.equation.start.is_cpu
-        add_batches([(found, 0) for found in tried.values()], self._ranks, on_the_cpu)
-        tried = {UNSMOOTHED: plain} | {way: found.filled(1) for way, found in tried.items()}
-
-        def noise(way: Smoothing) -> float:
-            variance = tried[way].covariance() @ weights @ weights
-            cost = tried[way].work * (_WORTH_SMOOTHING if way == UNSMOOTHED else 1)
-            return relative(np.sqrt(variance.clip(min=0)), size) ** 2 * cost
-
-        best, runner_up = self._ranks.agree(sorted(tried, key=noise)[:2])
-        if self._ranks.agree(needed > _WORTH_A_SECOND_TRIAL * tried[best].latest_cost):
-            both = tried[best], tried[runner_up]
-            further = [(samples, max(samples.next_number, self._batches.ordered_batches)) for samples in both]
-            add_batches(further, self._ranks, on_the_cpu)
-            best = self._ranks.agree(min(best, runner_up, key=noise))
-        # A rare path may be what has called for the trial. A sample without it would look quiet, and forget it.
-        self._catch_up(tried[best], plain)
-        best = self._ranks.agree(min(best, UNSMOOTHED, key=noise))
-        return best, tried[best]
-
-    def _catch_up(self, samples: RunningMean, leader: RunningMean) -> None:
-        """Draw the batches that only the leader has."""
-        behind = [(samples, number) for number in leader.numbers if number not in samples.numbers]
-        in_order = [[batch] for batch in behind if batch[1] < self._batches.ordered_batches]
-        others = [batch for batch in behind if batch[1] >= self._batches.ordered_batches]
-        for batches in filter(None, [*in_order, others]):
-            add_batches(batches, self._ranks, self._batches.equation.start.is_cpu)
+            self.grids = self._grids_trial.quietest(self.grids, ways, (-sum(finer), *finer), size, needed[1])
 
     def rests_on_rare_paths(self) -> bool:
         """Whether the noise comes from paths so rare that a fresh sample of the fewest paths may well hold none."""
@@ -274,7 +246,7 @@ class MultilevelMean:
             wanted = [(samples, number) for samples in by_length for number in samples.numbers_for(counts[samples])]
             add_batches(wanted, self._ranks, on_the_cpu, deadline)
         for other in self.on_the_same_paths:
-            self._catch_up(other, self.base)
+            add_in_order(other.lacking_beside(self.base), self._batches.ordered_batches, self._ranks, on_the_cpu)
 
 
 def _shared_out(work: float, terms: list[Term], found: Answer) -> list[int]:

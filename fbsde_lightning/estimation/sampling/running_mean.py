@@ -86,6 +86,7 @@ class RunningMean:
         self._extremes: list[Array] = []
         self._known: dict[tuple[float, ...], Mean] = {}
         self._products: Array | float = 0.0
+        self._covariances: dict[int, Array] = {}
 
     def __len__(self) -> int:
         return len(self._means)
@@ -100,6 +101,10 @@ class RunningMean:
         while relative_size(first) < relative_size(first + _OF_ONE_SIZE) <= paths / 2:
             first = (first // _OF_ONE_SIZE + 1) * _OF_ONE_SIZE
         return range(first, first + max(round(paths / relative_size(first)), 1))
+
+    def lacking_beside(self, leader: "RunningMean") -> list[tuple["RunningMean", int]]:
+        """The batches that only the leader has."""
+        return [(self, number) for number in leader.numbers if number not in self.numbers]
 
     def add(self) -> None:
         self.record(self.next_number, *self.draw(self.next_number))
@@ -119,8 +124,11 @@ class RunningMean:
         pieces = 1
         while 2 * pieces * usual <= len(values):
             pieces *= 2
+        before = self._products
         for piece in np.array_split(values, pieces):
             self._take_in(piece)
+        with np.errstate(all="ignore"):
+            self._covariances[number] = np.asarray(self._products - before) / len(values)
 
     def _take_in(self, values: Array) -> None:
         self._means.append(values.mean(0))
@@ -168,3 +176,10 @@ class RunningMean:
     def one_path(self, *weights: float) -> Array:
         """How far the most extreme path alone moves that mean."""
         return np.asarray(np.abs((np.array(self._extremes) * self._coefficients(weights)).sum(1)).max(0) / self.paths)
+
+    def noisiest_batch(self, weights: Sequence[float], size: Array) -> int:
+        """The number of the batch whose paths vary most in that mean, against `size` (k,)."""
+        columns = self._coefficients(weights)
+        with np.errstate(all="ignore"):
+            variances = np.einsum("ak,nkab,bk->nk", columns, np.array(list(self._covariances.values())), columns)
+            return list(self._covariances)[np.nan_to_num(variances / size**2).max(1).argmax()]

@@ -42,3 +42,11 @@ def add_batches(
     for (samples, number), batch in zip(wanted, drawn, strict=True):
         if batch is not None:
             samples.record(number, *batch)
+
+
+def add_in_order(wanted: Sequence[tuple[RunningMean, int]], ordered: int, ranks: Ranks, on_the_cpu: bool) -> None:
+    """The batches from 1 to below `ordered` feed the checks, so they are drawn one after the other."""
+    one_by_one = [[batch] for batch in wanted if 0 < batch[1] < ordered]
+    side_by_side = [batch for batch in wanted if not 0 < batch[1] < ordered]
+    for batches in filter(None, [*one_by_one, side_by_side]):
+        add_batches(batches, ranks, on_the_cpu)

@@ -55,7 +55,9 @@ def made_up(seed, rare=0.0):
     equation = SimpleNamespace(
         calendar=Calendar([]), mean_field=None, sources=[], value_dim=1, steps=8, start=torch.zeros(1)
     )
-    batches = SimpleNamespace(equation=equation, on_trained_grid=on_trained_grid, on_three_grids=on_three_grids)
+    batches = SimpleNamespace(
+        equation=equation, ordered_batches=0, on_trained_grid=on_trained_grid, on_three_grids=on_three_grids
+    )
     return MultilevelMean(batches, True, "one", False, ALONE)
 
 

@@ -221,6 +221,33 @@ def test_a_rare_path_that_has_been_met_is_not_forgotten(payment):
     assert not payment or "rare paths" in BetterHedge().objection(situation, None)
 
 
+class HeavyTail:
+    """The first batch is quiet. A later one has a path that pays much, which only the costlier smoothing tames."""
+
+    equation, ordered_batches, smoothings = Equation(Digital()), 2, (Smoothing(16), Smoothing(64))
+
+    def on_trained_grid(self, number, smoothing=UNSMOOTHED):
+        noise = torch.randn(2048, 1, 1, generator=torch.Generator().manual_seed(number), dtype=torch.float64)
+        values = 1 + noise.repeat(1, 3, 1)
+        values[0] += 500 * (number == 9 and smoothing != Smoothing(64))
+        return values, 2048.0 + 10 * smoothing.at_maturity
+
+
+def test_a_trial_that_a_quiet_first_batch_has_misled_is_repeated_on_the_noisiest():
+    mean = MultilevelMean(HeavyTail(), False, "one", True, ALONE)
+    mean.smooth_where_it_pays(1e-4, np.ones(1))
+    assert mean.smoothing == UNSMOOTHED
+    mean.confirm()
+    mean.base.filled(10)
+    drawn = set(mean.base.numbers)
+    assert mean.base.noisiest_batch((1.0, 0.0, 0.0), np.ones(1)) == 9
+    mean.smooth_where_it_pays(1e-4, np.ones(1))
+    assert mean.smoothing == Smoothing(64) and drawn <= set(mean.base.numbers)
+    settled = mean.base
+    mean.smooth_where_it_pays(1e-4, np.ones(1))
+    assert mean.base is settled
+
+
 @pytest.mark.parametrize("steps", [4, 300])
 def test_the_duals_second_hedge_takes_out_noise_and_leaves_the_mean(steps):
     increments = torch.randn(steps, 256, 1, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
