@@ -45,7 +45,8 @@ class SmoothingTrial:
             return noise(tried[way]) * (_WORTH_A_CHANGE if way == self.chosen else 1)
 
         tried = {way: RunningMean(partial(self._draw, smoothing=way), 3) for way in ways if way != self.chosen}
-        if not (tried and self._ranks.agree(self._is_due(present, noise(present), needed))):
+        is_due = self._ranks.agree(self._is_due(present, noise(present), needed))
+        if not (tried and is_due):
             return present
         # On a batch without a rare path, the way that tames such paths would not stand out.
         noisiest = self._ranks.agree(present.noisiest_batch(weights, size))
