@@ -25,7 +25,7 @@ def timed(rank, count, checkpoint):
     started = time.perf_counter()
     with keeping_memory():
         estimator = ValueEstimator(model, 1, Ranks(count, rank), tolerance=1e-6)
-        estimator.sharpen(lambda answer: False, WORK)
+        estimator.sharpen(lambda answer: False, goal=1e-6, most_work=WORK, deadline=None)
     if rank == 0:
         print_row(f"{count} process(es)", f"{time.perf_counter() - started:.1f} s", f"{estimator.work:.3g} points")
     distributed.destroy_process_group()
