@@ -351,7 +351,6 @@ def test_diverging_cox_jumps_get_the_usual_message():
         solve(Exploding(initial_state=1.0, time_steps=3, jumps=fl.Cox()), "SumLocal1", 20, batch_size=16)
 
 
-@pytest.mark.rough
 def test_an_exact_value_is_asked_for_few_rows_at_once_and_scores_the_same(monkeypatch):
     rows, errors = [], []
 

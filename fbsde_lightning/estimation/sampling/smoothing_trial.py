@@ -14,9 +14,10 @@ from .workers import add_in_order
 
 # Smoothing is tried on a term that needs this many of its first batches, and taken if it saves so much.
 _WORTH_A_TRIAL, _WORTH_A_SECOND_BATCH, _WORTH_A_CHANGE = 40, 100, 0.75
-# A heavy tail hides from a small sample. So a trial is repeated if the noise has grown this much since,
-# and if so many times the work that it has to do again is still needed.
-_SURPRISE, _WORTH_REPEATING = 2.5, 4.0
+# A heavy tail hides from a small sample, so a trial is repeated once the variance has grown by this factor.
+_SURPRISE = 2.5
+# A trial draws the present sample again. That pays only if the term needs this many times its work.
+_WORTH_REDRAWING = 4.0
 
 
 class SmoothingTrial:
@@ -68,6 +69,6 @@ class SmoothingTrial:
         add_in_order(wanted, self._ordered_batches, self._ranks, self._on_the_cpu)
 
     def _is_due(self, present: RunningMean, noise: float, needed: float) -> bool:
-        if needed < max(_WORTH_A_TRIAL * self._first_cost, _WORTH_REPEATING * present.work):
+        if needed < max(_WORTH_A_TRIAL * self._first_cost, _WORTH_REDRAWING * present.work):
             return False
         return noise > _SURPRISE * self._least_noise
