@@ -166,6 +166,9 @@ class Controller:
             self._confirm_if_time_is_short(needed)
             # A bias that no round can cure may leave so little room that only far more paths get under the tolerance.
             last_resort = fault is not None and not narrow_enough
+            if last_resort and budget.deadline is not None:
+                # Time that was given is there to be used, so even a sliver of room gets its paths.
+                goal = min(goal, max(_JUST_INSIDE * (self._tolerance - bias), _NEGLIGIBLE * bias))
             # In stages, since the other parts of the error become clearer as paths are added.
             self._add_paths(goal, min(budget.most_work, 4 * estimator.work), last_resort, until_narrow=not fault)
             if self._out_of_time() or (narrow_enough and fault):

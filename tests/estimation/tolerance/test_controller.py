@@ -1,5 +1,6 @@
 """The controller on a made-up quantity, whose parts of the error follow simple laws."""
 
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -95,6 +96,12 @@ def test_any_mix_of_curable_errors_reaches_the_tolerance(grid, training, step, n
 def test_paths_fill_the_room_that_an_incurable_part_leaves(share):
     quantity = MadeUp(truncation=share * TOLERANCE, noise=1.0)
     assert Controller(quantity, Budget(TOLERANCE)).run().estimator.answer().share() <= TOLERANCE
+
+
+@given(st.floats(0.88, 0.95))
+def test_time_that_is_given_is_spent_on_even_a_sliver_of_room(share):
+    quantity, budget = MadeUp(truncation=share * TOLERANCE, noise=1.0), Budget(TOLERANCE, time.monotonic() + 3600)
+    assert Controller(quantity, budget).run().estimator.answer().share() <= TOLERANCE
 
 
 def test_a_bias_just_over_its_share_gets_the_cheaper_of_paths_and_a_round(monkeypatch):
